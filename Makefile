@@ -1,0 +1,29 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
+
+.PHONY: demo test test-slow lint
+
+$(READY): pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+demo: $(READY)
+	rm -rf results/demo
+	$(BIN)/jesloo run configs/paper_example.toml --out results/demo/paper_example
+	$(BIN)/jesloo run configs/heat_plate.toml --out results/demo/heat_plate
+	$(BIN)/python experiments/paper_figure_1.py --out results/demo
+	@echo; echo "The pictures are:"; find results/demo -name '*.png' | sort
+
+test: $(READY)
+	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+test-slow: $(READY)
+	$(BIN)/python -m pytest -m slow
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy

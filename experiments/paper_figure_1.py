@@ -1,0 +1,59 @@
+"""The paper's first figure: both true levels, then the emulator before and after 30 steps."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jesloo.analysis.plots import TITLE_PAD, add_legend, draw_points
+from jesloo.analysis.validation import validate
+from jesloo.study import toml
+from jesloo.study.config import Config
+
+CONFIG = Path(__file__).parents[1] / "configs" / "paper_example.toml"
+SIDE = 100
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("results"))
+    parser.add_argument("--seed", type=int)
+    arguments = parser.parse_args()
+
+    config = toml.read(CONFIG, Config)
+    study, simulators = config.study(arguments.seed), config.simulators(CONFIG.parent)
+    grid = np.reshape(np.meshgrid(*[np.linspace(0, 1, SIDE)] * 2), (2, -1))
+    coarse, fine = (simulator(grid) for simulator in simulators)
+    study.run(simulators, steps=0)
+    before = validate(study, grid.T, fine)
+    study.run(simulators, steps=config.steps)
+    after = validate(study, grid.T, fine)
+
+    runs = [run for run in study.runs if not run.partner]
+    initial = [run for run in runs if not run.step]
+    panels = [
+        ("Level 1, with its initial design", coarse, [run for run in initial if run.level == 1]),
+        ("Level 2, with its initial design", fine, [run for run in initial if run.level == 2]),
+        (f"Initial emulator: NRMSE {before.nrmse:.3f}", before.mean, initial),
+        (f"After {config.steps} steps: NRMSE {after.nrmse:.3f}", after.mean, runs),
+    ]
+    everything = np.concatenate([values for _, values, _ in panels])
+    contours = np.linspace(everything.min(), everything.max(), 25)
+    figure = Figure(figsize=(10, 9.2), layout="constrained")
+    grid_axes = figure.subplots(2, 2)
+    for axes, (title, values, shown) in zip(grid_axes.flat, panels, strict=True):
+        filled = axes.contourf(*np.vstack([grid, values]).reshape(3, SIDE, SIDE), levels=contours)
+        axes.set_title(title, pad=TITLE_PAD)
+        axes.set(xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
+        draw_points(axes, shown, np.array([run.x for run in shown]), numbered=True)
+    add_legend(figure, runs)
+    figure.colorbar(filled, ax=grid_axes, shrink=0.6, format="%.1f")
+
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    figure.savefig(arguments.out / "paper_figure_1.png", dpi=100)
+    print(f"Wrote {arguments.out / 'paper_figure_1.png'}")
+
+
+if __name__ == "__main__":
+    main()

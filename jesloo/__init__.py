@@ -1,0 +1,15 @@
+"""Where to run a multi-level simulator next, and at which level.
+
+The names here are the public interface. Everything in the subpackages may change.
+"""
+
+from jesloo.criteria.pei import log_pei
+from jesloo.criteria.statistic import es_loo
+from jesloo.design.esloo import ESLOO
+from jesloo.errors import InputError
+from jesloo.gp.hyperparameters import Hyperparameters, loo
+from jesloo.study.ledger import Run
+from jesloo.study.study import Study
+
+__version__ = "0.1.0"
+__all__ = ["ESLOO", "Hyperparameters", "InputError", "Run", "Study", "es_loo", "log_pei", "loo"]

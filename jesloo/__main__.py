@@ -1,0 +1,6 @@
+"""`python -m jesloo`."""
+
+from jesloo.cli.main import main
+
+if __name__ == "__main__":
+    main()

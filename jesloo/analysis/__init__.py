@@ -1,0 +1,1 @@
+"""What a fitted emulator is worth: validation and pictures."""

@@ -1,0 +1,65 @@
+"""Checks on a user's numbers, with messages that name the argument."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jesloo.errors import InputError
+
+
+def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """`value` as an integer within limits."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        limits = f"{least} or more" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"{name} is {value!r}; use a whole number, {limits}")
+    return int(value)
+
+
+def finite(name: str, value: Any) -> float:
+    """`value` as a finite float."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} is {value!r}; use a finite number")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """`value` as a finite float above zero."""
+    if finite(name, value) <= 0:
+        raise InputError(f"{name} is {value!r}; use a number above zero")
+    return float(value)
+
+
+def entries(name: str, values: Any, count: int | None = None) -> list[Any]:
+    """`values` as a list with an entry per level."""
+    values = values.tolist() if hasattr(values, "tolist") else values
+    if not isinstance(values, list | tuple) or not values:
+        raise InputError(f"{name} is {values!r}; give a list with an entry for each level")
+    if count is not None and len(values) != count:
+        raise InputError(f"{name} has {len(values)} entries, but this study has {count} levels")
+    return list(values)
+
+
+def numbers(name: str, values: Any) -> NDArray[np.float64]:
+    """`values` as a new float64 array."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        return np.array(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold only real numbers: {error}") from None
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The mend for an unknown key: the nearest known one, or all of them."""
+    known = list(known)
+    nearest = difflib.get_close_matches(word.lower(), known, n=1)
+    return f'did you mean "{nearest[0]}"?' if nearest else f"use one of {', '.join(known)}"

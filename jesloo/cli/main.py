@@ -1,0 +1,57 @@
+"""The commands and their arguments."""
+
+import logging
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jesloo import __version__
+from jesloo.cli.console import ConsoleHandler, console
+from jesloo.errors import InputError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML file.")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def jesloo(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Choose where to run a multi-level simulator next, and at which level."""
+
+
+@app.command()
+def run(
+    config: ConfigPath,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Where to write.", show_default="results/CONFIG's name"),
+    ] = None,
+    seed: Annotated[int | None, typer.Option(help="Use this seed, not the config's.")] = None,
+) -> None:
+    """Run a study to its end. Write its runs as CSV, and a picture of the emulator."""
+    from jesloo.cli.run import run_study  # Loads Matplotlib, which other commands do not need.
+
+    run_study(config, out or Path("results") / config.stem, seed)
+
+
+def main() -> None:
+    """Run the command line. A user's mistake exits with status 2, and no traceback."""
+    logging.getLogger("jesloo").addHandler(ConsoleHandler())
+    logging.getLogger("jesloo").propagate = False
+    try:
+        app(prog_name="jesloo")
+    except (InputError, OSError) as error:
+        console.print(f"Error: {error}", style="red")
+        sys.exit(2)

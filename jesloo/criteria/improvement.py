@@ -1,0 +1,49 @@
+"""Expected improvement, in logs."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+# Below this z-score `phi + z Phi` cancels, and soon underflows. Laplace's continued fraction for
+# the normal tail takes over, and at this depth it is good to 1e-9 from there down.
+TAIL = -5.0
+FRACTION_DEPTH = 14
+
+
+def log_expected_improvement(
+    mean: Float[Array, " m"], variance: Float[Array, " m"], best: Float[Array, ""]
+) -> Float[Array, " m"]:
+    """`log(s (phi(z) + z Phi(z)))`, with `s` the deviation and `z = (mean - best) / s`."""
+    deviation = jnp.sqrt(variance)
+    return jnp.log(deviation) + _log_unit_improvement((mean - best) / deviation)
+
+
+def _value_and_slope(z: Array) -> tuple[Array, Array]:
+    t = -jnp.minimum(z, TAIL)
+    # The fraction t + 2 / (t + 3 / (t + ...)), scaled by 1 / t so that it cannot overflow.
+    numerator = denominator = jnp.ones_like(t)
+    for term in range(FRACTION_DEPTH, 1, -1):
+        numerator, denominator = numerator + term / t**2 * denominator, numerator
+    fraction = t * numerator / denominator
+
+    near = jnp.maximum(z, TAIL)
+    cumulative = jax.lax.erfc(-near / math.sqrt(2)) / 2
+    improvement = jnp.exp(-(near**2) / 2) / math.sqrt(2 * math.pi) + near * cumulative
+    tail = -(t**2) / 2 - jnp.log(math.sqrt(2 * math.pi) * (1 + t * fraction))
+    return (
+        jnp.where(z < TAIL, tail, jnp.log(improvement)),
+        jnp.where(z < TAIL, fraction, cumulative / improvement),
+    )
+
+
+@jax.custom_jvp
+def _log_unit_improvement(z: Array) -> Array:
+    return _value_and_slope(z)[0]
+
+
+@_log_unit_improvement.defjvp
+def _log_unit_improvement_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value, slope = _value_and_slope(*primals)
+    return value, slope * tangents[0]

@@ -1,0 +1,43 @@
+"""How a batch is shared among the levels."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from jesloo.errors import InputError
+
+BatchMode = str | Sequence[int]
+
+
+class Batch(NamedTuple):
+    """What is left of a batch."""
+
+    quota: Any
+    """How many more points each level may take."""
+    same_level: Any
+    """Whether the first pick closes the other levels."""
+
+
+def open_batch(mode: BatchMode, size: int, levels: int) -> Batch:
+    """A batch that is `"free"` across levels, all on the `"same"` one, or within a quota each."""
+    if isinstance(mode, str) and mode in ("free", "same"):
+        return Batch(np.full(levels, size, np.int32), np.bool_(mode == "same"))
+    quota = list(mode) if isinstance(mode, list | tuple | np.ndarray) else []
+    counts = all(isinstance(entry, Integral) and int(entry) >= 0 for entry in quota)
+    if len(quota) != levels or not counts or not any(quota):
+        raise InputError(
+            f'batch is {mode!r}; use "free", "same", or the most points that each of the'
+            f" {levels} levels may take, such as {[1] * levels}"
+        )
+    return Batch(np.array([min(entry, size) for entry in quota], np.int32), np.bool_(False))
+
+
+def take(batch: Batch, level: Int[Array, ""]) -> Batch:
+    """The batch after a pick on `level`."""
+    chosen = jnp.arange(len(batch.quota)) == level
+    others = jnp.where(batch.same_level, 0, batch.quota)
+    return batch._replace(quota=jnp.where(chosen, batch.quota - 1, others))

@@ -1,0 +1,90 @@
+"""The published strategy: multi-level ES-LOO."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array
+
+from jesloo.checks import whole
+from jesloo.criteria.pei import log_pseudo_improvement
+from jesloo.criteria.repulsion import MOST_EDGE_POINTS, repellers
+from jesloo.criteria.statistic import Others, check_others, e_statistic, top_level_error
+from jesloo.design.strategy import Criterion
+from jesloo.gp.data import Design
+from jesloo.gp.fit import WarmStart
+from jesloo.gp.model import MEANS, Model
+from jesloo.gp.multilevel import AtDesign, Emulator, cold_start, refit
+from jesloo.gp.process import Process, leave_one_out
+
+# The paper's floor: a squared exponential's correlation across the cube is then at least 1e-8.
+SHORTEST_LENGTHSCALE = math.sqrt(-0.5 / math.log(1e-8))
+# The cube's side. The repulsion shares these length scales, and with longer ones it drives every
+# point to the boundary.
+LONGEST_LENGTHSCALE = 1.0
+
+
+@dataclass(frozen=True)
+class ESLOO:
+    """Multi-level ES-LOO, as published (Kimpton et al., arXiv:2307.09095).
+
+    Attributes:
+        others: What the other levels add to the mean of the top level's error: their
+            `"prediction"`, as the paper prints, or `"zero"`.
+        edge_points: Extra pseudo points along each edge of the input space.
+    """
+
+    name: ClassVar[str] = "esloo"
+    others: Others = "prediction"
+    edge_points: int = 0
+
+    def __post_init__(self) -> None:
+        check_others(self.others)
+        whole("edge_points", self.edge_points, 0, MOST_EDGE_POINTS)
+
+    def init(self, levels: int, dimension: int, dtype: DTypeLike) -> WarmStart:
+        return cold_start(levels, dimension, dtype)
+
+    def assess(
+        self, model: Model, emulator: Emulator, memory: WarmStart
+    ) -> tuple[tuple[Process, Array], WarmStart]:
+        # The GPs on E are posed as an emulator with rho = 0, to reuse its compiled fit.
+        problem, best = _pose_errors(self.others, model, emulator, memory)
+        errors, memory = refit(*problem)
+        return (errors.levels, best), memory
+
+    def criterion(self, assessment: tuple[Process, Array], level: Design) -> Criterion:
+        errors, best = assessment
+        moving = repellers(level.x, errors.mask, level.taken, self.edge_points)
+        return lambda points: log_pseudo_improvement(points, errors, best, moving, self.edge_points)
+
+
+@partial(jax.jit, static_argnums=0)
+def _pose_errors(
+    others: Others, model: Model, emulator: Emulator, memory: WarmStart
+) -> tuple[tuple[Model, Design, WarmStart], Array]:
+    """The arguments that fit a GP to each level's E-statistics, and each level's greatest."""
+    levels = emulator.levels
+    # A level with no results adds nothing, so one level on its own gives single-level ES-LOO.
+    occupied = jnp.any(levels.mask, axis=1)
+    seen = AtDesign(*(jnp.where(occupied[:, None, None], part, 0) for part in emulator.at_design))
+    e = e_statistic(*top_level_error(jax.vmap(leave_one_out)(levels), seen, emulator.rho, others))
+    size = jnp.sum(levels.mask, axis=1, dtype=jnp.int32)
+    design = Design(levels.x, jnp.where(levels.mask, e, jnp.nan), jnp.full_like(e, jnp.nan), size)
+    model = replace(
+        model,
+        # E is never near zero. A zero mean would have to be offset by long length scales.
+        mean=jnp.full_like(model.mean, MEANS.index("constant")),
+        rho=jnp.zeros_like(model.rho),
+        estimate_rho=jnp.zeros_like(model.estimate_rho),
+        bounds=jnp.tile(
+            jnp.array([SHORTEST_LENGTHSCALE, LONGEST_LENGTHSCALE], e.dtype), (len(e), 1)
+        ),
+    )
+    # A new result on any level changes E on all of them, so none may count as unchanged.
+    memory = memory._replace(results=-jnp.sign(memory.results))
+    return (model, design, memory), jnp.max(jnp.where(levels.mask, e, 0), axis=1)

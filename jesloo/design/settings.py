@@ -1,0 +1,60 @@
+"""The choices that define the method, shared by studies and compiled campaigns."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from jax.typing import DTypeLike
+
+from jesloo.checks import entries, whole
+from jesloo.design.esloo import ESLOO
+from jesloo.design.strategies import as_strategy
+from jesloo.design.strategy import Strategy
+from jesloo.errors import InputError
+from jesloo.gp.model import Kernels, Means, Model, Rho, make_model
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """Checked choices. See `jesloo.Study` for what each means."""
+
+    strategy: Strategy
+    initial: tuple[int, ...]
+    initial_design: str
+    explore_every: int | None
+    assumptions: Model
+
+    def model(self, dtype: DTypeLike) -> Model:
+        """The model, in the working precision."""
+        model = self.assumptions
+        return replace(model, rho=model.rho.astype(dtype), bounds=model.bounds.astype(dtype))
+
+    def initial_strategy(self) -> ESLOO:
+        """The ES-LOO rule that chooses the upper levels' initial points."""
+        return self.strategy if isinstance(self.strategy, ESLOO) else ESLOO()
+
+
+def make_settings(
+    levels: int,
+    dimension: int,
+    *,
+    strategy: str | Strategy,
+    initial: Any,
+    initial_design: str,
+    explore_every: int | None,
+    kernel: Kernels,
+    mean: Means,
+    rho: Rho,
+) -> Settings:
+    """Check a user's choices, and fill in the defaults."""
+    defaults = [4 * dimension] + [max(4, dimension + 2)] * (levels - 1)
+    given = entries("initial", [None] * levels if initial is None else initial, levels)
+    sizes = tuple(
+        default if size is None else whole(f"initial on level {level}", size, 1)
+        for level, (size, default) in enumerate(zip(given, defaults, strict=True), start=1)
+    )
+    if initial_design not in ("esloo", "lhs"):
+        raise InputError(f'initial_design is {initial_design!r}; use "esloo" or "lhs"')
+    if explore_every is not None:
+        explore_every = whole("explore_every", explore_every, 1)
+    model = make_model(levels, kernel, mean, rho)
+    return Settings(as_strategy(strategy), sizes, initial_design, explore_every, model)

@@ -1,0 +1,18 @@
+"""The strategies by name."""
+
+from jesloo.design.esloo import ESLOO
+from jesloo.design.strategy import Strategy
+from jesloo.errors import InputError
+
+STRATEGIES: dict[str, type[Strategy]] = {kind.name: kind for kind in (ESLOO,)}
+DEFAULT_STRATEGY = "esloo"
+
+
+def as_strategy(strategy: str | Strategy) -> Strategy:
+    """A strategy from its name, with its default options, or as given."""
+    if isinstance(strategy, str) and strategy in STRATEGIES:
+        return STRATEGIES[strategy]()
+    if isinstance(strategy, Strategy) and not isinstance(strategy, type):
+        return strategy
+    names = ", ".join(f'"{name}"' for name in STRATEGIES)
+    raise InputError(f"strategy is {strategy!r}; use one of {names}")

@@ -1,0 +1,40 @@
+"""The runs of every level, padded to one capacity so that a new point changes no shape."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+SMALLEST_CAPACITY = 32
+
+
+class Design(NamedTuple):
+    """Design points on the unit cube. The first axis is the level, counted from 0."""
+
+    x: Float[Array, "*levels n d"]
+    y: Float[Array, "*levels n"]
+    """The level's own output. NaN while the run is pending, if it failed, and in the padding."""
+    partner: Float[Array, "*levels n"]
+    """The output of the level below at the same point, or NaN if there is none."""
+    size: Int[Array, "*levels"]
+    """How many rows are in use, with or without a result."""
+
+    @property
+    def finished(self) -> Bool[Array, "*levels n"]:
+        return ~jnp.isnan(self.y)
+
+    @property
+    def taken(self) -> Bool[Array, "*levels n"]:
+        return jnp.broadcast_to(jnp.arange(self.y.shape[-1]), self.y.shape) < self.size[..., None]
+
+
+def capacity_for(size: int) -> int:
+    """The least of 32, 64, 96, 128, 192, 256, 384, ... that holds `size` points.
+
+    Each capacity compiles once. With these gaps, padding at most about triples the cubic work.
+    """
+    power = SMALLEST_CAPACITY
+    while power < size:
+        power *= 2
+    between = power * 3 // 4
+    return between if size <= between and between > 2 * SMALLEST_CAPACITY else power

@@ -1,0 +1,79 @@
+"""What is assumed about each level before any data: its kernel, its mean and its `rho`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import jax
+import numpy as np
+from tinygp.kernels import Stationary
+
+from jesloo.errors import InputError
+from jesloo.gp.kernels import as_kernel
+
+MEANS = ("zero", "constant", "linear")
+# On the unit cube, points are all but independent below the first, and an input is all but idle
+# above the second.
+LENGTHSCALE_BOUNDS = (0.01, 100.0)
+
+Kernels = str | Stationary | Sequence[str | Stationary]
+Means = str | Sequence[str]
+Rho = float | str | Sequence[float | str] | None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Model:
+    """One entry per level in each array, so that all levels share one compiled program."""
+
+    kernel: Any
+    """An index into `kernels`."""
+    mean: Any
+    """An index into `MEANS`."""
+    rho: Any
+    """The factor on the level below, or the first guess at it. Zero on the first level."""
+    estimate_rho: Any
+    bounds: Any
+    """The least and the greatest length scale."""
+    kernels: tuple[Stationary, ...] = field(metadata={"static": True})
+
+
+def make_model(
+    levels: int,
+    kernel: Kernels = "matern52",
+    mean: Means = "constant",
+    rho: Rho = None,
+) -> Model:
+    """Check a user's choices, each given once or per level, and stack them."""
+    kernels = [as_kernel(entry) for entry in _each("kernel", kernel, levels, "level")]
+    means = _each("mean", mean, levels, "level")
+    for entry in means:
+        if not isinstance(entry, str) or entry not in MEANS:
+            raise InputError(f'mean is {entry!r}; use "zero", "constant" or "linear"')
+    rhos = _each("rho", "estimate" if rho is None else rho, levels - 1, "level above the first")
+    for entry in rhos:
+        if not (math.isfinite(entry) if isinstance(entry, Real) else entry == "estimate"):
+            raise InputError(f'rho is {entry!r}; use a finite number, or "estimate"')
+    distinct = tuple(dict.fromkeys(kernels))
+    return Model(
+        kernel=np.array([distinct.index(entry) for entry in kernels], np.int32),
+        mean=np.array([MEANS.index(entry) for entry in means], np.int32),
+        rho=np.array([0] + [1 if entry == "estimate" else entry for entry in rhos], float),
+        estimate_rho=np.array([False] + [entry == "estimate" for entry in rhos]),
+        bounds=np.array([LENGTHSCALE_BOUNDS] * levels),
+        kernels=distinct,
+    )
+
+
+def _each(name: str, value: Any, count: int, unit: str) -> list[Any]:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if not isinstance(value, list | tuple):
+        return [value] * count
+    if len(value) != count:
+        raise InputError(
+            f"{name} has {len(value)} entries; give one value, or {count}: one for each {unit}"
+        )
+    return list(value)

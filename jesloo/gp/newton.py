@@ -1,0 +1,88 @@
+"""A damped Newton method in a box, for an objective that supplies its own curvature.
+
+optax has no optimiser that takes curvature or bounds. `experiments/optimisers.py` measures this
+one against its L-BFGS.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jesloo.gp.precision import dot
+from jesloo.gp.process import cholesky, inverse, padded
+
+# In units of log likelihood. A smaller gain moves the optimum by a fraction of its standard error.
+NEGLIGIBLE_GAIN = 1e-3
+# In log length scales, over which a quadratic model of the likelihood is rarely good any further.
+LONGEST_STEP = 1.5
+
+
+class Quadratic(NamedTuple):
+    """An objective's value, gradient and positive definite curvature at one point."""
+
+    value: Float[Array, ""]
+    gradient: Float[Array, " p"]
+    curvature: Float[Array, "p p"]
+    extras: Any
+    """Whatever else the caller wants to know at the minimum."""
+
+
+class _Search(NamedTuple):
+    best: Float[Array, " p"]
+    model: Quadratic
+    trial: Float[Array, " p"]
+    expected_gain: Float[Array, ""]
+    damping: Float[Array, ""]
+    evaluations: Array
+
+
+def minimise(
+    objective: Callable[[Array], Quadratic],
+    start: Float[Array, " p"],
+    bounds: Float[Array, "2"],
+    evaluations: Int[Array, ""],
+    fallback: Any,
+) -> tuple[Float[Array, " p"], Quadratic]:
+    """A local minimum, and the objective there.
+
+    If the objective is NaN at `start`, the value is infinite and the extras are `fallback`.
+    """
+    low, high = bounds
+
+    def unfinished(search: _Search) -> Array:
+        return (search.expected_gain > NEGLIGIBLE_GAIN) & (search.evaluations < evaluations)
+
+    def iterate(search: _Search) -> _Search:
+        found = objective(search.trial)
+        gain = search.model.value - found.value
+        best, model = jax.tree.map(
+            lambda new, old: jnp.where(gain > 0, new, old),  # False for NaN.
+            (search.trial, found),
+            (search.best, search.model),
+        )
+        # Marquardt's rule: trust the curvature more when the gain was about as expected.
+        as_expected = (gain > search.expected_gain / 4) | (search.evaluations == 0)
+        damping = jnp.where(as_expected, search.damping / 4, 4 * search.damping + 1)
+        step = _step(best, model, damping, low, high)
+        expected = -dot(step, model.gradient + dot(model.curvature, step) / 2)
+        trial = jnp.clip(best + step, low, high)
+        return _Search(best, model, trial, expected, damping, search.evaluations + 1)
+
+    start = jnp.clip(start, low, high)
+    infinity = jnp.full((), jnp.inf, start.dtype)
+    identity = jnp.eye(len(start), dtype=start.dtype)
+    unknown = Quadratic(infinity, jnp.zeros_like(start), identity, fallback)
+    first = _Search(start, unknown, start, infinity, jnp.zeros_like(infinity), jnp.int32(0))
+    last = jax.lax.while_loop(unfinished, iterate, first)
+    return last.best, last.model
+
+
+def _step(at: Array, model: Quadratic, damping: Array, low: Array, high: Array) -> Array:
+    """The damped Newton step in the coordinates that are not pressed against a bound."""
+    free = ~jnp.where(model.gradient > 0, at <= low, at >= high)
+    whitener = inverse(cholesky(padded(model.curvature, free, damping)))
+    step = -dot(dot(whitener, jnp.where(free, model.gradient, 0)), whitener)
+    return step / jnp.maximum(1, jnp.max(jnp.abs(step)) / LONGEST_STEP)

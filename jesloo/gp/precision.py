@@ -1,0 +1,21 @@
+"""What the working precision allows: exact matrix products, and the jitter."""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array
+
+# Added to a correlation matrix's diagonal. Each is well above the rounding error in the smallest
+# eigenvalue of a thousand-point matrix, and small enough that predictions still interpolate.
+JITTER_FLOAT64 = 1e-10
+JITTER_FLOAT32 = 1e-5
+
+
+def jitter(dtype: DTypeLike) -> float:
+    """The smallest variance, relative to a level's own, that this dtype can resolve."""
+    return JITTER_FLOAT64 if jnp.dtype(dtype).itemsize == 8 else JITTER_FLOAT32
+
+
+def dot(a: Array, b: Array) -> Array:
+    """A matrix product in full precision: accelerators round float32 operands by default."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)

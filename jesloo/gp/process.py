@@ -1,0 +1,117 @@
+"""One Gaussian process, conditioned on a padded design."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jesloo.gp.kernels import Correlation
+from jesloo.gp.precision import dot, jitter
+
+# A failed factorisation is tried again with this many times the jitter, until it is as large as
+# the variance itself.
+JITTER_GROWTH = 100.0
+
+
+class Prior(NamedTuple):
+    """A GP's hyperparameters. The mean is `intercept + slopes . (x - 1/2)`."""
+
+    correlation: Correlation
+    variance: Float[Array, "*levels"]
+    noise: Float[Array, "*levels"]
+    intercept: Float[Array, "*levels"]
+    slopes: Float[Array, "*levels d"]
+
+
+class Process(NamedTuple):
+    """A prior with its data. `K` is the covariance of the data over the prior variance."""
+
+    prior: Prior
+    x: Float[Array, "*levels n d"]
+    mask: Bool[Array, "*levels n"]
+    whitener: Float[Array, "*levels n n"]
+    """The inverse of the Cholesky factor of `K`."""
+    weights: Float[Array, "*levels n"]
+    """`inv(K) (y - mean)`."""
+
+
+class LeaveOneOut(NamedTuple):
+    """At each design point, the prediction from all the others minus `y`, and its variance."""
+
+    error: Float[Array, "*levels n"]
+    variance: Float[Array, "*levels n"]
+
+
+def padded(
+    matrix: Float[Array, "n n"], mask: Bool[Array, " n"], diagonal: float | Array
+) -> Float[Array, "n n"]:
+    """Add `diagonal`, and turn padded rows into the identity's, which leaves results exact."""
+    matrix = jnp.where(mask[:, None] & mask[None, :], matrix, 0)
+    identity = jnp.eye(len(mask), dtype=bool)
+    return matrix + jnp.where(identity, jnp.where(mask, diagonal, 1)[None, :], 0)
+
+
+def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower Cholesky factor, which is NaN if there is none."""
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def inverse(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of a lower triangular matrix."""
+    identity = jnp.eye(len(factor), dtype=factor.dtype)
+    return jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+
+def sufficient_jitter(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
+    """The least jitter, from a short ladder, with which `matrix` has a Cholesky factor."""
+    matrix = jax.lax.stop_gradient(matrix)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jax.lax.while_loop(
+        lambda extra: jnp.isnan(cholesky(matrix + extra * identity)[-1, -1]) & (extra < 1),
+        lambda extra: extra * JITTER_GROWTH,
+        jnp.asarray(jitter(matrix.dtype), matrix.dtype),
+    )
+
+
+def trend(prior: Prior, points: Float[Array, "*m d"]) -> Float[Array, "*m"]:
+    """The prior mean."""
+    return prior.intercept + dot(points - 0.5, prior.slopes)
+
+
+def condition(
+    prior: Prior, x: Float[Array, "n d"], y: Float[Array, " n"], mask: Bool[Array, " n"]
+) -> Process:
+    """Condition on the rows that `mask` keeps. A singular covariance gets more jitter."""
+    matrix = padded(prior.correlation(x, x), mask, prior.noise / prior.variance)
+    whitener = inverse(cholesky(padded(matrix, mask, sufficient_jitter(matrix))))
+    residual = jnp.where(mask, y - trend(prior, x), 0)
+    return Process(prior, x, mask, whitener, dot(dot(whitener, residual), whitener))
+
+
+def update(
+    process: Process, correlations: Float[Array, "m n"]
+) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+    """What the data add to the prior mean, `k inv(K) (y - mean)`, and the variance left.
+
+    `correlations` are between the points to predict and the design. The variance is floored at
+    the jitter, below which it is rounding error.
+    """
+    correlations = jnp.where(process.mask[None, :], correlations, 0)
+    explained = jnp.sum(dot(correlations, process.whitener.T) ** 2, axis=1)
+    left = jnp.maximum(1 - explained, jitter(explained.dtype))
+    return dot(correlations, process.weights), process.prior.variance * left
+
+
+def predict(
+    process: Process, points: Float[Array, "m d"]
+) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+    """The posterior mean and variance."""
+    shift, variance = update(process, process.prior.correlation(points, process.x))
+    return trend(process.prior, points) + shift, variance
+
+
+def leave_one_out(process: Process) -> LeaveOneOut:
+    """Closed-form LOO: `error = -(inv(K) (y - mean))_i / inv(K)_ii`, `variance = 1 / inv(K)_ii`."""
+    precision = jnp.sum(process.whitener**2, axis=0)
+    return LeaveOneOut(-process.weights / precision, process.prior.variance / precision)

@@ -1,0 +1,1 @@
+"""Test problems. Each level maps a point to a number, as a user's simulator does."""

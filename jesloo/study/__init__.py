@@ -1,0 +1,1 @@
+"""The shell around the pure core: the user's units, runs, configs and simulators."""

@@ -1,0 +1,40 @@
+"""Write runs as CSV."""
+
+import csv
+import math
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from jesloo.study.ledger import Run
+
+# A spreadsheet takes a cell that starts with one of these for a formula.
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def cell(value: Any) -> str:
+    """A number with all its digits, nothing for NaN, and text that stays text in a spreadsheet."""
+    if isinstance(value, str):
+        return f"'{value}" if value.startswith(FORMULA_STARTS) else value
+    if isinstance(value, float):
+        return "" if math.isnan(value) else repr(float(value))
+    return str(value)
+
+
+def append_rows(path: Path, rows: Iterable[Sequence[Any]]) -> None:
+    """Add rows to a CSV file, and wait until they are on disk."""
+    with path.open("a", newline="", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerows([map(cell, row) for row in rows])
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def run_header(names: Iterable[str]) -> list[str]:
+    """The columns of a table of runs."""
+    return ["id", "level", *names, "y", "status", "cost"]
+
+
+def run_row(run: Run) -> list[Any]:
+    """A run, in the order of `run_header`."""
+    return [run.id, run.level, *run.x, run.y, run.status, run.cost]

@@ -1,0 +1,98 @@
+"""Read a TOML file into a pydantic model, with messages that name the key and the mend."""
+
+import codecs
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from jesloo.checks import suggestion
+from jesloo.errors import InputError
+
+MENDS = {
+    "int_type": "use a whole number",
+    "float_type": "use a number, without quotes",
+    "string_type": "use text in quotes",
+    "list_type": "use a list, or tables with double brackets",
+    "dict_type": "use a table",
+    "model_type": "use a table",
+    "too_short": "give at least one",
+}
+
+
+class Table(BaseModel):
+    """A TOML table. It refuses unknown keys, and numbers written as text."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
+
+
+T = TypeVar("T", bound=Table)
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name in front of any mistake found inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error.__cause__
+
+
+def read(path: Path, schema: type[T]) -> T:
+    """The file's content, checked against `schema`."""
+    with naming(path):
+        try:
+            return schema.model_validate(tomllib.loads(_text(path)))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"this is not valid TOML: {error}") from None
+        except ValidationError as error:
+            # A misspelt key is also a missing one, and the misspelling says more.
+            first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+            raise InputError(_describe(first, schema)) from None
+
+
+def _text(path: Path) -> str:
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}") from None
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = raw.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise InputError(f"line {line} is not UTF-8; save the file as UTF-8") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _describe(error: Any, schema: type[Table]) -> str:
+    place = "".join(
+        f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in error["loc"]
+    ).lstrip(".")
+    if error["type"] == "missing":
+        return f"{place} is missing; add it"
+    if error["type"] != "extra_forbidden":
+        return f"{place} is {error['input']!r}; {MENDS.get(error['type'], error['msg'])}"
+
+    key, inner = error["loc"][-1], _inner_tables(schema)
+    table = schema if len(error["loc"]) == 1 else inner[error["loc"][0]]
+    homes = [name for name, other in inner.items() if key in other.model_fields]
+    if key in schema.model_fields:
+        mend = "move it to the top of the file, above the first table"
+    elif homes:
+        mend = f"move it into a [[{homes[0]}]] table"
+    else:
+        mend = suggestion(key, table.model_fields)
+    return f"{place} is not a known key; {mend}"
+
+
+def _inner_tables(schema: type[Table]) -> dict[str, type[Table]]:
+    return {
+        name: kind
+        for name, field in schema.model_fields.items()
+        for kind in get_args(field.annotation)
+        if isinstance(kind, type) and issubclass(kind, Table)
+    }

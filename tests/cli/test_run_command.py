@@ -1,0 +1,75 @@
+import csv
+import subprocess
+import sys
+
+import pytest
+from numpy.testing import assert_array_equal
+from oracles import PAPER, paper_study
+
+MODEL = "from jesloo.problems.paper import coarse, fine\n"
+CONFIG = """
+steps = 5
+strategy = "esloo"
+validation = 10
+[inputs]
+"=cost $a_ [b]" = [0, 1]
+x2 = [0, 1]
+[[levels]]
+cost = 1
+initial = 8
+function = "model:coarse"
+[[levels]]
+cost = 8
+initial = 4
+rho = 1
+function = "model:fine"
+"""
+
+
+@pytest.fixture
+def jesloo_run(tmp_path):
+    def run(*options, config=CONFIG, model=MODEL):
+        (tmp_path / "study").mkdir(exist_ok=True)
+        (tmp_path / "study" / "mine.toml").write_text(config)
+        (tmp_path / "study" / "model.py").write_text(model)
+        command = [sys.executable, "-m", "jesloo", "run", "study/mine.toml", *options]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+
+    return run
+
+
+def rows(path):
+    return list(csv.reader(path.read_text().splitlines()))
+
+
+def test_run_writes_the_studys_runs_and_pictures_and_never_overwrites_them(jesloo_run, tmp_path):
+    done = jesloo_run("--seed", "3")
+    assert (done.returncode, done.stdout) == (0, ""), done.stderr
+    assert "NRMSE on 10 unseen top-level runs" in done.stderr
+    out = tmp_path / "results" / "mine"
+    header, *body = rows(out / "runs.csv")
+    assert header == ["id", "level", "'=cost $a_ [b]", "x2", "y", "status", "cost"]
+    study = paper_study(seed=3)
+    study.run(PAPER, steps=5)
+    expected = [[run.id, run.level, *run.x, run.y] for run in study.runs]
+    assert_array_equal([list(map(float, row[:5])) for row in body], expected)
+    for picture in ("emulator.png", "validation.png"):
+        assert (out / picture).read_bytes().startswith(b"\x89PNG")
+
+    again = jesloo_run()
+    assert again.returncode == 2
+    assert "choose another --out" in again.stderr
+    assert rows(out / "runs.csv")[1:] == body
+
+
+def test_a_mistake_exits_with_status_two_and_no_traceback(jesloo_run):
+    done = jesloo_run(config=CONFIG.replace("steps = 5", "budget = 10"))
+    assert done.returncode == 2
+    assert "mine.toml: budget is 10, but 44 is needed" in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+def test_finished_runs_are_on_disk_when_the_process_dies(jesloo_run, tmp_path):
+    done = jesloo_run("--out", "out", model=MODEL + "import os\nfine = lambda x: os._exit(9)")
+    assert done.returncode == 9
+    assert len(rows(tmp_path / "out" / "runs.csv")) == 1 + 8 + 1

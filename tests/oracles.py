@@ -1,0 +1,103 @@
+"""Independent computations and small data sets that several test files share."""
+
+from contextlib import contextmanager
+from functools import partial
+
+import jax
+import numpy as np
+import tinygp
+from tinygp import kernels, transforms
+
+import jesloo
+from jesloo.gp.data import Design
+from jesloo.gp.multilevel import cold_start, refit
+from jesloo.problems.paper import coarse, fine
+
+SQUARE = {"x1": (0, 1), "x2": (0, 1)}
+PAPER = [coarse, fine]
+GRID = np.reshape(np.meshgrid(*[np.linspace(0, 1, 100)] * 2), (2, -1)).T
+
+
+def dense_gp(x, lengthscales, variance, noise=0.0, mean=0.0, kind=kernels.Matern52):
+    shape = transforms.Linear(
+        1 / jax.numpy.asarray(lengthscales), kind(distance=kernels.L2Distance())
+    )
+    return tinygp.GaussianProcess(variance * shape, x, diag=noise + 1e-10 * variance, mean=mean)
+
+
+@partial(jax.jit, static_argnames="kind")
+def dense_predict(x, y, points, lengthscales, variance, noise=0.0, mean=0.0, kind=kernels.Matern52):
+    posterior = dense_gp(x, lengthscales, variance, noise, mean, kind).condition(
+        y, points, diag=0.0
+    )
+    return posterior.gp.loc, posterior.gp.variance
+
+
+def sample(seed, count, dimension=2):
+    rng = np.random.default_rng(seed)
+    x = rng.random((count, dimension))
+    return x, np.sin(x @ rng.uniform(2, 6, dimension)) + x[:, 0] ** 2
+
+
+def design_of(xs, functions, capacity=32):
+    """Each level's points with their outputs and partners, padded."""
+    x = np.zeros((len(xs), capacity, xs[0].shape[1]))
+    y, partner = np.full((2, len(xs), capacity), np.nan)
+    for level, points in enumerate(xs):
+        x[level, : len(points)] = points
+        y[level, : len(points)] = functions[level](points.T)
+        if level:
+            partner[level, : len(points)] = functions[level - 1](points.T)
+    return Design(x, y, partner, np.array([len(points) for points in xs], np.int32))
+
+
+def random_points(seed, sizes, dimension=2):
+    rng = np.random.default_rng(seed)
+    return [rng.random((size, dimension)) for size in sizes]
+
+
+def fitted(model, design):
+    return refit(model, design, cold_start(*design.x.shape[::2], design.x.dtype))[0]
+
+
+def paper_study(**options):
+    defaults = {"inputs": SQUARE, "costs": [1, 8], "initial": [8, 4], "rho": [1.0]}
+    return jesloo.Study(**defaults | {"strategy": "esloo"} | options)
+
+
+def started(**options):
+    study = paper_study(**options)
+    study.run(PAPER, steps=0)
+    return study
+
+
+def points_of(runs):
+    return np.array([run.x for run in runs])
+
+
+def nrmse(study, function=fine):
+    truth = function(GRID.T)
+    return np.sqrt(np.mean((study.predict(GRID)[0] - truth) ** 2)) / np.ptp(truth)
+
+
+def central_difference(function, at, step=1e-5):
+    at = np.asarray(at, float)
+    steps = step * np.eye(at.size).reshape(-1, *at.shape)
+    slopes = [(function(at + move) - function(at - move)) / (2 * step) for move in steps]
+    return np.reshape(slopes, at.shape)
+
+
+@contextmanager
+def compilations():
+    """Collects one entry for each program that is lowered inside."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

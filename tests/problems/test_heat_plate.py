@@ -1,0 +1,29 @@
+from pathlib import Path
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+from jesloo.problems import heat_plate
+from jesloo.study import toml
+from jesloo.study.config import Config
+
+CONFIG = Path(__file__).parents[2] / "configs" / "heat_plate.toml"
+LEVELS = (heat_plate.coarse, heat_plate.medium, heat_plate.fine)
+
+
+def test_the_meshes_converge_at_second_order():
+    x = np.array([0.1, 2.0, 10.0, 0.4])
+    converged = heat_plate.solve(96, x)[0]
+    coarse, medium, fine = (abs(level(x) - converged) for level in LEVELS)
+    assert coarse > medium
+    assert 3 < medium / fine < 5
+
+
+def test_mirroring_the_plate_changes_nothing():
+    up, down = np.array([[0.1, 2.0, 10.0, 0.4], [0.1, 2.0, -10.0, 0.6]])
+    assert_allclose(heat_plate.medium(up), heat_plate.medium(down), rtol=1e-10)
+
+
+def test_the_configs_costs_are_the_solvers_work():
+    costs = [level.cost for level in toml.read(CONFIG, Config).levels]
+    assert_allclose(costs, heat_plate.costs(), rtol=0.05)
