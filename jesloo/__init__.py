@@ -5,11 +5,25 @@ The names here are the public interface. Everything in the subpackages may chang
 
 from jesloo.criteria.pei import log_pei
 from jesloo.criteria.statistic import es_loo
+from jesloo.design.campaign import Campaign, campaign
 from jesloo.design.esloo import ESLOO
+from jesloo.design.sharding import shard
 from jesloo.errors import InputError
 from jesloo.gp.hyperparameters import Hyperparameters, loo
 from jesloo.study.ledger import Run
 from jesloo.study.study import Study
 
 __version__ = "0.1.0"
-__all__ = ["ESLOO", "Hyperparameters", "InputError", "Run", "Study", "es_loo", "log_pei", "loo"]
+__all__ = [
+    "ESLOO",
+    "Campaign",
+    "Hyperparameters",
+    "InputError",
+    "Run",
+    "Study",
+    "campaign",
+    "es_loo",
+    "log_pei",
+    "loo",
+    "shard",
+]

@@ -8,7 +8,8 @@ from typing import Annotated
 import typer
 
 from jesloo import __version__
-from jesloo.cli.console import ConsoleHandler, console
+from jesloo.cli.console import ConsoleHandler, console, progress_bar
+from jesloo.cli.machine import use_compilation_cache, use_every_core
 from jesloo.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -46,10 +47,39 @@ def run(
     run_study(config, out or Path("results") / config.stem, seed)
 
 
+@app.command()
+def sweep(
+    config: ConfigPath,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write, or what to resume.")],
+    memory: Annotated[
+        float, typer.Option(metavar="GB", help="Working memory for the campaigns on one machine.")
+    ] = 2.0,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+    ] = None,
+) -> None:
+    """Run a grid of compiled campaigns into results.csv. The same command resumes it."""
+    from jesloo.study.sweep import run_sweep
+
+    if scheduler is None:
+        use_every_core()
+    with progress_bar() as bar:
+        task = bar.add_task("Sweeping", total=None, detail="")
+
+        def show(done: int, total: int) -> None:
+            bar.update(task, completed=done, total=total, detail=f"{done} of {total} campaigns")
+            if not console.is_terminal:  # A log file gets no live bar.
+                console.print(f"{done} of {total} campaigns")
+
+        results = run_sweep(config, out, memory=memory, scheduler=scheduler, progress=show)
+    console.print(f"Wrote {results}")
+
+
 def main() -> None:
     """Run the command line. A user's mistake exits with status 2, and no traceback."""
     logging.getLogger("jesloo").addHandler(ConsoleHandler())
     logging.getLogger("jesloo").propagate = False
+    use_compilation_cache()
     try:
         app(prog_name="jesloo")
     except (InputError, OSError) as error:

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 # Below this z-score `phi + z Phi` cancels, and soon underflows. Laplace's continued fraction for
 # the normal tail takes over, and at this depth it is good to 1e-9 from there down.
-TAIL = -5.0
-FRACTION_DEPTH = 14
+TAIL = -8.0
+FRACTION_DEPTH = 9
 
 
 def log_expected_improvement(
@@ -24,8 +24,9 @@ def _value_and_slope(z: Array) -> tuple[Array, Array]:
     t = -jnp.minimum(z, TAIL)
     # The fraction t + 2 / (t + 3 / (t + ...)), scaled by 1 / t so that it cannot overflow.
     numerator = denominator = jnp.ones_like(t)
+    shrink = 1 / t**2
     for term in range(FRACTION_DEPTH, 1, -1):
-        numerator, denominator = numerator + term / t**2 * denominator, numerator
+        numerator, denominator = numerator + term * shrink * denominator, numerator
     fraction = t * numerator / denominator
 
     near = jnp.maximum(z, TAIL)

@@ -85,6 +85,5 @@ def _pose_errors(
             jnp.array([SHORTEST_LENGTHSCALE, LONGEST_LENGTHSCALE], e.dtype), (len(e), 1)
         ),
     )
-    # A new result on any level changes E on all of them, so none may count as unchanged.
-    memory = memory._replace(results=-jnp.sign(memory.results))
+    memory = memory._replace(stale=occupied)  # A result on any level changes E on all of them.
     return (model, design, memory), jnp.max(jnp.where(levels.mask, e, 0), axis=1)

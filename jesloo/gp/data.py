@@ -27,6 +27,14 @@ class Design(NamedTuple):
     def taken(self) -> Bool[Array, "*levels n"]:
         return jnp.broadcast_to(jnp.arange(self.y.shape[-1]), self.y.shape) < self.size[..., None]
 
+    def resized(self, capacity: int) -> "Design":
+        """With more padding, or less. It works on NumPy arrays as well as JAX's."""
+        pad = self.y.__array_namespace__().pad
+        rows = [(0, 0)] * (self.y.ndim - 1) + [(0, max(capacity - self.y.shape[-1], 0))]
+        y, partner = (pad(part, rows, constant_values=jnp.nan) for part in (self.y, self.partner))
+        x = pad(self.x, [*rows, (0, 0)])
+        return Design(x[..., :capacity, :], y[..., :capacity], partner[..., :capacity], self.size)
+
 
 def capacity_for(size: int) -> int:
     """The least of 32, 64, 96, 128, 192, 256, 384, ... that holds `size` points.

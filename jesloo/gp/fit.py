@@ -5,21 +5,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jesloo.gp.data import Design
 from jesloo.gp.kernels import Correlation
-from jesloo.gp.likelihood import Regression, negative_log_likelihood
+from jesloo.gp.likelihood import Estimate, Regression, negative_log_likelihood
 from jesloo.gp.model import MEANS, Model
 from jesloo.gp.newton import Quadratic, minimise
 from jesloo.gp.precision import dot, jitter
-from jesloo.gp.process import Prior, cholesky, padded
+from jesloo.gp.process import Prior, Process, cholesky, diagonal, from_whitener, padded
 from jesloo.gp.sequence import kronecker
 
-# A first fit has this many starts. A later one has the last optimum and one new start, so that
-# a campaign keeps trying others.
+# A first fit has this many starts. A later one starts from the last optimum, and from one new
+# place each time that the data have grown by about this factor, as little changes before that.
 COLD_STARTS = 6
-WARM_STARTS = 2
+RESTART_GROWTH = 1.1
 START_SEQUENCE = 64
 START_SPAN = 3.0  # In log length scales, about the prior's centre.
 MAX_EVALUATIONS = 30
@@ -42,6 +43,8 @@ class WarmStart(NamedTuple):
     log_lengthscales: Float[Array, "*levels d"]
     results: Int[Array, "*levels"]
     """How many results they were fitted to; zero before the first fit."""
+    stale: Bool[Array, "*levels"]
+    """Whether the data have changed, even if their number has not."""
 
 
 def prior_centre(dimension: int) -> float:
@@ -51,20 +54,22 @@ def prior_centre(dimension: int) -> float:
 
 def fit_level(
     model: Model, level: Design, below: Float[Array, " n"], spread: Array, warm: WarmStart
-) -> tuple[Prior, Float[Array, ""], WarmStart]:
+) -> tuple[Process, Float[Array, ""], WarmStart]:
     """Fit the GP of `y - rho * below`, and `rho` if the model asks. All arguments are one level's.
 
     `spread` is the range of the outputs: the fit works in that unit, so theirs cannot matter.
     """
     mask = level.finished
-    count = jnp.maximum(jnp.sum(mask, dtype=spread.dtype), 1)
-    columns = jnp.where(mask[None], jnp.stack([level.y - model.rho * below, below]), 0)
-    centres = jnp.where(model.mean == MEANS.index("zero"), 0, jnp.sum(columns, axis=1) / count)
-    target, regressor = jnp.where(mask[None], columns - centres[:, None], 0) / spread
+    columns = jnp.stack([level.y - model.rho * below, below, mask, ~jnp.isnan(level.partner)])
+    totals = jnp.sum(jnp.where(mask[None], columns, 0), axis=1)
+    centres = jnp.where(
+        model.mean == MEANS.index("zero"), 0, totals[:2] / jnp.maximum(totals[2], 1)
+    )
+    target, regressor = jnp.where(mask[None], columns[:2] - centres[:, None], 0) / spread
     regression, imaginary = pose(model, level.x, mask, target, regressor)
 
-    results = jnp.sum(jnp.stack([mask, mask & ~jnp.isnan(level.partner)]), dtype=jnp.int32)
-    log_lengthscales, (coefficients, variance) = _multistart(
+    results = (totals[2] + totals[3]).astype(jnp.int32)
+    log_lengthscales, (coefficients, variance, whitener) = _multistart(
         model, regression, imaginary, warm, results
     )
     extra_rho = coefficients[1]
@@ -75,7 +80,9 @@ def fit_level(
         intercept=centres[0] - extra_rho * centres[1] + coefficients[0] * spread,
         slopes=coefficients[2:] * spread,
     )
-    return prior, model.rho + extra_rho, WarmStart(log_lengthscales, results)
+    rho = model.rho + extra_rho
+    fitted = from_whitener(prior, level.x, level.y - rho * below, mask, whitener)
+    return fitted, rho, WarmStart(log_lengthscales, results, jnp.zeros_like(warm.stale))
 
 
 def pose(
@@ -85,10 +92,11 @@ def pose(
 
     Also gives the number of imaginary residuals that the variance needs.
     """
-    count, dimension = jnp.sum(mask, dtype=x.dtype), x.shape[1]
+    dimension = x.shape[1]
     basis = jnp.concatenate([jnp.ones_like(x[:, :1]), regressor[:, None], x - 0.5], axis=1)
     basis = jnp.where(mask[:, None], basis, 0)
-    column = jnp.arange(dimension + 2)
+    gram = dot(basis.T, basis)
+    count, column = gram[0, 0], np.arange(dimension + 2)
     wanted = jnp.where(
         column == 1,
         model.estimate_rho & (count >= FEWEST_FREEDOM),
@@ -98,9 +106,8 @@ def pose(
             (model.mean == MEANS.index("linear")) & (count >= dimension + 1 + FEWEST_FREEDOM),
         ),
     )
-    gram = dot(basis.T, basis)
-    size = jnp.diag(gram) + count * COLLINEAR**2
-    novelty = jnp.diag(cholesky(padded(gram, wanted, size * COLLINEAR / 10))) ** 2
+    size = diagonal(gram) + count * COLLINEAR**2
+    novelty = diagonal(cholesky(padded(gram, wanted, size * COLLINEAR / 10))) ** 2
     used = wanted & (novelty > size * COLLINEAR)
 
     freedom = count - jnp.sum(used, dtype=x.dtype)
@@ -128,13 +135,21 @@ def negative_log_posterior(
 
 def _multistart(
     model: Model, regression: Regression, imaginary: Array, warm: WarmStart, results: Array
-) -> tuple[Array, tuple[Array, Array]]:
+) -> tuple[Array, Estimate]:
     """The best of several local minima. A level with no new result keeps its length scales."""
     dtype, dimension = regression.x.dtype, regression.x.shape[1]
     spread = START_SPAN * (kronecker(START_SEQUENCE, dimension) - 0.5)
     starts = jnp.asarray(prior_centre(dimension) + spread, dtype)
-    fallback = (jnp.zeros(dimension + 2, dtype), jnp.asarray(RANGE_IN_DEVIATIONS**-2, dtype))
-    unchanged = results == warm.results
+    fallback = Estimate(
+        jnp.zeros(dimension + 2, dtype),
+        jnp.asarray(RANGE_IN_DEVIATIONS**-2, dtype),
+        jnp.zeros((len(regression.x),) * 2, dtype),
+    )
+    unchanged = (results == warm.results) & ~warm.stale
+    now, then = (
+        jnp.floor(jnp.log1p(n.astype(dtype)) / math.log(RESTART_GROWTH))
+        for n in (results, warm.results)
+    )
 
     def improve(index: Array, best: tuple) -> tuple:
         new = starts[(results + index) % START_SEQUENCE]
@@ -150,6 +165,6 @@ def _multistart(
             lambda a, b: jnp.where(better, a, b), (found.value, at, found.extras), best
         )
 
-    count = jnp.where(unchanged, 1, jnp.where(warm.results == 0, COLD_STARTS, WARM_STARTS))
+    count = jnp.where(now == then, 1, jnp.where(warm.results == 0, COLD_STARTS, 2))
     nothing = (jnp.full((), jnp.inf, dtype), warm.log_lengthscales, fallback)
     return jax.lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), improve, nothing)[1:]

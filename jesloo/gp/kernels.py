@@ -1,19 +1,23 @@
 """Stationary tinygp kernels, on the Euclidean distance of `x / lengthscales`."""
 
 from dataclasses import dataclass, field
+from functools import partial, reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float, Int
 from tinygp.kernels import ExpSquared, Matern52, Stationary
 
 from jesloo.errors import InputError
+from jesloo.gp.precision import dot
 
 KERNELS = {"matern52": Matern52(scale=1.0), "squared_exponential": ExpSquared(scale=1.0)}
 
-# Stands in for a squared distance of zero, where the square root has no derivative. Its root is
-# lost in rounding beside 1, and it is still a normal number in float32.
-NO_DISTANCE = 1e-34
+# A distance of this many machine epsilons may be rounding alone, and is given no derivative.
+ROUNDING = 1e3
 
 
 def as_kernel(kernel: str | Stationary) -> Stationary:
@@ -26,11 +30,35 @@ def as_kernel(kernel: str | Stationary) -> Stationary:
     raise InputError(f"kernel is {kernel!r}; use {names}, or a stationary tinygp kernel")
 
 
+@jax.custom_jvp
 def distances(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
     """Euclidean distances, from differences: expanding the square loses close pairs."""
     # A sum over inputs fuses into one vectorised loop, and never stores an (m, n, d) array.
-    squared = sum(jax.lax.square(u[:, None] - v[None, :]) for u, v in zip(a.T, b.T, strict=True))
-    return jnp.sqrt(squared + NO_DISTANCE)
+    shape = (len(a), len(b))
+    squares = (
+        lax.square(
+            lax.sub(lax.broadcast_in_dim(u, shape, [0]), lax.broadcast_in_dim(v, shape, [1]))
+        )
+        for u, v in zip(jnp.unstack(a, axis=1), jnp.unstack(b, axis=1), strict=True)
+    )
+    return lax.sqrt(reduce(lax.add, squares))
+
+
+@partial(distances.defjvp, symbolic_zeros=True)
+def _distances_jvp(points: tuple[Array, Array], moves: tuple[Any, Any]) -> tuple[Array, Array]:
+    """`(a - b) . (da - db) / distance`, as matrix products, which compile and run faster."""
+    (a, b), distance = points, distances(*points)
+    terms = []
+    if not isinstance(moves[0], SymbolicZero):
+        terms.append(jnp.sum(moves[0] * a, axis=1, keepdims=True) - dot(moves[0], b.T))
+    if not isinstance(moves[1], SymbolicZero):
+        terms.append(jnp.sum(moves[1] * b, axis=1)[None, :] - dot(a, moves[1].T))
+    return distance, reduce(lax.add, terms) * reciprocal(distance)
+
+
+def reciprocal(distance: Float[Array, "m n"]) -> Float[Array, "m n"]:
+    """`1 / distance`, and zero between a point and its copy."""
+    return 1 / jnp.where(distance > ROUNDING * jnp.finfo(distance.dtype).eps, distance, jnp.inf)
 
 
 @jax.tree_util.register_dataclass

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jesloo.gp.kernels import Correlation, distances
+from jesloo.gp.kernels import Correlation, distances, reciprocal
 from jesloo.gp.newton import Quadratic
 from jesloo.gp.precision import dot, jitter
-from jesloo.gp.process import cholesky, inverse, padded
+from jesloo.gp.process import cholesky, diagonal, inverse, padded
 
 
 class Regression(NamedTuple):
@@ -26,34 +26,28 @@ class Regression(NamedTuple):
     """What the prior on the variance adds to the sum of squared residuals."""
 
 
-class Solution(NamedTuple):
-    """The generalised least-squares fit at given length scales."""
+class Estimate(NamedTuple):
+    """What follows in closed form from the length scales."""
 
-    deviance: Float[Array, ""]
-    """Minus twice the restricted log likelihood, up to a constant."""
     coefficients: Float[Array, " p"]
-    squares: Float[Array, ""]
-    """The variance times its degrees of freedom."""
-    residual: Float[Array, " n"]
-    """`whitener . y`."""
+    variance: Float[Array, ""]
     whitener: Float[Array, "n n"]
-    """Whitens outputs and projects the basis out of them."""
+    """The inverse of the Cholesky factor of the correlations."""
 
 
-def solve(regression: Regression, correlations: Float[Array, "n n"]) -> Solution:
-    """Solve for the mean's coefficients and the variance, in closed form."""
+def _solve(
+    regression: Regression, correlations: Float[Array, "n n"]
+) -> tuple[Array, Array, Array, Array]:
+    """Generalised least squares: the whitener, the same with the basis projected out, the
+    coefficients, and the restricted likelihood's log determinant over two."""
     factor = cholesky(padded(correlations, regression.mask, jitter(correlations.dtype)))
     whitener = inverse(factor)
     basis = dot(whitener, regression.basis)
     basis_factor = cholesky(padded(dot(basis.T, basis), regression.used, 0.0))
     basis_whitener = inverse(basis_factor)
     estimator = dot(dot(basis_whitener.T, basis_whitener), dot(basis.T, whitener))
-    whitener = whitener - dot(basis, estimator)
-    residual = dot(whitener, regression.y)
-    squares = dot(residual, residual) + regression.prior_squares
-    diagonals = jnp.concatenate([jnp.diag(factor), jnp.diag(basis_factor)])
-    deviance = 2 * jnp.sum(jnp.log(diagonals)) + regression.freedom * jnp.log(squares)
-    return Solution(deviance, dot(estimator, regression.y), squares, residual, whitener)
+    logs = jnp.log(jnp.concatenate([diagonal(factor), diagonal(basis_factor)]))
+    return whitener, whitener - dot(basis, estimator), dot(estimator, regression.y), jnp.sum(logs)
 
 
 def negative_log_likelihood(regression: Regression, correlation: Correlation) -> Quadratic:
@@ -62,28 +56,26 @@ def negative_log_likelihood(regression: Regression, correlation: Correlation) ->
     With `P` the projected precision, `a = P y` and `K_k` the derivative of the correlations,
     the gradient is `(trace(P K_k) - a' K_k a / variance) / 2`. The curvature is the average
     information (Gilmour, Thompson and Cullis, 1995), which needs only the vectors `K_k a`.
-    The extras are the mean's coefficients and the variance.
     """
     z = (regression.x - 0.5) / correlation.lengthscales[None, :]
     distance = distances(z, z)
     correlations, slope = jax.jvp(correlation.at, (distance,), (jnp.ones_like(distance),))
-    solution = solve(regression, correlations)
+    whitener, projected, coefficients, half_log_determinant = _solve(regression, correlations)
+    residual = dot(projected, regression.y)
+    squares = dot(residual, residual) + regression.prior_squares
+    variance = squares / regression.freedom
 
-    # K_k = decay * (z_ik - z_jk)^2. Between a point and its copy that is zero, whatever the decay.
-    apart = regression.mask[:, None] & regression.mask[None, :] & (correlations < 1)
-    decay = jnp.where(apart, -slope / distance, 0)
-    precision = dot(solution.whitener.T, solution.whitener)
-    weights = dot(solution.residual, solution.whitener)
-    traces = jnp.sum(_spread(decay * precision, z), axis=0)
-    scores = dot(solution.whitener, _spread(decay * weights[None, :], z))
-    overlap = dot(solution.residual, scores)
-    variance = solution.squares / regression.freedom
-    information = dot(scores.T, scores) - jnp.outer(overlap, overlap) / solution.squares
+    both = regression.mask[:, None] & regression.mask[None, :]
+    decay = jnp.where(both, -slope * reciprocal(distance), 0)  # K_k = decay * (z_ik - z_jk)^2.
+    traces = jnp.sum(_spread(decay * dot(projected.T, projected), z), axis=0)
+    scores = dot(projected, _spread(decay * dot(residual, projected)[None, :], z))
+    overlap = dot(residual, scores)
+    information = dot(scores.T, scores) - jnp.outer(overlap, overlap) / squares
     return Quadratic(
-        value=solution.deviance / 2,
+        value=half_log_determinant + regression.freedom * jnp.log(squares) / 2,
         gradient=(traces - overlap / variance) / 2,
         curvature=information / variance / 2,
-        extras=(solution.coefficients, variance),
+        extras=Estimate(coefficients, variance, whitener),
     )
 
 

@@ -1,6 +1,6 @@
 """The multi-level emulator: a GP on level 1, and one on each difference `f_l - rho f_(l-1)`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,8 @@ class Emulator(NamedTuple):
 def cold_start(levels: int, dimension: int, dtype: DTypeLike) -> WarmStart:
     """The warm start of an emulator that has not been fitted yet."""
     centre = np.full((levels, dimension), prior_centre(dimension), dtype)
-    return WarmStart(centre, np.zeros(levels, np.int32))  # type: ignore[arg-type]
+    parts: tuple[Any, ...] = (centre, np.zeros(levels, np.int32), np.zeros(levels, bool))
+    return WarmStart(*parts)
 
 
 def at_design(level: Process, x: Float[Array, "levels n d"]) -> AtDesign:
@@ -64,10 +65,9 @@ def refit(model: Model, design: Design, warm: WarmStart) -> tuple[Emulator, Warm
         spread = jnp.maximum(
             _range(level.y, level.finished, zero_mean), jnp.abs(model.rho) * lower_spread
         )
-        prior, rho, warm = fit_level(model, level, below, jnp.where(spread > 0, spread, 1), warm)
-        fitted = process.condition(prior, level.x, level.y - rho * below, level.finished)
+        fitted, rho, warm = fit_level(model, level, below, jnp.where(spread > 0, spread, 1), warm)
         seen = at_design(fitted, design.x)
-        mean = rho * lower_mean + process.trend(prior, design.x) + seen.shift
+        mean = rho * lower_mean + process.trend(fitted.prior, design.x) + seen.shift
         return (mean, spread), (fitted, rho, seen, warm)
 
     nothing = (jnp.zeros_like(design.y), jnp.zeros((), design.y.dtype))

@@ -15,9 +15,11 @@ from jesloo.gp.precision import dot
 from jesloo.gp.process import cholesky, inverse, padded
 
 # In units of log likelihood. A smaller gain moves the optimum by a fraction of its standard error.
-NEGLIGIBLE_GAIN = 1e-3
+NEGLIGIBLE_GAIN = 1e-2
 # In log length scales, over which a quadratic model of the likelihood is rarely good any further.
 LONGEST_STEP = 1.5
+# Unit steps, enough to cross the widest bounds on the log length scales.
+MOST_RETREATS = 11
 
 
 class Quadratic(NamedTuple):
@@ -48,12 +50,16 @@ def minimise(
 ) -> tuple[Float[Array, " p"], Quadratic]:
     """A local minimum, and the objective there.
 
-    If the objective is NaN at `start`, the value is infinite and the extras are `fallback`.
+    While the objective is NaN, the search retreats towards the lower bound. If it is never
+    anything else, the value is infinite and the extras are `fallback`.
     """
     low, high = bounds
 
     def unfinished(search: _Search) -> Array:
-        return (search.expected_gain > NEGLIGIBLE_GAIN) & (search.evaluations < evaluations)
+        improving = (search.expected_gain > NEGLIGIBLE_GAIN) & (search.evaluations < evaluations)
+        return jnp.where(
+            search.model.value < jnp.inf, improving, search.evaluations < MOST_RETREATS
+        )
 
     def iterate(search: _Search) -> _Search:
         found = objective(search.trial)
@@ -64,11 +70,11 @@ def minimise(
             (search.best, search.model),
         )
         # Marquardt's rule: trust the curvature more when the gain was about as expected.
-        as_expected = (gain > search.expected_gain / 4) | (search.evaluations == 0)
+        as_expected = (gain > search.expected_gain / 4) | (search.model.value == jnp.inf)
         damping = jnp.where(as_expected, search.damping / 4, 4 * search.damping + 1)
         step = _step(best, model, damping, low, high)
         expected = -dot(step, model.gradient + dot(model.curvature, step) / 2)
-        trial = jnp.clip(best + step, low, high)
+        trial = jnp.clip(jnp.where(model.value < jnp.inf, best + step, search.trial - 1), low, high)
         return _Search(best, model, trial, expected, damping, search.evaluations + 1)
 
     start = jnp.clip(start, low, high)

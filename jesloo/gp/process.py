@@ -44,17 +44,22 @@ class LeaveOneOut(NamedTuple):
 
 
 def padded(
-    matrix: Float[Array, "n n"], mask: Bool[Array, " n"], diagonal: float | Array
+    matrix: Float[Array, "n n"], mask: Bool[Array, " n"], extra: float | Array
 ) -> Float[Array, "n n"]:
-    """Add `diagonal`, and turn padded rows into the identity's, which leaves results exact."""
+    """Add `extra` to the diagonal, and make padded rows the identity's, which is exact."""
     matrix = jnp.where(mask[:, None] & mask[None, :], matrix, 0)
     identity = jnp.eye(len(mask), dtype=bool)
-    return matrix + jnp.where(identity, jnp.where(mask, diagonal, 1)[None, :], 0)
+    return matrix + jnp.where(identity, jnp.where(mask, extra, 1)[None, :], 0)
 
 
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower Cholesky factor, which is NaN if there is none."""
     return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """The diagonal as a strided slice, which fuses with its neighbours as a gather does not."""
+    return jax.lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
 
 
 def inverse(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -85,6 +90,11 @@ def condition(
     """Condition on the rows that `mask` keeps. A singular covariance gets more jitter."""
     matrix = padded(prior.correlation(x, x), mask, prior.noise / prior.variance)
     whitener = inverse(cholesky(padded(matrix, mask, sufficient_jitter(matrix))))
+    return from_whitener(prior, x, y, mask, whitener)
+
+
+def from_whitener(prior: Prior, x: Array, y: Array, mask: Array, whitener: Array) -> Process:
+    """Condition, with the covariance already factorised."""
     residual = jnp.where(mask, y - trend(prior, x), 0)
     return Process(prior, x, mask, whitener, dot(dot(whitener, residual), whitener))
 

@@ -15,6 +15,7 @@ from jesloo.design.strategy import Strategy
 from jesloo.errors import InputError
 from jesloo.gp.data import Design
 from jesloo.gp.multilevel import Emulator, refit
+from jesloo.study.compute import key_of
 from jesloo.study.ledger import Ledger, Run
 
 
@@ -25,7 +26,7 @@ class Planner:
         self.ledger = ledger
         self.settings = settings
         self.model = settings.model(np.float64)
-        self._key = np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)  # `jax.random.PRNGKey`.
+        self._key = key_of(seed)
         self._costs = step.point_costs(np.array(ledger.costs))
         # Fits start from `_memory`, which moves on only after a step has used it. So looking at
         # the emulator between steps never changes a later choice.

@@ -3,11 +3,11 @@
 import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from decimal import Decimal
 from itertools import chain, islice
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -19,6 +19,7 @@ from jesloo.design.strategy import Strategy
 from jesloo.errors import InputError
 from jesloo.gp import multilevel
 from jesloo.gp.model import Kernels, Means, Rho
+from jesloo.study.compute import computing
 from jesloo.study.ledger import Ledger, Run, exact
 from jesloo.study.planner import Planner
 from jesloo.study.simulators import Simulator, as_output, simulate
@@ -112,7 +113,7 @@ class Study:
     @property
     def rho(self) -> NDArray[np.float64]:
         """For each level above the first, the factor on the level below, given or estimated."""
-        with jax.enable_x64(True):
+        with self._computing():
             return np.array(self._planner.emulator().rho)[1:]
 
     def ask(self, n: int = 1, *, batch: BatchMode = "free") -> list[Run]:
@@ -220,7 +221,7 @@ class Study:
         space = self._ledger.space
         table = space.table("points", points, within_bounds=False)
         mean, variance = np.empty((2, len(table)))
-        with jax.enable_x64(True):
+        with self._computing():
             emulator = self._planner.emulator()
             for start in range(0, len(table), PREDICTION_CHUNK):
                 rows = slice(start, start + PREDICTION_CHUNK)
@@ -232,13 +233,16 @@ class Study:
 
     def estimated_nrmse(self) -> float:
         """The top level's root mean squared error over its range, estimated from LOO errors."""
-        with jax.enable_x64(True):
+        with self._computing():
             return float(multilevel.estimated_nrmse(self._planner.emulator()))
+
+    def _computing(self) -> AbstractContextManager[None]:
+        return computing(int(self._ledger.size.max()))
 
     def _ask(self, count: int, mode: BatchMode, budget: Decimal | None) -> list[Run]:
         batch = open_batch(mode, count, self._levels)
         points = chain(self._planner.initial_points(), self._planner.steps(batch, budget))
-        with jax.enable_x64(True):
+        with self._computing():
             return [run for runs in islice(points, count) for run in runs]
 
     def _check_budget(self, budget: float) -> Decimal:

@@ -1,6 +1,7 @@
-"""Write runs as CSV."""
+"""Write tables as CSV, so that a crash leaves whole rows."""
 
 import csv
+import io
 import math
 import os
 from collections.abc import Iterable, Sequence
@@ -22,10 +23,28 @@ def cell(value: Any) -> str:
     return str(value)
 
 
+def as_csv(rows: Iterable[Sequence[Any]]) -> str:
+    """Rows as CSV text."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in rows)
+    return text.getvalue()
+
+
 def append_rows(path: Path, rows: Iterable[Sequence[Any]]) -> None:
     """Add rows to a CSV file, and wait until they are on disk."""
-    with path.open("a", newline="", encoding="utf-8") as file:
-        csv.writer(file, lineterminator="\n").writerows([map(cell, row) for row in rows])
+    _write(path, "ab", [as_csv(rows).encode()])
+
+
+def write_whole(path: Path, parts: Iterable[bytes]) -> None:
+    """Write a file so that it is either absent or complete."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    _write(draft, "wb", parts)
+    draft.replace(path)
+
+
+def _write(path: Path, mode: str, parts: Iterable[bytes]) -> None:
+    with path.open(mode) as file:
+        file.writelines(parts)
         file.flush()
         os.fsync(file.fileno())
 

@@ -49,9 +49,7 @@ def read(path: Path, schema: type[T]) -> T:
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"this is not valid TOML: {error}") from None
         except ValidationError as error:
-            # A misspelt key is also a missing one, and the misspelling says more.
-            first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
-            raise InputError(_describe(first, schema)) from None
+            raise InputError(describe(error, schema)) from None
 
 
 def _text(path: Path) -> str:
@@ -68,7 +66,10 @@ def _text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _describe(error: Any, schema: type[Table]) -> str:
+def describe(errors: ValidationError, schema: type[Table]) -> str:
+    """The first mistake in a table, with its key and its mend."""
+    # A misspelt key is also a missing one, and the misspelling says more.
+    error: Any = min(errors.errors(), key=lambda found: found["type"] != "extra_forbidden")
     place = "".join(
         f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in error["loc"]
     ).lstrip(".")

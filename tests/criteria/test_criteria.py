@@ -25,7 +25,7 @@ def log_ei(z):
     return log_expected_improvement(z, jnp.ones_like(z), 0.0)
 
 
-@pytest.mark.parametrize("z", [3.0, 0.0, -2.0, -4.999, -5.001, -9.3, -26.6, -40.0, -300.0])
+@pytest.mark.parametrize("z", [3.0, 0.0, -2.0, -7.999, -8.001, -9.3, -26.6, -40.0, -300.0])
 def test_log_ei_and_its_slope_match_quadrature_far_into_the_tail(z):
     def moment(power):
         return quad(lambda u: u**power * np.exp(u * z - u * u / 2), 0, np.inf, epsabs=0)[0]

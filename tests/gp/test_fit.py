@@ -77,7 +77,15 @@ def test_newton_stops_on_the_bound_that_hides_the_minimum():
     assert found.extras == 1.0
 
 
-def test_newton_reports_a_start_where_the_objective_fails():
+def test_newton_retreats_from_a_failing_start_to_the_minimum():
+    def failing_above(at):
+        return bowl(jnp.where(at[0] > 4, jnp.nan, at))
+
+    at, _ = minimise(failing_above, jnp.array([6.5, 6.5]), jnp.array([-9.0, 9.0]), 30, 0.0)
+    assert_allclose(at, [3.0, 0.5], atol=0.1)
+
+
+def test_newton_reports_an_objective_that_always_fails():
     def failing(at):
         return bowl(at * jnp.nan)
 

@@ -1,0 +1,152 @@
+"""A whole campaign as one pure function."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from numpy.typing import ArrayLike
+
+from jesloo.checks import entries, positive, whole
+from jesloo.design import rounds
+from jesloo.design.batch import BatchMode, open_batch
+from jesloo.design.settings import Settings, make_settings
+from jesloo.design.step import point_costs
+from jesloo.design.strategies import DEFAULT_STRATEGY
+from jesloo.design.strategy import Strategy
+from jesloo.errors import InputError
+from jesloo.gp.hyperparameters import as_array
+from jesloo.gp.model import Kernels, Means, Rho
+from jesloo.gp.multilevel import predict, refit
+
+
+class Campaign(NamedTuple):
+    """What a campaign did. The first four have row 0 for the initial design, then one per step.
+
+    Attributes:
+        level: The level chosen, from 1. It is 0 in row 0, and after the budget has run out.
+        x: The point chosen; NaN where `level` is 0.
+        cost: The total spent so far.
+        nrmse: The error at the test points as of the last refit; NaN without test points.
+        xs: Every level's design points, `(levels, n, d)`, padded with NaN.
+        ys: Their outputs, `(levels, n)`, padded with NaN.
+        emulator: The final emulator. Use it through `predict`; its contents may change.
+    """
+
+    level: Int[Array, " rows"]
+    x: Float[Array, "rows d"]
+    cost: Float[Array, " rows"]
+    nrmse: Float[Array, " rows"]
+    xs: Float[Array, "levels n d"]
+    ys: Float[Array, "levels n"]
+    emulator: Any
+
+    def predict(self, points: ArrayLike) -> tuple[Array, Array]:
+        """The final mean and variance of the top level, at `(m, d)` points of the unit cube."""
+        return predict(self.emulator, jnp.asarray(points, self.x.dtype))
+
+
+def campaign(
+    key: Array,
+    simulators: Sequence[Callable[[Array], Any]],
+    dimension: int,
+    costs: ArrayLike,
+    *,
+    steps: int | None = None,
+    budget: ArrayLike | None = None,
+    test_points: ArrayLike | None = None,
+    batch_size: int = 1,
+    batch: BatchMode = "free",
+    initial: Sequence[int | None] | None = None,
+    strategy: str | Strategy = DEFAULT_STRATEGY,
+    rho: Rho = None,
+    kernel: Kernels = "matern52",
+    mean: Means = "constant",
+    initial_design: str = "esloo",
+    explore_every: int | None = None,
+) -> Campaign:
+    """Run a campaign on simulators that JAX can trace, as one `scan` over the step of `Study`.
+
+    `key`, `costs`, `budget` and whatever the simulators close over may be traced, so `vmap` and
+    `shard` can map over them. Other arguments mean what they do in `Study` and `Study.run`.
+
+    Args:
+        key: `jax.random.key(seed)` gives the points of a `Study` with that seed.
+        simulators: For each level, a function from a point of the unit cube to a number.
+        dimension: The number of inputs.
+        costs: What one run of each level costs. Its dtype is the campaign's.
+        steps: The most steps. It fixes the arrays' shapes, so it is needed if the costs or the
+            budget are traced, and a tight one saves time.
+        budget: The total cost. If it is traced, a budget too small for the initial design cannot
+            be refused: the campaign makes that design and takes no step.
+        test_points: `(m, d)` points at which to measure the error after each refit.
+    """
+    functions = entries("simulators", simulators)
+    run_costs, ceiling = as_array(costs), as_array(math.inf if budget is None else budget)
+    if run_costs.shape != (len(functions),):
+        raise InputError(f"costs has shape {run_costs.shape}; give one for each simulator")
+    settings = make_settings(
+        len(functions),
+        whole("dimension", dimension, 1),
+        strategy=strategy,
+        initial=initial,
+        initial_design=initial_design,
+        explore_every=explore_every,
+        kernel=kernel,
+        mean=mean,
+        rho=rho,
+    )
+    if isinstance(run_costs, jax.core.Tracer) or isinstance(ceiling, jax.core.Tracer):
+        if steps is None:
+            raise InputError("the costs or the budget are traced, so give steps to bound the scan")
+        length = whole("steps", steps, 0)
+    else:
+        length = most_steps(settings, run_costs.tolist(), budget and float(ceiling), steps)
+    opened = open_batch(batch, whole("batch_size", batch_size, 1), len(functions))
+    plan = rounds.Plan(functions, dimension, settings, batch_size, opened, length)
+    # A quota or a shared level can cut a batch down to one point once the budget is tight.
+    full = budget is None or (isinstance(batch, str) and batch == "free")
+    per_round = min(batch_size, int(opened.quota.sum())) if full else 1
+
+    points = None if test_points is None else as_array(test_points)
+    if points is not None and (points.ndim != 2 or points.shape[1] != dimension):
+        raise InputError(f"test_points has shape {points.shape}; it must be (m, {dimension})")
+
+    @jax.jit
+    def play(key: Array, costs: Array, budget: Array, points: Array | None) -> Campaign:
+        dtype = jnp.result_type(costs, float)
+        limits = rounds.Limits(costs.astype(dtype), budget.astype(dtype), jnp.int32(length))
+        score = None if points is None else rounds.nrmse_at(points.astype(dtype), functions[-1])
+        state = rounds.start(plan, key, limits)
+        state = state._replace(design=state.design.resized(max(settings.initial) + length))
+        state = rounds.advance(plan, state, limits, score, math.ceil(length / per_round) + 1)
+        design = state.design
+        emulator, _ = refit(settings.model(dtype), design, state.memory.emulator)
+        xs = jnp.where(design.taken[..., None], design.x, jnp.nan)
+        return Campaign(*state.history, xs, design.y, emulator)
+
+    return play(key, run_costs, ceiling, points)
+
+
+def most_steps(
+    settings: Settings, costs: Sequence[float], budget: float | None, steps: int | None
+) -> int:
+    """The most steps that a campaign can take within its limits, which are checked."""
+    checked = [positive(f"the cost of level {n}", cost) for n, cost in enumerate(costs, start=1)]
+    if budget is None:
+        if steps is None:
+            raise InputError("nothing would stop this campaign; give a budget or steps")
+        return whole("steps", steps, 0)
+    each = point_costs(np.array(checked))
+    needed = float(each @ settings.initial)
+    left = positive("budget", budget) * (1 + rounds.BUDGET_ROUNDING * np.finfo(float).eps) - needed
+    if left < 0:
+        raise InputError(
+            f"budget is {budget:g}, but {needed:g} is needed for the initial design;"
+            " raise the budget, or lower initial"
+        )
+    affordable = int(left / each.min())
+    return affordable if steps is None else min(affordable, whole("steps", steps, 0))

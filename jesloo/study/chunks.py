@@ -1,0 +1,128 @@
+"""Run one chunk of a sweep's campaigns on the local devices."""
+
+import json
+import math
+import warnings
+from collections.abc import Callable
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.stats import qmc
+
+from jesloo.criteria.repulsion import MOST_FRAME_POINTS
+from jesloo.design import rounds
+from jesloo.design.search import CANDIDATES
+from jesloo.design.sharding import shard
+from jesloo.gp.data import capacity_for
+from jesloo.study.compute import computing, key_of
+from jesloo.study.grid import Group, Member, Sweep
+
+COLUMNS = [
+    "strategy",
+    "cost_ratio",
+    "seed",
+    "step",
+    "level",
+    "cost",
+    "nrmse",
+    "problem",
+    "batch_size",
+]
+# Between scans of this many rounds, the designs grow if they must. So a campaign pays for the
+# points that it has, and not for all that its budget could buy.
+ROUNDS_PER_SCAN = 8
+# Bounds on how many matrices of each shape XLA holds at once for one level.
+SQUARE_MATRICES = 24
+CROSS_MATRICES = 4
+
+
+class Chunk(NamedTuple):
+    """All that a worker needs, as plain values."""
+
+    config: str
+    """The sweep's config, as JSON."""
+    folder: str
+    group: int
+    first: int
+    size: int
+    width: int
+
+
+def bytes_per_campaign(sweep: Sweep, plan: rounds.Plan) -> int:
+    """The most working memory that one campaign can need."""
+    levels = len(plan.simulators)
+    rows = capacity_for(sum(plan.settings.initial) + plan.most_steps)
+    repellers = rows + min(2**plan.dimension, MOST_FRAME_POINTS)
+    cross = CANDIDATES * repellers + (sweep.test_points + levels * rows) * rows
+    entries = levels * (SQUARE_MATRICES * rows**2 + CROSS_MATRICES * cross)
+    return entries * np.dtype(sweep.precision).itemsize
+
+
+def sobol_points(dimension: int, count: int) -> Any:
+    """The scrambled Sobol points at which every campaign's error is measured."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # Not a power of two.
+        return qmc.Sobol(dimension, rng=0).random(count)
+
+
+def run_chunk(chunk: Chunk) -> list[list[Any]]:
+    """The chunk's rows of results."""
+    sweep, group, start, advance = programs(chunk.config, chunk.folder, chunk.group, chunk.width)
+    members = group.members[chunk.first : chunk.first + chunk.size]
+    # Idle copies fill up a short chunk, so that it needs no program of its own.
+    filled = members + [members[0]._replace(steps=0)] * (chunk.size - len(members))
+    columns: tuple[Any, ...] = (
+        np.array([member.costs for member in filled], sweep.precision),
+        np.array([member.budget for member in filled], sweep.precision),
+        np.array([member.steps for member in filled], np.int32),
+    )
+    limits = rounds.Limits(*columns)
+    with computing(float64=sweep.precision == "float64"):
+        state = jax.device_get(start(np.array([key_of(member.seed) for member in filled]), limits))
+        while not state.done.all():
+            # Growing only when none can go on keeps each result independent of its chunk.
+            needed = rounds.rows_needed(group.plan, state, limits)[~state.done].min()
+            capacity = max(capacity_for(int(needed)), state.design.y.shape[-1])
+            state = state._replace(design=state.design.resized(capacity))
+            state = jax.device_get(advance(state, limits))
+    return [
+        row
+        for index, member in enumerate(members)
+        for row in _rows(group, member, jax.tree.map(lambda part, i=index: part[i], state))
+    ]
+
+
+@lru_cache(maxsize=1)
+def programs(
+    config: str, folder: str, index: int, width: int
+) -> tuple[Sweep, Group, Callable, Callable]:
+    """A group with its compiled start and advance, kept from one chunk to the next."""
+    sweep = Sweep.model_validate(json.loads(config))
+    group = sweep.groups(Path(folder))[index]
+    plan = group.plan
+    points = sobol_points(plan.dimension, sweep.test_points).astype(sweep.precision)
+
+    def advance(state: rounds.State, limits: rounds.Limits) -> rounds.State:
+        score = rounds.nrmse_at(points, plan.simulators[-1])
+        return rounds.advance(plan, state, limits, score, ROUNDS_PER_SCAN)
+
+    return (
+        sweep,
+        group,
+        shard(partial(rounds.start, plan), width=width),
+        shard(advance, width=width),
+    )
+
+
+def _rows(group: Group, member: Member, state: rounds.State) -> list[list[Any]]:
+    history, ratio = state.history, member.cost_ratio
+    before = [group.strategy, int(ratio) if ratio == math.floor(ratio) else ratio, member.seed]
+    after = [group.problem, group.plan.batch_size]
+    columns = zip(
+        history.level.tolist(), history.cost.tolist(), history.nrmse.tolist(), strict=True
+    )
+    return [[*before, step, *row, *after] for step, row in enumerate(columns)][
+        : int(state.steps) + 1
+    ]

@@ -1,0 +1,34 @@
+"""The settings under which the shell calls the core."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
+
+# BLAS threads keep spinning after each call, and so take the cores from XLA's own. Below this
+# many rows that costs more than they gain: about half the speed.
+SMALLEST_THREADED_MATRIX = 512
+
+
+def key_of(seed: int) -> NDArray[np.uint32]:
+    """`jax.random.PRNGKey(seed)`, whatever the precision, and with nothing to compile."""
+    return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  JAX calls SciPy's LAPACK, which must be loaded to be found.
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def computing(rows: int = 0, *, float64: bool = True) -> Iterator[None]:
+    """Set the precision and BLAS's threads, and put both back before any simulator runs."""
+    threads = 1 if rows < SMALLEST_THREADED_MATRIX else None
+    with jax.enable_x64(float64), _blas().limit(limits=threads):
+        yield

@@ -1,0 +1,187 @@
+"""A sweep's config: the grid of campaigns that it describes."""
+
+import dataclasses
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from pydantic import Field, ValidationError
+
+from jesloo.checks import positive, suggestion, whole
+from jesloo.design.batch import open_batch
+from jesloo.design.campaign import most_steps
+from jesloo.design.rounds import Plan
+from jesloo.design.settings import make_settings
+from jesloo.design.strategies import DEFAULT_STRATEGY
+from jesloo.errors import InputError
+from jesloo.problems.catalogue import PROBLEMS, Problem
+from jesloo.study import toml
+from jesloo.study.config import import_object, parse_strategy
+
+
+class OwnProblem(toml.Table):
+    """A problem that is not in the catalogue."""
+
+    name: str
+    functions: list[str] = Field(min_length=1)
+    dimension: int
+    budget: float | None = None
+    costs: list[float] | None = None
+
+
+class Member(NamedTuple):
+    """One campaign of a group."""
+
+    cost_ratio: float
+    seed: int
+    costs: tuple[float, ...]
+    budget: float
+    steps: int
+
+
+class Group(NamedTuple):
+    """The campaigns that share a compiled program."""
+
+    problem: str
+    strategy: str
+    plan: Plan
+    members: list[Member]
+
+
+class Sweep(toml.Table):
+    """A whole sweep config; `docs/sweeps.md` gives the meaning of each key."""
+
+    problems: list[Any] = Field(min_length=1)
+    strategies: list[Any] = Field([DEFAULT_STRATEGY], min_length=1)
+    cost_ratios: list[float] | None = Field(None, min_length=1)
+    batch_sizes: list[int] = Field([1], min_length=1)
+    seeds: Any = 10
+    budget: float | None = None
+    steps: int | None = None
+    batch: Any = "free"
+    initial: list[int] | None = None
+    initial_design: str = "esloo"
+    explore_every: int | None = None
+    rho: Any = None
+    kernel: Any = "matern52"
+    mean: Any = "constant"
+    precision: Literal["float64", "float32"] = "float64"
+    test_points: int = 2048
+
+    def groups(self, folder: Path) -> list[Group]:
+        """Every group, checked. `folder` is where the user's own problems are looked for."""
+        whole("test_points", self.test_points, 2)
+        problems = [_problem(n, entry, folder) for n, entry in enumerate(self.problems, start=1)]
+        variants = [_variant(entry) for entry in self.strategies]
+        _check_distinct("problems", [name for name, _ in problems], "name")
+        _check_distinct("strategies", [label for label, _ in variants], "label")
+        _check_distinct("cost_ratios", self.cost_ratios or [], "value")
+        _check_distinct("batch_sizes", self.batch_sizes, "value")
+        return [
+            Group(name, label, *self._campaigns(name, problem, variant, size))
+            for (name, problem), (label, variant), size in product(
+                problems, variants, self.batch_sizes
+            )
+        ]
+
+    def _campaigns(
+        self, name: str, problem: Problem, variant: dict[str, Any], batch_size: int
+    ) -> tuple[Plan, list[Member]]:
+        shared = ("initial", "initial_design", "explore_every", "rho", "kernel", "mean", "batch")
+        choices = self.model_dump(include=set(shared))
+        levels = slice(-1 if variant["top_only"] else 0, None)
+        if variant["top_only"]:
+            sizes = self.initial or [max(4, problem.dimension + 2)]
+            choices |= {"initial": sizes, "rho": None, "batch": "free"}
+            choices = {k: v[levels] if isinstance(v, list) else v for k, v in choices.items()}
+        simulators, batch = problem.simulators[levels], choices.pop("batch")
+        settings = make_settings(
+            len(simulators), problem.dimension, strategy=variant["strategy"], **choices
+        )
+        unlimited = self.budget is None and self.steps is None
+        budget = problem.budget if unlimited else self.budget
+        members = [
+            Member(ratio, seed, costs[levels], budget or np.inf, steps)
+            for ratio, costs in self._costs(name, problem)
+            for steps in [most_steps(settings, costs[levels], budget, self.steps)]
+            for seed in self._seeds()
+        ]
+        opened = open_batch(batch, whole("batch_sizes", batch_size, 1), len(simulators))
+        longest = max(member.steps for member in members)
+        return Plan(simulators, problem.dimension, settings, batch_size, opened, longest), members
+
+    def _costs(self, name: str, problem: Problem) -> Iterator[tuple[float, tuple[float, ...]]]:
+        """Each ratio of the top level's cost to the first's, with the levels between in step."""
+        levels = len(problem.simulators)
+        if self.cost_ratios is not None:
+            for ratio in self.cost_ratios:
+                powers = np.linspace(1, 0, levels)[::-1]
+                yield ratio, tuple((positive("cost_ratios", ratio) ** powers).tolist())
+        elif problem.costs is None or len(problem.costs) != levels:
+            raise InputError(f"problem {name!r} needs {levels} costs; give them, or cost_ratios")
+        else:
+            costs = tuple(positive(f"a cost of problem {name!r}", cost) for cost in problem.costs)
+            yield costs[-1] / costs[0], costs
+
+    def _seeds(self) -> list[int]:
+        if not isinstance(self.seeds, list) or not self.seeds:
+            return list(range(whole("seeds", self.seeds, 1)))
+        seeds = [whole("seeds", seed, 0, 2**63 - 1) for seed in self.seeds]
+        _check_distinct("seeds", seeds, "value")
+        return seeds
+
+
+def _problem(number: int, entry: Any, folder: Path) -> tuple[str, Problem]:
+    place = f"problems[{number}]"
+    if not isinstance(entry, dict):
+        if not isinstance(entry, str) or entry not in PROBLEMS:
+            raise InputError(f"{place} is {entry!r}; {suggestion(str(entry), PROBLEMS)}")
+        return entry, PROBLEMS[entry]
+    try:
+        own = OwnProblem.model_validate(entry)
+    except ValidationError as error:
+        raise InputError(f"{place}.{toml.describe(error, OwnProblem)}") from None
+    functions = tuple(import_object(f"{place}.functions", each, folder) for each in own.functions)
+    dimension = whole(f"{place}.dimension", own.dimension, 1)
+    for reference, function in zip(own.functions, functions, strict=True):
+        _check_traceable(f"{place}.functions has {reference!r}", function, dimension)
+    costs = None if own.costs is None else tuple(own.costs)
+    return own.name, Problem(functions, dimension, own.budget, costs)
+
+
+def _check_traceable(mistake: str, function: Any, dimension: int) -> None:
+    try:
+        jax.eval_shape(lambda x: jnp.reshape(function(x), ()), np.zeros(dimension))
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        raise InputError(
+            f"{mistake}, but JAX cannot trace it from {dimension} inputs to one number ({cause});"
+            " write it with jax.numpy, or use jesloo run"
+        ) from None
+
+
+def _variant(entry: Any) -> tuple[str, dict[str, Any]]:
+    """A strategy's label in the results, with the strategy and whether it uses one level only."""
+    options = dict(entry) if isinstance(entry, dict) else {"name": entry}
+    label, top_only = options.pop("label", None), options.pop("top_only", False)
+    if not isinstance(top_only, bool):
+        raise InputError(f"strategies has top_only = {top_only!r}; use true or false")
+    strategy: Any = parse_strategy(options)
+    if label is None:
+        changed = [
+            f"{field.name}={getattr(strategy, field.name)}"
+            for field in dataclasses.fields(strategy)
+            if getattr(strategy, field.name) != field.default
+        ]
+        label = " ".join([strategy.name, *changed, *["top only"] * top_only])
+    return str(label), {"strategy": strategy, "top_only": top_only}
+
+
+def _check_distinct(key: str, values: list[Any], what: str) -> None:
+    if len(set(values)) < len(values):
+        twice = next(value for value in values if values.count(value) > 1)
+        raise InputError(f"{key} has {twice!r} twice; give each entry its own {what}")

@@ -1,0 +1,154 @@
+"""Run a sweep chunk by chunk into a folder, here or on Dask, and resume it after a kill."""
+
+import json
+import math
+import platform
+from collections.abc import Callable, Iterator
+from importlib.metadata import version
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jesloo.checks import positive
+from jesloo.errors import InputError
+from jesloo.study import toml
+from jesloo.study.chunks import COLUMNS, Chunk, bytes_per_campaign, run_chunk
+from jesloo.study.grid import Group, Sweep
+from jesloo.study.tables import as_csv, write_whole
+
+# A kill loses at most one chunk. A CPU device takes its campaigns one after another, so a few
+# are enough to even out their lengths. An accelerator takes as many at once as it can.
+CAMPAIGNS_PER_CPU_DEVICE = 5
+WIDEST = 1024
+PACKAGES = ("jesloo", "jax", "jaxlib", "numpy", "optax", "scipy", "tinygp")
+CONNECT_SECONDS = 10
+
+Progress = Callable[[int, int], object]
+
+
+def run_sweep(
+    path: Path,
+    out: Path,
+    *,
+    memory: float = 2.0,
+    scheduler: str | None = None,
+    progress: Progress = lambda done, total: None,
+) -> Path:
+    """Run whatever of the config's grid `out` still lacks, and return the table of results.
+
+    Args:
+        path: The sweep's config.
+        out: The folder for the results.
+        memory: Gigabytes of working memory for the campaigns on one machine.
+        scheduler: The address of a Dask scheduler whose workers should run the chunks.
+        progress: Called with the campaigns done and their total, whenever that changes.
+    """
+    sweep = toml.read(path, Sweep)
+    with toml.naming(path):
+        groups = sweep.groups(path.parent)
+    shapes = [_chunk_shape(sweep, group, positive("memory", memory)) for group in groups]
+    sizes = _open_folder(out, path, sweep, [size for size, _ in shapes])
+    config, folder = sweep.model_dump_json(), str(path.parent.resolve())
+    chunks = [
+        Chunk(config, folder, index, first, size, width)
+        for index, (group, size, (_, width)) in enumerate(zip(groups, sizes, shapes, strict=True))
+        for first in range(0, len(group.members), size)
+    ]
+
+    def file(chunk: Chunk) -> Path:
+        return out / "chunks" / f"{chunk.group}-{chunk.first}.csv"
+
+    def campaigns(chunk: Chunk) -> int:
+        return min(chunk.size, len(groups[chunk.group].members) - chunk.first)
+
+    waiting = [chunk for chunk in chunks if not file(chunk).exists()]
+    total = sum(map(campaigns, chunks))
+    done = total - sum(map(campaigns, waiting))
+    progress(done, total)
+    for chunk, rows in _on_dask(waiting, scheduler) if scheduler else _here(waiting):
+        write_whole(file(chunk), [as_csv(rows).encode()])
+        done += campaigns(chunk)
+        progress(done, total)
+    parts = (file(chunk).read_bytes() for chunk in chunks)
+    write_whole(out / "results.csv", chain([as_csv([COLUMNS]).encode()], parts))
+    return out / "results.csv"
+
+
+def _chunk_shape(sweep: Sweep, group: Group, memory: float) -> tuple[int, int]:
+    """How many campaigns a chunk holds, and how many of them each device runs at once."""
+    devices, each = jax.local_device_count(), bytes_per_campaign(sweep, group.plan)
+    fitting = int(memory * 1e9 / each / devices)
+    if fitting < 1:
+        raise InputError(
+            f"memory is {memory:g} GB, but a campaign of {group.problem} on each of {devices}"
+            f" devices may need {each * devices / 1e9:.2g} GB; raise it, or lower the steps"
+        )
+    share = math.ceil(len(group.members) / devices)
+    if jax.default_backend() == "cpu":
+        return devices * min(share, CAMPAIGNS_PER_CPU_DEVICE), 1
+    width = min(share, fitting, WIDEST)
+    return devices * width, width
+
+
+def _open_folder(out: Path, path: Path, sweep: Sweep, sizes: list[int]) -> list[int]:
+    """Start the folder, or check that it holds this sweep. Returns its chunk size per group."""
+    record = out / "sweep.json"
+    config = sweep.model_dump(mode="json")
+    if record.exists():
+        try:
+            earlier = json.loads(record.read_bytes())
+            changed = [key for key in config if earlier["config"].get(key) != config[key]]
+            sizes = earlier["chunk_sizes"]
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"{record} is not a sweep's record; choose another --out") from None
+        if changed:
+            raise InputError(f"{out} holds a sweep with other {changed[0]}; choose another --out")
+    elif clash := [name for name in ("results.csv", "chunks") if (out / name).exists()]:
+        raise InputError(f"{out / clash[0]} is not from a known sweep; choose another --out")
+    else:
+        out.mkdir(parents=True, exist_ok=True)
+        copy = out / "config.toml"
+        if copy.exists() and copy.read_bytes() != path.read_bytes():
+            raise InputError(f"{copy} is another config; choose another --out")
+        write_whole(copy, [path.read_bytes()])
+        write_whole(out / "versions.json", [_json(_versions())])
+        write_whole(record, [_json({"config": config, "chunk_sizes": sizes})])
+    (out / "chunks").mkdir(exist_ok=True)
+    return sizes
+
+
+def _json(value: Any) -> bytes:
+    return (json.dumps(value, indent=2) + "\n").encode()
+
+
+def _versions() -> dict[str, Any]:
+    return {name: version(name) for name in PACKAGES} | {
+        "python": platform.python_version(),
+        "devices": [device.device_kind for device in jax.local_devices()],
+    }
+
+
+def _here(chunks: list[Chunk]) -> Iterator[tuple[Chunk, list[list[Any]]]]:
+    return ((chunk, run_chunk(chunk)) for chunk in chunks)
+
+
+def _on_dask(chunks: list[Chunk], scheduler: str) -> Iterator[tuple[Chunk, list[list[Any]]]]:
+    """Chunks as they finish. Dask runs a dead worker's chunk again, and it gives the same rows."""
+    try:
+        import distributed
+    except ModuleNotFoundError:
+        raise InputError('a scheduler needs Dask: pip install ".[dask]"') from None
+    try:
+        client = distributed.Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {scheduler}: {error}") from None
+    with client:
+        # In order, so that workers finish one group's compiled program before the next.
+        futures = {
+            client.submit(run_chunk, chunk, pure=False, priority=-number): chunk
+            for number, chunk in enumerate(chunks)
+        }
+        for future in distributed.as_completed(list(futures), loop=client.loop):
+            yield futures.pop(future), future.result()
