@@ -7,6 +7,7 @@ from jesloo.criteria.pei import log_pei
 from jesloo.criteria.statistic import es_loo
 from jesloo.design.campaign import Campaign, campaign
 from jesloo.design.esloo import ESLOO
+from jesloo.design.loogain import LOOGain
 from jesloo.design.sharding import shard
 from jesloo.errors import InputError
 from jesloo.gp.hyperparameters import Hyperparameters, loo
@@ -19,6 +20,7 @@ __all__ = [
     "Campaign",
     "Hyperparameters",
     "InputError",
+    "LOOGain",
     "Run",
     "Study",
     "campaign",

@@ -9,8 +9,10 @@ import tinygp
 from tinygp import kernels, transforms
 
 import jesloo
+from jesloo.gp import recursive
 from jesloo.gp.data import Design
-from jesloo.gp.multilevel import cold_start, refit
+from jesloo.gp.multilevel import refit
+from jesloo.gp.multistart import cold_start
 from jesloo.problems.paper import coarse, fine
 
 SQUARE = {"x1": (0, 1), "x2": (0, 1)}
@@ -48,7 +50,9 @@ def design_of(xs, functions, capacity=32):
         y[level, : len(points)] = functions[level](points.T)
         if level:
             partner[level, : len(points)] = functions[level - 1](points.T)
-    return Design(x, y, partner, np.array([len(points) for points in xs], np.int32))
+    return Design(
+        x, y, partner, ~np.isnan(partner), np.array([len(points) for points in xs], np.int32)
+    )
 
 
 def random_points(seed, sizes, dimension=2):
@@ -57,7 +61,7 @@ def random_points(seed, sizes, dimension=2):
 
 
 def fitted(model, design):
-    return refit(model, design, cold_start(*design.x.shape[::2], design.x.dtype))[0]
+    return refit(model, design, cold_start(model, design.x.shape[-1]))[0]
 
 
 def paper_study(**options):
@@ -101,3 +105,28 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def cokriged(model, design):
+    return recursive.refit(model, design, recursive.init(model, design.x.shape[-1]))[0]
+
+
+def dense_cokriging(emulator, runs, y, targets):
+    """Kennedy and O'Hagan's posterior at `(level, x)` targets, for fixed rho and Matérn 5/2."""
+    level, x = map(np.array, zip(*runs, *targets, strict=True))
+    parts = jax.device_get(emulator.components)
+    mean, covariance = 0, 0
+    for j, lengthscales in enumerate(parts.prior.correlation.lengthscales):
+        loading = np.array([np.prod(parts.rho[j + 1 : top + 1]) * (top >= j) for top in level])
+        own = parts.prior.variance[j] * (np.array(correlations(x, lengthscales)) + 1)
+        mean = mean + loading * parts.prior.intercept[j]
+        covariance = covariance + np.outer(loading, loading) * own
+    n = len(runs)
+    gain = np.linalg.solve(covariance[:n, :n], covariance[:n, n:]).T
+    return mean[n:] + gain @ (y - mean[:n]), covariance[n:, n:] - gain @ covariance[:n, n:]
+
+
+@jax.jit
+def correlations(x, lengthscales):
+    shape = kernels.Matern52(distance=kernels.L2Distance())
+    return transforms.Linear(1 / lengthscales, shape)(x, x)

@@ -8,7 +8,7 @@ import jax
 
 def use_compilation_cache() -> None:
     """Keep compiled programs in the user's cache folder, if it can be written."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         try:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jesloo"
             folder.mkdir(parents=True, exist_ok=True)

@@ -13,14 +13,13 @@ from numpy.typing import ArrayLike
 from jesloo.checks import entries, positive, whole
 from jesloo.design import rounds
 from jesloo.design.batch import BatchMode, open_batch
+from jesloo.design.costs import point_costs
 from jesloo.design.settings import Settings, make_settings
-from jesloo.design.step import point_costs
 from jesloo.design.strategies import DEFAULT_STRATEGY
 from jesloo.design.strategy import Strategy
 from jesloo.errors import InputError
 from jesloo.gp.hyperparameters import as_array
 from jesloo.gp.model import Kernels, Means, Rho
-from jesloo.gp.multilevel import predict, refit
 
 
 class Campaign(NamedTuple):
@@ -46,7 +45,7 @@ class Campaign(NamedTuple):
 
     def predict(self, points: ArrayLike) -> tuple[Array, Array]:
         """The final mean and variance of the top level, at `(m, d)` points of the unit cube."""
-        return predict(self.emulator, jnp.asarray(points, self.x.dtype))
+        return self.emulator.predict(jnp.asarray(points, self.x.dtype))
 
 
 def campaign(
@@ -63,9 +62,9 @@ def campaign(
     initial: Sequence[int | None] | None = None,
     strategy: str | Strategy = DEFAULT_STRATEGY,
     rho: Rho = None,
-    kernel: Kernels = "matern52",
+    kernel: Kernels = None,
     mean: Means = "constant",
-    initial_design: str = "esloo",
+    initial_design: str | None = None,
     explore_every: int | None = None,
 ) -> Campaign:
     """Run a campaign on simulators that JAX can trace, as one `scan` over the step of `Study`.
@@ -104,7 +103,9 @@ def campaign(
             raise InputError("the costs or the budget are traced, so give steps to bound the scan")
         length = whole("steps", steps, 0)
     else:
-        length = most_steps(settings, run_costs.tolist(), budget and float(ceiling), steps)
+        length = most_steps(
+            settings, run_costs.tolist(), None if budget is None else float(ceiling), steps
+        )
     opened = open_batch(batch, whole("batch_size", batch_size, 1), len(functions))
     plan = rounds.Plan(functions, dimension, settings, batch_size, opened, length)
     # A quota or a shared level can cut a batch down to one point once the budget is tight.
@@ -121,10 +122,10 @@ def campaign(
         limits = rounds.Limits(costs.astype(dtype), budget.astype(dtype), jnp.int32(length))
         score = None if points is None else rounds.nrmse_at(points.astype(dtype), functions[-1])
         state = rounds.start(plan, key, limits)
-        state = state._replace(design=state.design.resized(max(settings.initial) + length))
+        state = state._replace(design=state.design.resized(rounds.most_rows(plan, length)))
         state = rounds.advance(plan, state, limits, score, math.ceil(length / per_round) + 1)
         design = state.design
-        emulator, _ = refit(settings.model(dtype), design, state.memory.emulator)
+        emulator, _ = settings.strategy.fit(settings.model(dtype), design, state.memory)
         xs = jnp.where(design.taken[..., None], design.x, jnp.nan)
         return Campaign(*state.history, xs, design.y, emulator)
 
@@ -148,5 +149,5 @@ def most_steps(
             f"budget is {budget:g}, but {needed:g} is needed for the initial design;"
             " raise the budget, or lower initial"
         )
-    affordable = int(left / each.min())
+    affordable = int(left / min(checked if settings.strategy.pooled else each))
     return affordable if steps is None else min(affordable, whole("steps", steps, 0))

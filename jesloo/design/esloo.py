@@ -3,22 +3,23 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jesloo.checks import whole
 from jesloo.criteria.pei import log_pseudo_improvement
 from jesloo.criteria.repulsion import MOST_EDGE_POINTS, repellers
 from jesloo.criteria.statistic import Others, check_others, e_statistic, top_level_error
+from jesloo.design.costs import point_costs
+from jesloo.design.search import Search
 from jesloo.design.strategy import Criterion
 from jesloo.gp.data import Design
-from jesloo.gp.fit import WarmStart
 from jesloo.gp.model import MEANS, Model
-from jesloo.gp.multilevel import AtDesign, Emulator, cold_start, refit
+from jesloo.gp.multilevel import AtDesign, MultiLevel, refit
+from jesloo.gp.multistart import WarmStart, cold_start
 from jesloo.gp.process import Process, leave_one_out
 
 # The paper's floor: a squared exponential's correlation across the cube is then at least 1e-8.
@@ -26,6 +27,20 @@ SHORTEST_LENGTHSCALE = math.sqrt(-0.5 / math.log(1e-8))
 # The cube's side. The repulsion shares these length scales, and with longer ones it drives every
 # point to the boundary.
 LONGEST_LENGTHSCALE = 1.0
+
+
+class Memory(NamedTuple):
+    """The warm starts of the emulator, and of the GPs on E."""
+
+    emulator: WarmStart
+    errors: WarmStart
+
+
+class Assessment(NamedTuple):
+    """For each level, the GP on its E-statistics, and the greatest of them."""
+
+    errors: Process
+    best: Array
 
 
 @dataclass(frozen=True)
@@ -39,6 +54,11 @@ class ESLOO:
     """
 
     name: ClassVar[str] = "esloo"
+    pooled: ClassVar[bool] = False
+    kernel: ClassVar[str] = "matern52"
+    initial_design: ClassVar[str] = "esloo"
+    search: ClassVar[Search] = Search(candidates=512, starts=16, iterations=24, shrinkage=0.02)
+
     others: Others = "prediction"
     edge_points: int = 0
 
@@ -46,26 +66,39 @@ class ESLOO:
         check_others(self.others)
         whole("edge_points", self.edge_points, 0, MOST_EDGE_POINTS)
 
-    def init(self, levels: int, dimension: int, dtype: DTypeLike) -> WarmStart:
-        return cold_start(levels, dimension, dtype)
+    def init(self, model: Model, dimension: int) -> Memory:
+        return Memory(cold_start(model, dimension), cold_start(model, dimension))
+
+    def fit(self, model: Model, design: Design, memory: Memory) -> tuple[MultiLevel, Memory]:
+        emulator, warm = refit(model, design, memory.emulator)
+        return emulator, memory._replace(emulator=warm)
 
     def assess(
-        self, model: Model, emulator: Emulator, memory: WarmStart
-    ) -> tuple[tuple[Process, Array], WarmStart]:
+        self, model: Model, emulator: MultiLevel, memory: Memory
+    ) -> tuple[Assessment, Memory]:
         # The GPs on E are posed as an emulator with rho = 0, to reuse its compiled fit.
-        problem, best = _pose_errors(self.others, model, emulator, memory)
-        errors, memory = refit(*problem)
-        return (errors.levels, best), memory
+        problem, best = _pose_errors(self.others, model, emulator, memory.errors)
+        errors, warm = refit(*problem)
+        return Assessment(errors.levels, best), memory._replace(errors=warm)
 
-    def criterion(self, assessment: tuple[Process, Array], level: Design) -> Criterion:
-        errors, best = assessment
-        moving = repellers(level.x, errors.mask, level.taken, self.edge_points)
-        return lambda points: log_pseudo_improvement(points, errors, best, moving, self.edge_points)
+    def criterion(
+        self, assessment: Assessment, design: Design, costs: Array, _: Array
+    ) -> Criterion:
+        moving = jax.vmap(partial(repellers, edge_points=self.edge_points))(
+            design.x, assessment.errors.mask, design.taken
+        )
+
+        def score(level: tuple, points: Array) -> Array:
+            (errors, best), moving, cost = level
+            pei = log_pseudo_improvement(points, errors, best, moving, self.edge_points)
+            return pei - jnp.log(cost)
+
+        return Criterion((assessment, moving, point_costs(costs)), score, lambda level, x: True)
 
 
 @partial(jax.jit, static_argnums=0)
 def _pose_errors(
-    others: Others, model: Model, emulator: Emulator, memory: WarmStart
+    others: Others, model: Model, emulator: MultiLevel, memory: WarmStart
 ) -> tuple[tuple[Model, Design, WarmStart], Array]:
     """The arguments that fit a GP to each level's E-statistics, and each level's greatest."""
     levels = emulator.levels
@@ -74,7 +107,8 @@ def _pose_errors(
     seen = AtDesign(*(jnp.where(occupied[:, None, None], part, 0) for part in emulator.at_design))
     e = e_statistic(*top_level_error(jax.vmap(leave_one_out)(levels), seen, emulator.rho, others))
     size = jnp.sum(levels.mask, axis=1, dtype=jnp.int32)
-    design = Design(levels.x, jnp.where(levels.mask, e, jnp.nan), jnp.full_like(e, jnp.nan), size)
+    y, unpaired = jnp.where(levels.mask, e, jnp.nan), jnp.zeros_like(levels.mask)
+    design = Design(levels.x, y, jnp.full_like(e, jnp.nan), unpaired, size)
     model = replace(
         model,
         # E is never near zero. A zero mean would have to be offset by long length scales.

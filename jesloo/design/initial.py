@@ -63,6 +63,7 @@ def level_below(model: Model, design: Design, level: int) -> tuple[Model, Design
         x=module.broadcast_to(x, design.x.shape),
         y=module.where(first[:, None], design.y[level - 1][None], np.nan),
         partner=module.full_like(design.partner, np.nan),
+        paired=module.zeros_like(design.paired),
         size=module.where(first, size + design.size[level], 0).astype(np.int32),
     )
     model = jax.tree.map(lambda entry: entry[np.full(len(first), level - 1)], model)
@@ -74,7 +75,9 @@ def initial_request(key: Any, level: int, index: Any, costs: Any) -> Request:
     """The terms on which point `index` of `level` is picked from `level_below`'s problem."""
     first = np.arange(len(costs)) == 0
     batch = Batch(first.astype(np.int32), np.False_)
-    return Request(key, _initial_index(level, index), costs, first, batch, np.False_)
+    return Request(
+        key, _initial_index(level, index), costs, np.stack([first, first]), batch, np.False_
+    )
 
 
 def _initial_index(level: Any, index: Any) -> Any:

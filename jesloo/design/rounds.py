@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jesloo.design import step
 from jesloo.design.batch import Batch
+from jesloo.design.costs import point_costs, spending
 from jesloo.design.initial import initial_request, latin_hypercube, level_below
 from jesloo.design.settings import Settings
+from jesloo.design.strategy import Emulator
 from jesloo.gp.data import Design, capacity_for
-from jesloo.gp.multilevel import Emulator, predict
 
 # Costs are summed in floating point, so a sum may pass the budget by this many epsilons of it.
 BUDGET_ROUNDING = 8
@@ -56,7 +56,7 @@ class State(NamedTuple):
 
     key: Array
     design: Design
-    memory: step.Memory
+    memory: Any
     steps: Int[Array, ""]
     done: Bool[Array, ""]
     history: History
@@ -69,17 +69,19 @@ def nrmse_at(points: Float[Array, "m d"], simulator: Callable[[Array], Any]) -> 
     """The root mean squared error of an emulator at `points`, over the simulator's range there."""
     truth = jax.vmap(partial(_output, simulator))(points)
     return lambda emulator: (
-        jnp.sqrt(jnp.mean((predict(emulator, points)[0] - truth) ** 2)) / jnp.ptp(truth)
+        jnp.sqrt(jnp.mean((emulator.predict(points)[0] - truth) ** 2)) / jnp.ptp(truth)
     )
 
 
 def start(plan: Plan, key: Array, limits: Limits) -> State:
     """Choose and run the initial design."""
     sizes, dtype = plan.settings.initial, limits.costs.dtype
-    levels, costs = len(sizes), step.point_costs(limits.costs)
-    nothing = jnp.full((levels, capacity_for(max(sizes))), jnp.nan, dtype)
+    levels, costs = len(sizes), limits.costs
+    nothing = jnp.full((levels, capacity_for(most_rows(plan, 0))), jnp.nan, dtype)
     x = jnp.zeros((*nothing.shape, plan.dimension), dtype)
-    design = Design(x, nothing, nothing, jnp.zeros(levels, jnp.int32))
+    design = Design(
+        x, nothing, nothing, jnp.zeros(nothing.shape, bool), jnp.zeros(levels, jnp.int32)
+    )
     for level, count in enumerate(sizes):
         if level == 0 or plan.settings.initial_design == "lhs":
             points = latin_hypercube(key, level, count, plan.dimension).astype(dtype)
@@ -91,6 +93,7 @@ def start(plan: Plan, key: Array, limits: Limits) -> State:
             design.x.at[rows].set(points),
             design.y.at[rows].set(y),
             design.partner.at[rows].set(partner),
+            design.paired.at[rows].set(level > 0),
             design.size.at[level].set(count),
         )
 
@@ -101,7 +104,7 @@ def start(plan: Plan, key: Array, limits: Limits) -> State:
         cost=jnp.full(length, _spent(design, costs)),
         nrmse=jnp.full(length, jnp.nan, dtype),
     )
-    memory = step.init(plan.settings.strategy, levels, plan.dimension, dtype)
+    memory = plan.settings.strategy.init(plan.settings.model(dtype), plan.dimension)
     return State(key, design, memory, jnp.int32(0), jnp.bool_(False), history)
 
 
@@ -117,12 +120,21 @@ def advance(plan: Plan, state: State, limits: Limits, score: Score | None, round
 
 def rows_needed(plan: Plan, state: State, limits: Limits) -> Any:
     """The capacity that the next round needs. It takes one campaign or many, in NumPy or JAX."""
-    return state.design.size.max(axis=-1) + (limits.steps - state.steps).clip(0, plan.batch_size)
+    more = (limits.steps - state.steps).clip(0, plan.batch_size)
+    return state.design.rows_needed(plan.settings.strategy.pooled, more)
+
+
+def most_rows(plan: Plan, steps: int) -> int:
+    """The capacity that holds the initial design and any `steps` more points."""
+    first, *upper = sizes = plan.settings.initial
+    if not plan.settings.strategy.pooled:
+        return max(sizes) + steps
+    return first + 2 * sum(upper) + min(len(sizes), 2) * steps
 
 
 def _play(plan: Plan, limits: Limits, score: Score | None, state: State) -> State:
     """Refit, score, pick a batch and run it. A round that can pick nothing is the last."""
-    settings, costs = plan.settings, step.point_costs(limits.costs)
+    settings, costs = plan.settings, limits.costs
     outlook = step.assess(
         settings.strategy, settings.model(costs.dtype), state.design, state.memory
     )
@@ -130,11 +142,12 @@ def _play(plan: Plan, limits: Limits, score: Score | None, state: State) -> Stat
     if score is not None:
         error = jnp.where(rows >= state.steps, score(outlook.emulator), history.nrmse)
         history = history._replace(nrmse=error)
+    prices = jnp.stack([costs, point_costs(costs)])
     ceiling = limits.budget * (1 + BUDGET_ROUNDING * jnp.finfo(costs.dtype).eps)
 
     def pick(carry: tuple, _: None) -> tuple[tuple, tuple[step.Choice, Array]]:
         design, steps, batch, history = carry
-        affordable = (_spent(design, costs) + costs <= ceiling) & (steps < limits.steps)
+        affordable = (_spent(design, costs) + prices <= ceiling) & (steps < limits.steps)
         explore = step.is_exploration(steps, settings.explore_every)
         request = step.Request(state.key, steps, costs, affordable, batch, explore)
         choice = step.pick(settings.strategy, outlook.assessment, design, request)
@@ -150,9 +163,8 @@ def _play(plan: Plan, limits: Limits, score: Score | None, state: State) -> Stat
     def run(design: Design, picked: tuple[step.Choice, Array]) -> tuple[Design, None]:
         choice, row = picked
         branches = [partial(_run_point, plan, level) for level in range(len(costs))]
-        y, partner = jnp.where(
-            choice.valid, jax.lax.switch(choice.level, branches, choice.x), jnp.nan
-        )
+        made = jnp.stack([choice.valid, choice.valid & choice.paired])
+        y, partner = jnp.where(made, jax.lax.switch(choice.level, branches, choice.x), jnp.nan)
         return design._replace(
             y=design.y.at[choice.level, row].set(y, mode="drop"),
             partner=design.partner.at[choice.level, row].set(partner, mode="drop"),
@@ -169,24 +181,28 @@ def _batch_below(plan: Plan, design: Design, level: int, key: Array, costs: Arra
     settings, strategy = plan.settings, plan.settings.initial_strategy()
     design = design.resized(capacity_for(sum(settings.initial[level - 1 : level + 1])))
     model, alone = level_below(settings.model(costs.dtype), design, level)
-    memory = step.init(strategy, len(costs), plan.dimension, costs.dtype)
+    memory = strategy.init(model, plan.dimension)
     assessment = step.assess(strategy, model, alone, memory).assessment
 
     def pick(alone: Design, number: Array) -> tuple[Design, Array]:
         choice = step.pick(strategy, assessment, alone, initial_request(key, level, number, costs))
         return _reserve(alone, choice), choice.x
 
-    return jax.lax.scan(pick, alone, np.arange(settings.initial[level], dtype=np.int32))[1]
+    return jax.lax.scan(pick, alone, jnp.arange(settings.initial[level], dtype=jnp.int32))[1]
 
 
 def _reserve(design: Design, choice: step.Choice) -> Design:
     """The design with a valid choice as a pending point."""
-    x = design.x.at[choice.level, design.size[choice.level]].set(choice.x, mode="drop")
-    return design._replace(x=x, size=design.size.at[choice.level].add(jnp.int32(choice.valid)))
+    row = (choice.level, design.size[choice.level])
+    return design._replace(
+        x=design.x.at[row].set(choice.x, mode="drop"),
+        paired=design.paired.at[row].set(choice.valid & choice.paired, mode="drop"),
+        size=design.size.at[choice.level].add(jnp.int32(choice.valid)),
+    )
 
 
 def _spent(design: Design, costs: Array) -> Array:
-    return jnp.sum(design.size * costs)
+    return jnp.sum(spending(design, costs))
 
 
 def _run_point(plan: Plan, level: int, x: Array) -> Any:

@@ -39,7 +39,7 @@ def make_settings(
     *,
     strategy: str | Strategy,
     initial: Any,
-    initial_design: str,
+    initial_design: str | None,
     explore_every: int | None,
     kernel: Kernels,
     mean: Means,
@@ -52,9 +52,11 @@ def make_settings(
         default if size is None else whole(f"initial on level {level}", size, 1)
         for level, (size, default) in enumerate(zip(given, defaults, strict=True), start=1)
     )
+    chosen = as_strategy(strategy)
+    initial_design = chosen.initial_design if initial_design is None else initial_design
     if initial_design not in ("esloo", "lhs"):
         raise InputError(f'initial_design is {initial_design!r}; use "esloo" or "lhs"')
     if explore_every is not None:
         explore_every = whole("explore_every", explore_every, 1)
-    model = make_model(levels, kernel, mean, rho)
-    return Settings(as_strategy(strategy), sizes, initial_design, explore_every, model)
+    model = make_model(levels, kernel, mean, rho, default_kernel=chosen.kernel)
+    return Settings(chosen, sizes, initial_design, explore_every, model)

@@ -9,23 +9,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jesloo.design.batch import Batch, take
 from jesloo.design.search import maximise
-from jesloo.design.strategy import Strategy
+from jesloo.design.strategy import Emulator, Strategy
 from jesloo.gp.data import Design
-from jesloo.gp.fit import WarmStart
 from jesloo.gp.model import Model
-from jesloo.gp.multilevel import Emulator, cold_start, refit
-
-
-class Memory(NamedTuple):
-    """The warm starts that one step leaves for the next."""
-
-    emulator: WarmStart
-    strategy: Any
 
 
 class Outlook(NamedTuple):
@@ -33,7 +23,8 @@ class Outlook(NamedTuple):
 
     emulator: Emulator
     assessment: Any
-    memory: Memory
+    memory: Any
+    """The warm starts that this step leaves for the next."""
 
 
 class Request(NamedTuple):
@@ -43,8 +34,9 @@ class Request(NamedTuple):
     number: Any
     """Which pick this is. With `key` it fixes the randomness."""
     costs: Any
-    """What a design point costs on each level, its partner included."""
+    """What one run costs on each level."""
     affordable: Any
+    """For each level, in two rows: whether the budget allows a run alone, and with its partner."""
     batch: Batch
     explore: Any
     """Whether to take a random point on an upper level instead, if one is open."""
@@ -55,6 +47,8 @@ class Choice(NamedTuple):
 
     x: Float[Array, " d"]
     level: Int[Array, ""]
+    paired: Bool[Array, ""]
+    """Whether the level below is to be run there too."""
     valid: Bool[Array, ""]
     scores: Float[Array, " levels"]
     """The log of each level's best criterion per unit cost."""
@@ -62,16 +56,10 @@ class Choice(NamedTuple):
     """What is left of the batch."""
 
 
-def init(strategy: Strategy, levels: int, dimension: int, dtype: DTypeLike) -> Memory:
-    """The memory before the first step."""
-    return Memory(cold_start(levels, dimension, dtype), strategy.init(levels, dimension, dtype))
-
-
-def assess(strategy: Strategy, model: Model, design: Design, memory: Memory) -> Outlook:
+def assess(strategy: Strategy, model: Model, design: Design, memory: Any) -> Outlook:
     """Refit the emulator, and let the strategy weigh it up."""
-    emulator, warm = refit(model, design, memory.emulator)
-    assessment, remembered = strategy.assess(model, emulator, memory.strategy)
-    return Outlook(emulator, assessment, Memory(warm, remembered))
+    emulator, memory = strategy.fit(model, design, memory)
+    return Outlook(emulator, *strategy.assess(model, emulator, memory))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -83,24 +71,21 @@ def pick(strategy: Strategy, assessment: Any, design: Design, request: Request) 
     draws = jax.random.uniform(key, (dimension + levels,), jnp.float32).astype(design.x.dtype)
     shift, lots = draws[:dimension], draws[dimension:]
 
-    points, values = jax.vmap(lambda *level: maximise(strategy.criterion(*level), shift))(
-        assessment, design
-    )
-    scores = values - jnp.log(request.costs)
-    is_open = request.affordable & (request.batch.quota > 0)
+    criterion = strategy.criterion(assessment, design, request.costs, shift)
+    points, scores = jax.vmap(
+        lambda level: maximise(partial(criterion.score, level), shift, strategy.search)
+    )(criterion.levels)
+    alone, with_partner = request.affordable
+    is_open = (alone if strategy.pooled else with_partner) & (request.batch.quota > 0)
     upper = is_open & (jnp.arange(levels) > 0)
     explore = request.explore & jnp.any(upper)
     # An open level must beat a closed one even when nothing on it is worth anything.
     ranking = jnp.where(explore, lots, jnp.maximum(scores, jnp.finfo(scores.dtype).min))
     level = jnp.argmax(jnp.where(jnp.where(explore, upper, is_open), ranking, -jnp.inf))
     x = jnp.where(explore, shift, points[level])
-    return Choice(x, level.astype(jnp.int32), jnp.any(is_open), scores, take(request.batch, level))
-
-
-def point_costs(run_costs: Any) -> Any:
-    """`C_1` on the first level and `C_(l-1) + C_l` above it, for a NumPy or a JAX array."""
-    module = run_costs.__array_namespace__()
-    return module.concatenate([run_costs[:1], run_costs[:-1] + run_costs[1:]])
+    paired = (level > 0) & with_partner[level] & criterion.needs_partner(level, x)
+    batch = take(request.batch, level)
+    return Choice(x, level.astype(jnp.int32), paired, jnp.any(is_open), scores, batch)
 
 
 def is_exploration(steps: Any, every: int | None) -> Any:

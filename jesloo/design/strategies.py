@@ -1,11 +1,15 @@
 """The strategies by name."""
 
 from jesloo.design.esloo import ESLOO
+from jesloo.design.loogain import LOOGain
 from jesloo.design.strategy import Strategy
+from jesloo.design.variance import IntegratedVariance, MaxVariance
 from jesloo.errors import InputError
 
-STRATEGIES: dict[str, type[Strategy]] = {kind.name: kind for kind in (ESLOO,)}
-DEFAULT_STRATEGY = "esloo"
+STRATEGIES: dict[str, type[Strategy]] = {
+    kind.name: kind for kind in (LOOGain, ESLOO, IntegratedVariance, MaxVariance)
+}
+DEFAULT_STRATEGY = LOOGain.name
 
 
 def as_strategy(strategy: str | Strategy) -> Strategy:

@@ -1,16 +1,38 @@
 """What a strategy is."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Protocol, runtime_checkable
+from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
-from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from jesloo.design.search import Search
 from jesloo.gp.data import Design
 from jesloo.gp.model import Model
-from jesloo.gp.multilevel import Emulator
 
-Criterion = Callable[[Float[Array, "m d"]], Float[Array, " m"]]
+
+class Emulator(Protocol):
+    """A fitted emulator on the unit cube. It is a pytree."""
+
+    @property
+    def rho(self) -> Float[Array, " levels"]:
+        """The factor on the level below; zero on the first level."""
+
+    def predict(self, points: Any) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+        """The top level's mean and variance."""
+
+    def estimated_nrmse(self) -> Float[Array, ""]:
+        """The top level's root mean squared error over its range, from LOO errors."""
+
+
+class Criterion(NamedTuple):
+    """What one pick maximises."""
+
+    levels: Any
+    """A pytree with a row for each level."""
+    score: Callable[[Any, Float[Array, "m d"]], Float[Array, " m"]]
+    """From a level's row and some points, the log of their worth per unit cost."""
+    needs_partner: Callable[[Array, Float[Array, " d"]], Any]
+    """From a level's index and a point, whether to run the level below there too."""
 
 
 @runtime_checkable
@@ -18,12 +40,24 @@ class Strategy(Protocol):
     """A hashable value whose methods are pure functions."""
 
     name: ClassVar[str]
+    pooled: ClassVar[bool]
+    """Whether its emulator pools all runs: then partners are both reused and optional."""
+    kernel: ClassVar[str]
+    """The kernel, unless the user names one."""
+    initial_design: ClassVar[str]
+    """How upper levels start, unless the user says."""
+    search: ClassVar[Search]
 
-    def init(self, levels: int, dimension: int, dtype: DTypeLike) -> Any:
-        """The memory that `assess` starts from."""
+    def init(self, model: Model, dimension: int) -> Any:
+        """The memory, of warm starts, before the first fit."""
 
-    def assess(self, model: Model, emulator: Emulator, memory: Any) -> tuple[Any, Any]:
-        """The work done once for each set of results, with a row per level, and the next memory."""
+    def fit(self, model: Model, design: Design, memory: Any) -> tuple[Emulator, Any]:
+        """The emulator of the finished runs, and the next memory."""
 
-    def criterion(self, assessment: Any, level: Design) -> Criterion:
-        """The log worth of a point on one level, whose pending points are in `level`."""
+    def assess(self, model: Model, emulator: Any, memory: Any) -> tuple[Any, Any]:
+        """The rest of the work done once for each set of results, and the next memory."""
+
+    def criterion(
+        self, assessment: Any, design: Design, costs: Array, shift: Array, /
+    ) -> Criterion:
+        """The criterion, given the pending runs, each level's cost and a random point."""

@@ -1,6 +1,6 @@
 """The runs of every level, padded to one capacity so that a new point changes no shape."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -16,6 +16,8 @@ class Design(NamedTuple):
     """The level's own output. NaN while the run is pending, if it failed, and in the padding."""
     partner: Float[Array, "*levels n"]
     """The output of the level below at the same point, or NaN if there is none."""
+    paired: Bool[Array, "*levels n"]
+    """Whether the point has a run on the level below, finished or not, that no other row holds."""
     size: Int[Array, "*levels"]
     """How many rows are in use, with or without a result."""
 
@@ -33,7 +35,16 @@ class Design(NamedTuple):
         rows = [(0, 0)] * (self.y.ndim - 1) + [(0, max(capacity - self.y.shape[-1], 0))]
         y, partner = (pad(part, rows, constant_values=jnp.nan) for part in (self.y, self.partner))
         x = pad(self.x, [*rows, (0, 0)])
-        return Design(x[..., :capacity, :], y[..., :capacity], partner[..., :capacity], self.size)
+        columns = (part[..., :capacity] for part in (y, partner, pad(self.paired, rows)))
+        y, partner, paired = columns
+        return Design(x[..., :capacity, :], y, partner, paired, self.size)
+
+    def rows_needed(self, pooled: bool, more: Any = 0) -> Any:
+        """The capacity for `more` points. A `pooled` emulator needs a row for every run."""
+        if not pooled:
+            return self.size.max(axis=-1) + more
+        runs_per_point = min(self.size.shape[-1], 2)
+        return self.size.sum(axis=-1) + self.paired.sum(axis=(-2, -1)) + runs_per_point * more
 
 
 def capacity_for(size: int) -> int:

@@ -1,33 +1,24 @@
-"""Fit one level's hyperparameters: multistart restricted likelihood, under weak priors."""
+"""Fit one level's hyperparameters by restricted likelihood, under weak priors."""
 
-import math
+from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from jesloo.gp.data import Design
+from jesloo.gp.hierarchy import value_range
 from jesloo.gp.kernels import Correlation
 from jesloo.gp.likelihood import Estimate, Regression, negative_log_likelihood
 from jesloo.gp.model import MEANS, Model
-from jesloo.gp.newton import Quadratic, minimise
+from jesloo.gp.multistart import WarmStart, multistart, prior_centre
+from jesloo.gp.newton import Quadratic
 from jesloo.gp.precision import dot, jitter
-from jesloo.gp.process import Prior, Process, cholesky, diagonal, from_whitener, padded
-from jesloo.gp.sequence import kronecker
-
-# A first fit has this many starts. A later one starts from the last optimum, and from one new
-# place each time that the data have grown by about this factor, as little changes before that.
-COLD_STARTS = 6
-RESTART_GROWTH = 1.1
-START_SEQUENCE = 64
-START_SPAN = 3.0  # In log length scales, about the prior's centre.
-MAX_EVALUATIONS = 30
+from jesloo.gp.process import LeaveOneOut, Prior, cholesky, diagonal, padded
 
 # Log length scales are normal about half the cube's diagonal, with this standard deviation. It
 # settles what the data leave open, such as the length scale of an idle input.
-PRIOR_WIDTH = 1.5
+PRIOR_WIDTH = 2.5
 # With fewer degrees of freedom than this, a variance cannot be estimated. Imaginary residuals of
 # the outputs' own size make up the number, and each tightens the length scales' prior.
 FEWEST_FREEDOM = 3
@@ -37,56 +28,89 @@ RANGE_IN_DEVIATIONS = 4.0
 COLLINEAR = 1e-4
 
 
-class WarmStart(NamedTuple):
-    """All that one fit passes to the next."""
+class LevelData(NamedTuple):
+    """One level's training data."""
 
-    log_lengthscales: Float[Array, "*levels d"]
-    results: Int[Array, "*levels"]
-    """How many results they were fitted to; zero before the first fit."""
-    stale: Bool[Array, "*levels"]
-    """Whether the data have changed, even if their number has not."""
+    x: Float[Array, "n d"]
+    y: Float[Array, " n"]
+    mask: Bool[Array, " n"]
+    below: Float[Array, " n"]
+    """The level below at the same points, as run or as emulated."""
+    spread: Float[Array, ""]
+    """The size of the outputs. The fit works in this unit, so that theirs cannot matter."""
 
 
-def prior_centre(dimension: int) -> float:
-    """The most probable log length scale."""
-    return math.log(math.sqrt(dimension) / 2)
+class Fit(NamedTuple):
+    """One level's estimates."""
+
+    prior: Prior
+    rho: Float[Array, "*levels"]
+    rho_variance: Float[Array, "*levels"]
+    centre: Float[Array, "*levels"]
+    """The output of the level below at which an error in `rho` has no effect."""
+    whitener: Float[Array, "*levels n n"]
+    loo: LeaveOneOut
+    """With the mean and `rho` estimated afresh for each point left out."""
+    freedom: Float[Array, "*levels"]
+
+
+def output_spread(model: Model, y: Array, mask: Array, lower_spread: Array) -> Float[Array, ""]:
+    """A level's `spread`. The level below has a say, as a few outputs may happen to be alike."""
+    own = value_range(y, mask, from_zero=model.mean == MEANS.index("zero"))
+    return jnp.maximum(own, jnp.abs(model.rho) * lower_spread)
 
 
 def fit_level(
-    model: Model, level: Design, below: Float[Array, " n"], spread: Array, warm: WarmStart
-) -> tuple[Process, Float[Array, ""], WarmStart]:
-    """Fit the GP of `y - rho * below`, and `rho` if the model asks. All arguments are one level's.
+    model: Model,
+    data: LevelData,
+    nugget: Float[Array, "n n"],
+    warm: WarmStart,
+    patience: float = 1.0,
+) -> tuple[Fit, WarmStart]:
+    """Fit the GP of `y - rho * below`, and `rho` if asked. All arguments are one level's.
 
-    `spread` is the range of the outputs: the fit works in that unit, so theirs cannot matter.
+    The length scales are kept until the data have grown by about the factor `patience`. The mean,
+    the variance and `rho` always follow the data.
     """
-    mask = level.finished
-    columns = jnp.stack([level.y - model.rho * below, below, mask, ~jnp.isnan(level.partner)])
+    mask, spread = data.mask, jnp.where(data.spread > 0, data.spread, 1)
+    columns = jnp.stack([data.y - model.rho * data.below, data.below, mask])
     totals = jnp.sum(jnp.where(mask[None], columns, 0), axis=1)
-    centres = jnp.where(
-        model.mean == MEANS.index("zero"), 0, totals[:2] / jnp.maximum(totals[2], 1)
-    )
+    means = totals[:2] / jnp.maximum(totals[2], 1)
+    centres = jnp.where(model.mean == MEANS.index("zero"), 0, means)
     target, regressor = jnp.where(mask[None], columns[:2] - centres[:, None], 0) / spread
-    regression, imaginary = pose(model, level.x, mask, target, regressor)
+    regression, imaginary = pose(model, data.x, mask, nugget, target, regressor)
 
-    results = (totals[2] + totals[3]).astype(jnp.int32)
-    log_lengthscales, (coefficients, variance, whitener) = _multistart(
-        model, regression, imaginary, warm, results
-    )
-    extra_rho = coefficients[1]
+    def objective(kernel: Array, at: Array) -> Quadratic:
+        return negative_log_posterior(
+            replace(model, kernel=model.kernel[kernel]), regression, imaginary, at
+        )
+
+    results, bounds = totals[2].astype(jnp.int32), jnp.log(model.bounds)
+    warm, found = multistart(objective, bounds, warm, results, patience, _no_estimate(regression))
+    extra_rho = found.coefficients[1]
     prior = Prior(
-        correlation=Correlation(jnp.exp(log_lengthscales), model.kernel, model.kernels),
-        variance=variance * spread**2,
-        noise=jnp.zeros_like(variance),
-        intercept=centres[0] - extra_rho * centres[1] + coefficients[0] * spread,
-        slopes=coefficients[2:] * spread,
+        correlation=Correlation(
+            jnp.exp(warm.log_lengthscales[warm.kernel]), model.kernel[warm.kernel], model.kernels
+        ),
+        variance=found.variance * spread**2,
+        noise=jnp.zeros_like(spread),
+        intercept=centres[0] - extra_rho * centres[1] + found.coefficients[0] * spread,
+        slopes=found.coefficients[2:] * spread,
     )
-    rho = model.rho + extra_rho
-    fitted = from_whitener(prior, level.x, level.y - rho * below, mask, whitener)
-    return fitted, rho, WarmStart(log_lengthscales, results, jnp.zeros_like(warm.stale))
+    fit = Fit(
+        prior=prior,
+        rho=model.rho + extra_rho,
+        rho_variance=found.variance * found.estimator_variances[1],
+        centre=centres[1],
+        whitener=found.whitener,
+        loo=LeaveOneOut(found.errors * spread, prior.variance / found.precisions),
+        freedom=regression.freedom,
+    )
+    return fit, warm
 
 
 def pose(
-    model: Model, x: Array, mask: Bool[Array, " n"], target: Array, regressor: Array
+    model: Model, x: Array, mask: Bool[Array, " n"], nugget: Array, target: Array, regressor: Array
 ) -> tuple[Regression, Float[Array, ""]]:
     """The regression on 1, the level below and the inputs, less what the data cannot support.
 
@@ -115,7 +139,7 @@ def pose(
     # The second term keeps the variance above zero when the mean explains everything.
     squares = imaginary / RANGE_IN_DEVIATIONS**2 + count * jitter(x.dtype) ** 2
     basis = jnp.where(used[None, :], basis, 0)
-    return Regression(x, target, mask, basis, used, freedom + imaginary, squares), imaginary
+    return Regression(x, target, mask, nugget, basis, used, freedom + imaginary, squares), imaginary
 
 
 def negative_log_posterior(
@@ -133,38 +157,14 @@ def negative_log_posterior(
     )
 
 
-def _multistart(
-    model: Model, regression: Regression, imaginary: Array, warm: WarmStart, results: Array
-) -> tuple[Array, Estimate]:
-    """The best of several local minima. A level with no new result keeps its length scales."""
-    dtype, dimension = regression.x.dtype, regression.x.shape[1]
-    spread = START_SPAN * (kronecker(START_SEQUENCE, dimension) - 0.5)
-    starts = jnp.asarray(prior_centre(dimension) + spread, dtype)
-    fallback = Estimate(
-        jnp.zeros(dimension + 2, dtype),
-        jnp.asarray(RANGE_IN_DEVIATIONS**-2, dtype),
-        jnp.zeros((len(regression.x),) * 2, dtype),
+def _no_estimate(regression: Regression) -> Estimate:
+    """What stands in if no length scales give a factorisation: a GP that ignores the data."""
+    nothing = jnp.zeros_like(regression.basis[0])
+    return Estimate(
+        coefficients=nothing,
+        variance=jnp.asarray(RANGE_IN_DEVIATIONS**-2, nothing.dtype),
+        whitener=jnp.zeros_like(regression.nugget),
+        estimator_variances=nothing,
+        errors=jnp.zeros_like(regression.y),
+        precisions=jnp.ones_like(regression.y),
     )
-    unchanged = (results == warm.results) & ~warm.stale
-    now, then = (
-        jnp.floor(jnp.log1p(n.astype(dtype)) / math.log(RESTART_GROWTH))
-        for n in (results, warm.results)
-    )
-
-    def improve(index: Array, best: tuple) -> tuple:
-        new = starts[(results + index) % START_SEQUENCE]
-        at, found = minimise(
-            lambda at: negative_log_posterior(model, regression, imaginary, at),
-            jnp.where(index == 0, warm.log_lengthscales, new),
-            jnp.log(model.bounds),
-            jnp.where(unchanged, 1, MAX_EVALUATIONS),
-            fallback,
-        )
-        better = found.value < best[0]
-        return jax.tree.map(
-            lambda a, b: jnp.where(better, a, b), (found.value, at, found.extras), best
-        )
-
-    count = jnp.where(now == then, 1, jnp.where(warm.results == 0, COLD_STARTS, 2))
-    nothing = (jnp.full((), jnp.inf, dtype), warm.log_lengthscales, fallback)
-    return jax.lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), improve, nothing)[1:]

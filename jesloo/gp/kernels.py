@@ -1,5 +1,6 @@
 """Stationary tinygp kernels, on the Euclidean distance of `x / lengthscales`."""
 
+import math
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from typing import Any
@@ -14,7 +15,20 @@ from tinygp.kernels import ExpSquared, Matern52, Stationary
 from jesloo.errors import InputError
 from jesloo.gp.precision import dot
 
-KERNELS = {"matern52": Matern52(scale=1.0), "squared_exponential": ExpSquared(scale=1.0)}
+
+class Matern72(Stationary):
+    """The Matérn kernel between tinygp's 5/2 and its squared exponential."""
+
+    def evaluate(self, a: Array, b: Array) -> Array:
+        r = math.sqrt(7) * self.distance.distance(a, b) / self.scale
+        return (1 + r * (1 + r * (2 / 5 + r / 15))) * jnp.exp(-r)
+
+
+KERNELS = {
+    "matern52": Matern52(scale=1.0),
+    "matern72": Matern72(scale=1.0),
+    "squared_exponential": ExpSquared(scale=1.0),
+}
 
 # A distance of this many machine epsilons may be rounding alone, and is given no derivative.
 ROUNDING = 1e3
@@ -26,7 +40,7 @@ def as_kernel(kernel: str | Stationary) -> Stationary:
         return jax.tree.map(float, kernel)
     if isinstance(kernel, str) and kernel in KERNELS:
         return KERNELS[kernel]
-    names = " or ".join(f'"{name}"' for name in KERNELS)
+    names = ", ".join(f'"{name}"' for name in KERNELS)
     raise InputError(f"kernel is {kernel!r}; use {names}, or a stationary tinygp kernel")
 
 

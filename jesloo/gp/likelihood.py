@@ -8,8 +8,12 @@ from jaxtyping import Array, Bool, Float
 
 from jesloo.gp.kernels import Correlation, distances, reciprocal
 from jesloo.gp.newton import Quadratic
-from jesloo.gp.precision import dot, jitter
+from jesloo.gp.precision import dot
 from jesloo.gp.process import cholesky, diagonal, inverse, padded
+
+# A point that alone fixes one of the mean's coefficients cannot be left out. Its LOO precision is
+# then zero but for rounding, where any other's is about 1 or more.
+LEAST_PRECISION = 1e-4
 
 
 class Regression(NamedTuple):
@@ -18,6 +22,8 @@ class Regression(NamedTuple):
     x: Float[Array, "n d"]
     y: Float[Array, " n"]
     mask: Bool[Array, " n"]
+    nugget: Float[Array, "n n"]
+    """Added to the correlations: the jitter, and whatever else is uncertain about `y`."""
     basis: Float[Array, "n p"]
     used: Bool[Array, " p"]
     freedom: Float[Array, ""]
@@ -33,21 +39,12 @@ class Estimate(NamedTuple):
     variance: Float[Array, ""]
     whitener: Float[Array, "n n"]
     """The inverse of the Cholesky factor of the correlations."""
-
-
-def _solve(
-    regression: Regression, correlations: Float[Array, "n n"]
-) -> tuple[Array, Array, Array, Array]:
-    """Generalised least squares: the whitener, the same with the basis projected out, the
-    coefficients, and the restricted likelihood's log determinant over two."""
-    factor = cholesky(padded(correlations, regression.mask, jitter(correlations.dtype)))
-    whitener = inverse(factor)
-    basis = dot(whitener, regression.basis)
-    basis_factor = cholesky(padded(dot(basis.T, basis), regression.used, 0.0))
-    basis_whitener = inverse(basis_factor)
-    estimator = dot(dot(basis_whitener.T, basis_whitener), dot(basis.T, whitener))
-    logs = jnp.log(jnp.concatenate([diagonal(factor), diagonal(basis_factor)]))
-    return whitener, whitener - dot(basis, estimator), dot(estimator, regression.y), jnp.sum(logs)
+    estimator_variances: Float[Array, " p"]
+    """The coefficients' variances, over the GP's."""
+    errors: Float[Array, " n"]
+    """The LOO errors, with the coefficients estimated afresh for each."""
+    precisions: Float[Array, " n"]
+    """The GP's variance over the variance of each of those errors."""
 
 
 def negative_log_likelihood(regression: Regression, correlation: Correlation) -> Quadratic:
@@ -60,22 +57,41 @@ def negative_log_likelihood(regression: Regression, correlation: Correlation) ->
     z = (regression.x - 0.5) / correlation.lengthscales[None, :]
     distance = distances(z, z)
     correlations, slope = jax.jvp(correlation.at, (distance,), (jnp.ones_like(distance),))
-    whitener, projected, coefficients, half_log_determinant = _solve(regression, correlations)
+    factor = cholesky(padded(correlations + regression.nugget, regression.mask, 0.0))
+    whitener = inverse(factor)
+
+    # Generalised least squares, which projects the basis out of the whitened outputs.
+    basis = dot(whitener, regression.basis)
+    basis_factor = cholesky(padded(dot(basis.T, basis), regression.used, 0.0))
+    basis_whitener = inverse(basis_factor)
+    covariance = dot(basis_whitener.T, basis_whitener)
+    estimator = dot(covariance, dot(basis.T, whitener))
+    projected = whitener - dot(basis, estimator)
     residual = dot(projected, regression.y)
     squares = dot(residual, residual) + regression.prior_squares
     variance = squares / regression.freedom
 
     both = regression.mask[:, None] & regression.mask[None, :]
     decay = jnp.where(both, -slope * reciprocal(distance), 0)  # K_k = decay * (z_ik - z_jk)^2.
-    traces = jnp.sum(_spread(decay * dot(projected.T, projected), z), axis=0)
-    scores = dot(projected, _spread(decay * dot(residual, projected)[None, :], z))
+    precision, weights = dot(projected.T, projected), dot(residual, projected)
+    traces = jnp.sum(_spread(decay * precision, z), axis=0)
+    scores = dot(projected, _spread(decay * weights[None, :], z))
     overlap = dot(residual, scores)
     information = dot(scores.T, scores) - jnp.outer(overlap, overlap) / squares
+    testable = diagonal(precision) > LEAST_PRECISION
+    logs = jnp.log(jnp.concatenate([diagonal(factor), diagonal(basis_factor)]))
     return Quadratic(
-        value=half_log_determinant + regression.freedom * jnp.log(squares) / 2,
+        value=jnp.sum(logs) + regression.freedom * jnp.log(squares) / 2,
         gradient=(traces - overlap / variance) / 2,
         curvature=information / variance / 2,
-        extras=Estimate(coefficients, variance, whitener),
+        extras=Estimate(
+            coefficients=dot(estimator, regression.y),
+            variance=variance,
+            whitener=whitener,
+            estimator_variances=jnp.where(regression.used, diagonal(covariance), 0),
+            errors=jnp.where(testable, -weights / diagonal(precision), 0),
+            precisions=jnp.where(testable, diagonal(precision), 1),
+        ),
     )
 
 

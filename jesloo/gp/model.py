@@ -13,12 +13,14 @@ from tinygp.kernels import Stationary
 from jesloo.errors import InputError
 from jesloo.gp.kernels import as_kernel
 
+# The kernels among which "auto" chooses by likelihood, from rough to smooth.
+AUTO = ("matern52", "matern72", "squared_exponential")
 MEANS = ("zero", "constant", "linear")
 # On the unit cube, points are all but independent below the first, and an input is all but idle
 # above the second.
-LENGTHSCALE_BOUNDS = (0.01, 100.0)
+LENGTHSCALE_BOUNDS = (0.01, 1000.0)
 
-Kernels = str | Stationary | Sequence[str | Stationary]
+Kernels = str | Stationary | Sequence[str | Stationary | None] | None
 Means = str | Sequence[str]
 Rho = float | str | Sequence[float | str] | None
 
@@ -29,7 +31,7 @@ class Model:
     """One entry per level in each array, so that all levels share one compiled program."""
 
     kernel: Any
-    """An index into `kernels`."""
+    """The kernels that the level may choose among, as a row of indices into `kernels`."""
     mean: Any
     """An index into `MEANS`."""
     rho: Any
@@ -42,12 +44,18 @@ class Model:
 
 def make_model(
     levels: int,
-    kernel: Kernels = "matern52",
+    kernel: Kernels = None,
     mean: Means = "constant",
     rho: Rho = None,
+    default_kernel: str = "matern52",
 ) -> Model:
     """Check a user's choices, each given once or per level, and stack them."""
-    kernels = [as_kernel(entry) for entry in _each("kernel", kernel, levels, "level")]
+    options = [
+        _options(default_kernel if entry is None else entry)
+        for entry in _each("kernel", kernel, levels, "level")
+    ]
+    width = max(map(len, options))
+    kernels = [(row * width)[:width] for row in options]
     means = _each("mean", mean, levels, "level")
     for entry in means:
         if not isinstance(entry, str) or entry not in MEANS:
@@ -56,15 +64,20 @@ def make_model(
     for entry in rhos:
         if not (math.isfinite(entry) if isinstance(entry, Real) else entry == "estimate"):
             raise InputError(f'rho is {entry!r}; use a finite number, or "estimate"')
-    distinct = tuple(dict.fromkeys(kernels))
+    distinct = tuple(dict.fromkeys(entry for row in kernels for entry in row))
     return Model(
-        kernel=np.array([distinct.index(entry) for entry in kernels], np.int32),
+        kernel=np.array([[distinct.index(entry) for entry in row] for row in kernels], np.int32),
         mean=np.array([MEANS.index(entry) for entry in means], np.int32),
         rho=np.array([0] + [1 if entry == "estimate" else entry for entry in rhos], float),
         estimate_rho=np.array([False] + [entry == "estimate" for entry in rhos]),
         bounds=np.array([LENGTHSCALE_BOUNDS] * levels),
         kernels=distinct,
     )
+
+
+def _options(kernel: str | Stationary) -> list[Stationary]:
+    auto = isinstance(kernel, str) and kernel == "auto"
+    return [as_kernel(entry) for entry in (AUTO if auto else [kernel])]
 
 
 def _each(name: str, value: Any, count: int, unit: str) -> list[Any]:

@@ -19,7 +19,7 @@ NEGLIGIBLE_GAIN = 1e-2
 # In log length scales, over which a quadratic model of the likelihood is rarely good any further.
 LONGEST_STEP = 1.5
 # Unit steps, enough to cross the widest bounds on the log length scales.
-MOST_RETREATS = 11
+MOST_RETREATS = 13
 
 
 class Quadratic(NamedTuple):

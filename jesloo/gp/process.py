@@ -65,7 +65,7 @@ def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
 def inverse(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of a lower triangular matrix."""
     identity = jnp.eye(len(factor), dtype=factor.dtype)
-    return jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    return jax.lax.linalg.triangular_solve(factor, identity, left_side=False, lower=True)
 
 
 def sufficient_jitter(matrix: Float[Array, "n n"]) -> Float[Array, ""]:

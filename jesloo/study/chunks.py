@@ -14,7 +14,6 @@ from scipy.stats import qmc
 
 from jesloo.criteria.repulsion import MOST_FRAME_POINTS
 from jesloo.design import rounds
-from jesloo.design.search import CANDIDATES
 from jesloo.design.sharding import shard
 from jesloo.gp.data import capacity_for
 from jesloo.study.compute import computing, key_of
@@ -54,9 +53,12 @@ class Chunk(NamedTuple):
 def bytes_per_campaign(sweep: Sweep, plan: rounds.Plan) -> int:
     """The most working memory that one campaign can need."""
     levels = len(plan.simulators)
-    rows = capacity_for(sum(plan.settings.initial) + plan.most_steps)
+    rows = capacity_for(max(sum(plan.settings.initial), rounds.most_rows(plan, plan.most_steps)))
     repellers = rows + min(2**plan.dimension, MOST_FRAME_POINTS)
-    cross = CANDIDATES * repellers + (sweep.test_points + levels * rows) * rows
+    cross = (
+        plan.settings.strategy.search.candidates * repellers
+        + (sweep.test_points + levels * rows) * rows
+    )
     entries = levels * (SQUARE_MATRICES * rows**2 + CROSS_MATRICES * cross)
     return entries * np.dtype(sweep.precision).itemsize
 

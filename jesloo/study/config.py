@@ -23,7 +23,7 @@ class Level(Table):
     cost: float
     function: str
     initial: int | None = None
-    kernel: str = "matern52"
+    kernel: str | None = None
     mean: str = "constant"
     rho: Any = None
 
@@ -40,7 +40,7 @@ class Config(Table):
     strategy: Any = DEFAULT_STRATEGY
     batch_size: int = 1
     batch: Any = "free"
-    initial_design: str = "esloo"
+    initial_design: str | None = None
     explore_every: int | None = None
     validation: int = 0
 

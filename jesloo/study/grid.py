@@ -64,10 +64,10 @@ class Sweep(toml.Table):
     steps: int | None = None
     batch: Any = "free"
     initial: list[int] | None = None
-    initial_design: str = "esloo"
+    initial_design: str | None = None
     explore_every: int | None = None
     rho: Any = None
-    kernel: Any = "matern52"
+    kernel: Any = None
     mean: Any = "constant"
     precision: Literal["float64", "float32"] = "float64"
     test_points: int = 2048

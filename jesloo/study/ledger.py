@@ -65,15 +65,15 @@ class Ledger:
         self._ids: list[dict[bytes, int]] = [{} for _ in costs]
         self._rows: list[dict[bytes, int]] = [{} for _ in costs]
         self._x = np.zeros((len(costs), 0, space.dimension))
+        self._paired = np.zeros((len(costs), 0), bool)
         self._outputs = np.zeros((len(costs), 0, 2))  # Each point's own, and its partner's.
 
-    def design(self, at_least: int = 0) -> Design:
-        """The design, padded to `at_least` rows, and to hold every level."""
-        capacity = capacity_for(max(int(self.size.max()), at_least))
-        self._reserve(capacity)
-        y, partner = np.moveaxis(self._outputs[:, :capacity], 2, 0).copy()
-        parts: tuple[Any, ...] = (self._x[:, :capacity].copy(), y, partner, self.size.copy())
-        return Design(*parts)
+    def design(self, pooled: bool = False, at_least: int = 0) -> Design:
+        """A copy of the design, with the capacity that the emulator needs, or `at_least` rows."""
+        y, partner = np.moveaxis(self._outputs, 2, 0)
+        parts: tuple[Any, ...] = (self._x, y, partner, self._paired, self.size.copy())
+        design = Design(*parts)
+        return design.resized(capacity_for(max(int(design.rows_needed(pooled)), at_least)))
 
     def has_results(self, level: int) -> bool:
         """Whether any of the level's design points has finished."""
@@ -83,12 +83,14 @@ class Ledger:
         """What a design point costs, with its partner."""
         return sum(map(exact, self.costs[max(level - 1, 0) : level + 1]), Decimal(0))
 
-    def request(self, level: int, x: NDArray[np.float64], step: int) -> list[Run]:
+    def request(
+        self, level: int, x: NDArray[np.float64], step: int, paired: bool = True
+    ) -> list[Run]:
         """Add a design point, and return the runs that it still needs, the partner first."""
         key = self._key(x)
         needed = [
             self._open(run_level, x, key, step, partner=run_level < level)
-            for run_level in range(max(level - 1, 0), level + 1)
+            for run_level in range(max(level - paired, 0), level + 1)
             if not self._is_known(run_level, key)
         ]
         self._add_row(level, x, key)
@@ -168,6 +170,10 @@ class Ledger:
             self._reserve(capacity_for(row + 1))
             self._x[level, row] = np.clip(self.space.to_unit(x), 0, 1)
             self.size[level] += 1
+            if level and key in self._ids[level - 1]:
+                self._paired[level, row] = key not in self._rows[level - 1]
+            if level + 1 < len(self._rows) and key in self._rows[level + 1]:
+                self._paired[level + 1, self._rows[level + 1][key]] = False
             for source in range(max(level - 1, 0), level + 1):
                 self._fill(source, key)
 
@@ -184,5 +190,5 @@ class Ledger:
     def _reserve(self, capacity: int) -> None:
         if capacity > self._x.shape[1]:
             padding = ((0, 0), (0, capacity - self._x.shape[1]), (0, 0))
-            self._x = np.pad(self._x, padding)
+            self._x, self._paired = np.pad(self._x, padding), np.pad(self._paired, padding[:2])
             self._outputs = np.pad(self._outputs, padding, constant_values=np.nan)

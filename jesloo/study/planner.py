@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from decimal import Decimal
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,12 +12,11 @@ from jesloo.design import step
 from jesloo.design.batch import Batch
 from jesloo.design.initial import initial_request, latin_hypercube, level_below
 from jesloo.design.settings import Settings
-from jesloo.design.strategy import Strategy
+from jesloo.design.strategy import Emulator
 from jesloo.errors import InputError
 from jesloo.gp.data import Design
-from jesloo.gp.multilevel import Emulator, refit
 from jesloo.study.compute import key_of
-from jesloo.study.ledger import Ledger, Run
+from jesloo.study.ledger import Ledger, Run, exact
 
 
 class Planner:
@@ -27,10 +27,10 @@ class Planner:
         self.settings = settings
         self.model = settings.model(np.float64)
         self._key = key_of(seed)
-        self._costs = step.point_costs(np.array(ledger.costs))
+        self._costs = np.array(ledger.costs)
         # Fits start from `_memory`, which moves on only after a step has used it. So looking at
         # the emulator between steps never changes a later choice.
-        self._memory = self._cold_memory(settings.strategy)
+        self._memory = settings.strategy.init(self.model, ledger.space.dimension)
         self._outlook: tuple[tuple[int, int], step.Outlook] | None = None
         self._emulator: tuple[int, Emulator] | None = None
 
@@ -59,18 +59,19 @@ class Planner:
             return
         while True:
             left = Decimal("inf") if budget is None else budget - ledger.committed
-            affordable = np.array([ledger.point_cost(level) <= left for level in levels])
-            if not np.any(affordable & (batch.quota > 0)):
-                return
+            prices = [list(map(exact, ledger.costs)), list(map(ledger.point_cost, levels))]
+            affordable = np.array([[price <= left for price in row] for row in prices])
             explore = np.bool_(step.is_exploration(ledger.steps, self.settings.explore_every))
             number = np.int32(ledger.steps)
             request = step.Request(self._key, number, self._costs, affordable, batch, explore)
-            design = ledger.design()
+            design = ledger.design(self.settings.strategy.pooled)
             assessment = self._assess(design).assessment
             choice = jax.device_get(step.pick(self.settings.strategy, assessment, design, request))
+            if not choice.valid:
+                return
             batch = choice.batch
             x = ledger.space.from_unit(choice.x)
-            yield ledger.request(int(choice.level), x, ledger.steps + 1)
+            yield ledger.request(int(choice.level), x, ledger.steps + 1, bool(choice.paired))
 
     def is_ready(self) -> bool:
         """Whether the whole initial design has its results. It raises if a level has none."""
@@ -84,11 +85,12 @@ class Planner:
                     f"level {level + 1} has no finished design point yet; run, tell or add one"
                 )
         if self._emulator is None or self._emulator[0] != self.ledger.revision:
-            fitted, _ = refit(self.model, self.ledger.design(), self._start().emulator)
+            strategy = self.settings.strategy
+            fitted, _ = strategy.fit(self.model, self.ledger.design(strategy.pooled), self._start())
             self._emulator = (self.ledger.revision, fitted)
         return self._emulator[1]
 
-    def _start(self) -> step.Memory:
+    def _start(self) -> Any:
         if self._outlook is not None and self._outlook[0][0] != self.ledger.revision:
             self._memory, self._outlook = self._outlook[1].memory, None
         return self._memory
@@ -99,9 +101,6 @@ class Planner:
             outlook = step.assess(self.settings.strategy, self.model, design, memory)
             self._outlook = (version, outlook)
         return self._outlook[1]
-
-    def _cold_memory(self, strategy: Strategy) -> step.Memory:
-        return step.init(strategy, len(self._costs), self.ledger.space.dimension, np.float64)
 
     def _is_settled(self, level: int) -> bool:
         """Whether the level's initial design is chosen and has all its results in."""
@@ -135,7 +134,7 @@ class Planner:
             design = self.ledger.design(at_least=int(self.ledger.size[level - 1]) + count)
             model, alone = level_below(self.model, design, level)
             if assessment is None:
-                memory = self._cold_memory(strategy)
+                memory = strategy.init(model, self.ledger.space.dimension)
                 assessment = step.assess(strategy, model, alone, memory).assessment
             request = initial_request(self._key, level, number, self._costs)
             yield np.asarray(step.pick(strategy, assessment, alone, request).x)

@@ -17,7 +17,6 @@ from jesloo.design.settings import make_settings
 from jesloo.design.strategies import DEFAULT_STRATEGY
 from jesloo.design.strategy import Strategy
 from jesloo.errors import InputError
-from jesloo.gp import multilevel
 from jesloo.gp.model import Kernels, Means, Rho
 from jesloo.study.compute import computing
 from jesloo.study.ledger import Ledger, Run, exact
@@ -41,13 +40,17 @@ class Study:
         costs: What one run of each level costs, in any unit.
         initial: The number of initial points on each level. With `d` inputs, the default is
             `4 d` on level 1 and `max(4, d + 2)` above it.
-        strategy: `"esloo"`, the published method, or a value such as `ESLOO(others="zero")`.
+        strategy: `"loogain"`, the default; `"esloo"`, the published method; the baselines
+            `"ivar"` and `"maxvar"`; or a value with options, such as `ESLOO(others="zero")`.
         rho: For each level above the first, the factor on the level below, or `"estimate"`
             (the default).
-        kernel: `"matern52"`, `"squared_exponential"` or a stationary tinygp kernel.
+        kernel: `"matern52"`, `"matern72"`, `"squared_exponential"`, a stationary tinygp kernel,
+            or `"auto"` to choose by likelihood. The default is `"auto"`, and `"matern52"` for
+            `"esloo"`.
         mean: `"zero"`, `"constant"` or `"linear"`.
         initial_design: How upper levels start: `"esloo"`, a single-level ES-LOO batch on the
-            level below, or `"lhs"`, a Latin hypercube of their own.
+            level below, or `"lhs"`, a Latin hypercube of their own. The default is `"lhs"`, and
+            `"esloo"` for `"esloo"`.
         explore_every: Make every so many steps a random point on an upper level.
         seed: Fixes every random choice.
     """
@@ -60,9 +63,9 @@ class Study:
         initial: Sequence[int | None] | None = None,
         strategy: str | Strategy = DEFAULT_STRATEGY,
         rho: Rho = None,
-        kernel: Kernels = "matern52",
+        kernel: Kernels = None,
         mean: Means = "constant",
-        initial_design: str = "esloo",
+        initial_design: str | None = None,
         explore_every: int | None = None,
         seed: int = 0,
     ) -> None:
@@ -117,7 +120,10 @@ class Study:
             return np.array(self._planner.emulator().rho)[1:]
 
     def ask(self, n: int = 1, *, batch: BatchMode = "free") -> list[Run]:
-        """The runs of up to `n` new design points. An upper-level point comes with its partner.
+        """The runs of up to `n` new design points.
+
+        An upper-level point comes with its partner, a run of the level below, unless that is
+        known already or, under the default strategy, would not pay.
 
         The initial design comes first. While its results are needed, there are fewer, or none.
         Runs that are still pending repel the new ones.
@@ -227,14 +233,14 @@ class Study:
                 rows = slice(start, start + PREDICTION_CHUNK)
                 unit = space.to_unit(table[rows])
                 chunk = np.pad(unit, ((0, PREDICTION_CHUNK - len(unit)), (0, 0)))
-                predicted = np.asarray(multilevel.predict(emulator, chunk))
+                predicted = np.asarray(emulator.predict(chunk))
                 mean[rows], variance[rows] = predicted[:, : len(unit)]
         return mean, variance
 
     def estimated_nrmse(self) -> float:
         """The top level's root mean squared error over its range, estimated from LOO errors."""
         with self._computing():
-            return float(multilevel.estimated_nrmse(self._planner.emulator()))
+            return float(self._planner.emulator().estimated_nrmse())
 
     def _computing(self) -> AbstractContextManager[None]:
         return computing(int(self._ledger.size.max()))

@@ -15,13 +15,13 @@ MODEL = make_model(2, rho=1.0)
 DENSE = np.reshape(np.meshgrid(*[np.linspace(0, 1, 151)] * 2), (2, -1)).T
 
 
-def one_step(design, costs=(1.0, 9.0), strategy=ESLOO):
-    outlook = step.assess(strategy, MODEL, design, step.init(strategy, 2, 2, design.x.dtype))
+def one_step(design, costs=(1.0, 8.0), strategy=ESLOO):
+    outlook = step.assess(strategy, MODEL, design, strategy.init(MODEL, 2))
     request = step.Request(
         jax.random.PRNGKey(0),
         np.int32(0),
         np.array(costs, design.x.dtype),
-        np.ones(2, bool),
+        np.ones((2, 2), bool),
         open_batch("free", 1, 2),
         np.False_,
     )
@@ -60,7 +60,7 @@ def test_the_pick_is_the_published_criterion_per_unit_cost(others):
 @pytest.mark.parametrize("seed", range(10))
 def test_the_multistart_does_as_well_as_a_dense_grid(seed, sizes):
     xs = random_points(seed, sizes)
-    outlook, choice = one_step(design_of(xs, PAPER), costs=(1.0, 1.0))
+    outlook, choice = one_step(design_of(xs, PAPER), costs=(1.0, 0.0))
     criterion = published_criterion(outlook, xs)
     for level in range(2):
         assert choice.scores[level] >= criterion(DENSE, level).max() - 1e-3
@@ -69,7 +69,9 @@ def test_the_multistart_does_as_well_as_a_dense_grid(seed, sizes):
 
 def test_a_dear_enough_level_loses():
     design = design_of(random_points(0, [14, 7]), PAPER)
-    assert [one_step(design, costs)[1].level for costs in ((1, 1e30), (1e30, 1))] == [0, 1]
+    free, dear = (one_step(design, costs)[1] for costs in ((1, 0), (1, 1e30)))
+    assert_allclose(free.scores - dear.scores, [0, np.log(1e30)], atol=1e-9)
+    assert dear.level == 0
 
 
 def test_the_length_scales_of_e_keep_to_the_papers_floor():

@@ -1,9 +1,11 @@
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import central_difference, dense_gp, design_of, fitted, sample
+from oracles import central_difference, correlations, design_of, fitted, sample
 from scipy.optimize import minimize
 
 from jesloo.gp.fit import negative_log_posterior, pose
@@ -13,22 +15,20 @@ from jesloo.gp.newton import Quadratic, minimise
 
 def objective(x, y, mean, kernel="matern52"):
     model = jax.tree.map(lambda entry: entry[0], make_model(1, kernel, mean))
-    problem = jax.jit(pose)(model, jnp.array(x), np.ones(len(y), bool), y, np.zeros_like(y))
+    model, nugget = replace(model, kernel=0), 1e-10 * np.eye(len(y))
+    problem = jax.jit(pose)(model, jnp.array(x), np.ones(len(y), bool), nugget, y, np.zeros_like(y))
     return jax.jit(lambda at: negative_log_posterior(model, *problem, at))
-
-
-@jax.jit
-def correlations(x, lengthscales):
-    return dense_gp(x, lengthscales, 1.0).covariance
 
 
 def dense_objective(x, y, basis, at):
     """The restricted likelihood as the plain likelihood of contrasts that the mean cannot reach."""
     contrasts = np.linalg.svd(basis)[0][:, basis.shape[1] :]
-    covariance = contrasts.T @ np.asarray(correlations(x, np.exp(at))) @ contrasts
+    covariance = (
+        contrasts.T @ (np.array(correlations(x, np.exp(at))) + 1e-10 * np.eye(len(x))) @ contrasts
+    )
     z = contrasts.T @ y
     squares = z @ np.linalg.solve(covariance, z)
-    prior = np.sum((at - np.log(np.sqrt(2) / 2)) ** 2) / 1.5**2
+    prior = np.sum((at - np.log(np.sqrt(2) / 2)) ** 2) / 2.5**2
     return (np.linalg.slogdet(covariance)[1] + len(z) * np.log(squares) + prior) / 2
 
 
@@ -41,7 +41,7 @@ def test_the_objective_is_the_dense_restricted_likelihood(mean, columns):
     assert_allclose(ours(a).value - ours(b).value, expected, rtol=1e-7)
 
 
-@pytest.mark.parametrize("kernel", ["matern52", "squared_exponential"])
+@pytest.mark.parametrize("kernel", ["matern52", "matern72", "squared_exponential"])
 def test_the_analytic_gradient_matches_finite_differences(kernel):
     ours, at = objective(*sample(1, 15), "linear", kernel), np.log([0.3, 0.2])
     expected = central_difference(lambda at: ours(at).value, at)

@@ -16,9 +16,11 @@ from oracles import (
 from tinygp import kernels
 
 from jesloo.gp.model import make_model
-from jesloo.gp.multilevel import cold_start, estimated_nrmse, predict, refit
+from jesloo.gp.multilevel import MultiLevel, refit
+from jesloo.gp.multistart import cold_start
 from jesloo.problems.paper import coarse, fine
 
+predict, estimated_nrmse = MultiLevel.predict, MultiLevel.estimated_nrmse
 POINTS = sample(99, 200)[0]
 THREE = [fine, lambda x: 0.8 * fine(x) + np.cos(3 * x[0]), lambda x: fine(x) + x[1] ** 3]
 
@@ -65,7 +67,7 @@ def test_padding_and_row_order_change_no_fit(seed):
 
 def test_only_the_level_with_a_new_result_moves_from_its_warm_start():
     xs, model = random_points(0, [20, 8]), make_model(2)
-    _, warm = refit(model, design_of([xs[0], xs[1][:7]], PAPER), cold_start(2, 2, np.float64))
+    _, warm = refit(model, design_of([xs[0], xs[1][:7]], PAPER), cold_start(model, 2))
     _, after = refit(model, design_of(xs, PAPER), warm)
     assert_array_equal(after.log_lengthscales[0], warm.log_lengthscales[0])
     assert np.all(after.log_lengthscales[1] != warm.log_lengthscales[1])

@@ -80,7 +80,7 @@ def test_added_runs_count_towards_the_initial_design_and_serve_as_partners():
 
 def test_a_repeated_row_is_one_run():
     (x,) = random_points(0, [10])
-    once, twice = (jesloo.Study(SQUARE, [1]) for _ in range(2))
+    once, twice = (jesloo.Study(SQUARE, [1], strategy="esloo") for _ in range(2))
     once.add(1, x, fine(x.T))
     twice.add(1, np.vstack([x, x[:1], x[:1] + 1e-12]), fine(x[[*range(10), 0, 0]].T))
     assert len(twice.runs) == 10

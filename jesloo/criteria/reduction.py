@@ -1,0 +1,105 @@
+"""The top-level variance that one more run would remove from a co-kriging emulator."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jesloo.gp.cokriging import Cokriging, Sites, prior_at, variance_left, whiten
+from jesloo.gp.hierarchy import loadings, top_weights
+from jesloo.gp.kernels import distances
+from jesloo.gp.pool import Runs
+from jesloo.gp.precision import dot
+
+# Where the variance left is down to the jitter, the reduction is rounding error. A term this many
+# times the jitter then takes over, and favours the widest gap between a level's runs.
+GAP_WEIGHT = 10.0
+# Closer than this to a run of the same level, any reduction is discounted to nothing.
+NEAREST_RUN = 1e-3
+
+
+class Lookahead(NamedTuple):
+    """An emulator's variances once the pending runs are in. They need no outputs."""
+
+    emulator: Cokriging
+    """With every run as a site, followed by the top-level reference points."""
+    runs: Runs
+    whitener: Float[Array, "n n"]
+    reference: Float[Array, "n r"]
+    """The whitened covariance of the runs with the reference points."""
+
+
+def look_ahead(emulator: Cokriging, runs: Runs, reference: Float[Array, "r d"]) -> Lookahead:
+    """`runs` are those that the emulator was fitted to, and any that are pending."""
+    count, top = len(runs.x), len(emulator.rho) - 1
+    x = jnp.concatenate([runs.x, reference])
+    level = jnp.concatenate([runs.level, jnp.full(len(reference), top, runs.level.dtype)])
+    # Levers depend only on the finished runs, which keep their rows. Giving both passes the same
+    # points lets the compiler share their correlations.
+    fitted = emulator._replace(sites=emulator.sites._replace(x=runs.x))
+    levers = prior_at(fitted, x, level).levers
+    taken = emulator._replace(sites=Sites(runs.x, runs.level, levers[:, :count]))
+    covariance = prior_at(taken, x, level).covariance
+    whitener = whiten(covariance[:count], runs.taken, emulator.jitter)
+    weights = jnp.pad(emulator.weights, ((0, 0), (0, len(reference))))
+    wide = emulator._replace(sites=Sites(x, level, levers), weights=weights)
+    return Lookahead(wide, runs, whitener, dot(whitener, covariance[count:].T))
+
+
+def log_integrated_reduction(
+    ahead: Lookahead, points: Float[Array, "m d"], level: Array, weights: Float[Array, " r"]
+) -> Float[Array, " m"]:
+    """`log mean_r(weight_r cov(f_top(r), f_level(x))^2 / var(f_level(x)))`."""
+    prior, count = prior_at(ahead.emulator, points, level), len(ahead.whitener)
+    whitened = dot(prior.covariance[:, :count], ahead.whitener.T)
+    variance = variance_left(prior.variance, whitened, ahead.emulator.jitter)
+    covariance = prior.covariance[:, count:] - dot(whitened, ahead.reference)
+    scaled = covariance / jnp.sqrt(variance)[:, None]  # Before squaring, which could overflow.
+    return _guarded(ahead, points, level, dot(scaled**2, weights) / len(weights), prior.variance)
+
+
+def log_local_reduction(ahead: Lookahead, points: Float[Array, "m d"], level: Array) -> Array:
+    """`log(cov(f_top(x), f_level(x))^2 / var(f_level(x)))`: the reduction at the point itself."""
+    top = len(ahead.emulator.rho) - 1
+    prior, variance, _, covariance = _two_levels(ahead, points, level, jnp.asarray(top))
+    return _guarded(ahead, points, level, covariance * (covariance / variance), prior)
+
+
+def partner_pays(
+    ahead: Lookahead, x: Float[Array, " d"], level: Array, costs: Array
+) -> Bool[Array, ""]:
+    """Whether the variance that a run takes from the level below, per unit cost, beats its own.
+
+    Without its partner, a run cannot tell the two apart. `rho` counts with its uncertainty, so
+    that a low early estimate does not end the purchase of the runs that would correct it.
+    """
+    _, lower, upper, covariance = _two_levels(ahead, x[None], level - 1, level)
+    own = jnp.maximum(upper - covariance * (covariance / lower), 0)
+    parts = ahead.emulator.components
+    taken = (parts.rho[level] ** 2 + parts.rho_variance[level]) * lower
+    return (taken * costs[level] > own * costs[level - 1])[0]
+
+
+def _two_levels(ahead: Lookahead, points: Array, low: Array, high: Array) -> tuple[Array, ...]:
+    """The lower level's prior variance, then both variances and their covariance, at each point."""
+    emulator, count = ahead.emulator, len(ahead.whitener)
+    prior = prior_at(
+        emulator, jnp.tile(points, (2, 1)), jnp.repeat(jnp.stack([low, high]), len(points))
+    )
+    whitened = dot(prior.covariance[:, :count], ahead.whitener.T)
+    lower, upper = variance_left(prior.variance, whitened, emulator.jitter).reshape(2, -1)
+    lower_prior = prior.variance[: len(points)]
+    explained = jnp.sum(whitened[: len(points)] * whitened[len(points) :], axis=1)
+    return lower_prior, lower, upper, loadings(emulator.rho)[high, low] * lower_prior - explained
+
+
+def _guarded(
+    ahead: Lookahead, points: Array, level: Array, reduction: Array, prior: Array
+) -> Array:
+    """The log of a reduction, kept meaningful where the emulator has nothing left to learn."""
+    runs, emulator = ahead.runs, ahead.emulator
+    same = runs.taken & (runs.level == level)
+    gap = jnp.min(jnp.where(same[None, :], distances(points, runs.x), 1), axis=1) ** 2
+    gap = jnp.maximum(gap, jnp.finfo(gap.dtype).eps ** 2)
+    floor = GAP_WEIGHT * emulator.jitter * prior * top_weights(emulator.rho)[level] ** 2
+    return jnp.log(reduction + floor * gap) + jnp.log(gap / (gap + NEAREST_RUN**2))

@@ -1,0 +1,39 @@
+"""Where an emulator errs more than its variance says, from its leave-one-out errors."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jesloo.gp.cokriging import Cokriging
+from jesloo.gp.hierarchy import level_means, top_weights
+from jesloo.gp.kernels import distances
+from jesloo.gp.precision import dot
+
+# One squared error is a noisy witness, so this many imaginary runs vouch for the variance.
+IMAGINARY_RUNS = 2
+# Keeps the weight of a run finite at its own point.
+SOFTENING = 1e-3
+
+
+def surprise(emulator: Cokriging, points: Float[Array, "r d"]) -> Float[Array, " r"]:
+    """The nearby squared LOO error over its variance, scaled to be 1 on average over the runs.
+
+    Each level's is an average with weights `distance^-4`, in the metric of its length scales.
+    The levels then count by their share of the top level's LOO variance.
+    """
+    members, loo = emulator.members, emulator.loo
+    squares = jnp.where(members, loo.error**2 / loo.variance, 0)
+    typical = level_means(squares, members)[:, None]
+    relative = jnp.where(typical > 0, squares / typical, 1)
+
+    def nearby(lengthscales: Array, mask: Array, values: Array) -> Array:
+        scale = (lengthscales / jnp.min(lengthscales))[None, :]
+        gaps = distances(points / scale, emulator.sites.x / scale) + SOFTENING
+        weights = jnp.where(mask[None, :], gaps**-4, 0)
+        count = jnp.sum(mask, dtype=values.dtype)
+        average = dot(weights, values) / jnp.sum(weights, axis=1)
+        return (count * average + IMAGINARY_RUNS) / (count + IMAGINARY_RUNS)
+
+    local = jax.vmap(nearby)(emulator.components.prior.correlation.lengthscales, members, relative)
+    shares = top_weights(emulator.rho) ** 2 * level_means(loo.variance, members)
+    return dot(shares / jnp.sum(shares), local)

@@ -1,0 +1,31 @@
+"""The default strategy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+from jaxtyping import Array
+
+from jesloo.criteria.reduction import Lookahead, log_integrated_reduction
+from jesloo.criteria.surprise import surprise
+from jesloo.design.variance import IntegratedVariance
+from jesloo.gp.cokriging import Cokriging
+
+
+@dataclass(frozen=True)
+class LOOGain(IntegratedVariance):
+    """The run that removes the most top-level error per unit cost, as LOO errors locate it.
+
+    The variance that a run would remove is summed over the space, and weighted at each place by
+    how far the nearby leave-one-out errors exceed their variance.
+
+    Attributes:
+        upper_share: The least share of the spend that goes to the levels above the first.
+        partners: When an upper-level run comes with one below: `"needed"` or `"always"`.
+    """
+
+    name: ClassVar[str] = "loogain"
+
+    def worth(self, emulator: Cokriging, ahead: Lookahead, reference: Array) -> Callable:
+        return partial(log_integrated_reduction, ahead, weights=surprise(emulator, reference))

@@ -1,0 +1,98 @@
+"""Baseline strategies that trust the co-kriging variance as it stands."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jesloo.checks import finite
+from jesloo.criteria.reduction import (
+    Lookahead,
+    log_integrated_reduction,
+    log_local_reduction,
+    look_ahead,
+    partner_pays,
+)
+from jesloo.design.costs import spending
+from jesloo.design.search import Search, lattice
+from jesloo.design.strategy import Criterion
+from jesloo.errors import InputError
+from jesloo.gp import recursive
+from jesloo.gp.cokriging import Cokriging
+from jesloo.gp.data import Design
+from jesloo.gp.model import Model
+from jesloo.gp.pool import pool
+from jesloo.gp.recursive import Memory
+
+REFERENCE_POINTS = 256
+# Added to the log score of a level that is owed a run: more than any two scores differ by.
+PRECEDENCE = 200.0
+
+
+@dataclass(frozen=True)
+class IntegratedVariance:
+    """The run that removes the most top-level variance over the whole space, per unit cost.
+
+    Attributes:
+        upper_share: The least share of the spend that goes to the levels above the first, split
+            evenly among them. It keeps a falsely confident upper level from being starved.
+        partners: When an upper-level run comes with one on the level below: `"needed"`, where
+            that pays, or `"always"`.
+    """
+
+    name: ClassVar[str] = "ivar"
+    pooled: ClassVar[bool] = True
+    kernel: ClassVar[str] = "auto"
+    initial_design: ClassVar[str] = "lhs"
+    search: ClassVar[Search] = Search(candidates=128, starts=4, iterations=10, shrinkage=0.1)
+
+    upper_share: float = 0.3
+    partners: str = "needed"
+
+    def __post_init__(self) -> None:
+        if not 0 <= finite("upper_share", self.upper_share) <= 1:
+            raise InputError(f"upper_share is {self.upper_share}; use a share from 0 to 1")
+        if self.partners not in ("needed", "always"):
+            raise InputError(f'partners is {self.partners!r}; use "needed" or "always"')
+
+    def init(self, model: Model, dimension: int) -> Memory:
+        return recursive.init(model, dimension)
+
+    def fit(self, model: Model, design: Design, memory: Memory) -> tuple[Cokriging, Memory]:
+        return recursive.refit(model, design, memory)
+
+    def assess(self, model: Model, emulator: Cokriging, memory: Memory) -> tuple[Cokriging, Memory]:
+        return emulator, memory
+
+    def criterion(
+        self, emulator: Cokriging, design: Design, costs: Array, shift: Array
+    ) -> Criterion:
+        # Moved anew at each pick, and not with the candidates, so that no point is favoured.
+        reference = lattice(REFERENCE_POINTS, 7 * shift)
+        ahead = look_ahead(emulator, pool(design), reference)
+        worth = self.worth(emulator, ahead, reference)
+        levels, spent = jnp.arange(len(costs)), spending(design, costs)
+        owed = (levels > 0) & (spent * (len(costs) - 1) < self.upper_share * jnp.sum(spent))
+        offsets = jnp.where(owed, PRECEDENCE, 0) - jnp.log(costs)
+
+        def needs_partner(level: Array, x: Array) -> Array | bool:
+            return self.partners == "always" or partner_pays(ahead, x, level, costs)
+
+        return Criterion((levels, offsets), lambda row, x: worth(x, row[0]) + row[1], needs_partner)
+
+    def worth(self, emulator: Cokriging, ahead: Lookahead, reference: Array) -> Callable:
+        """From some points and a level's index, the log of what a run at each would remove."""
+        return partial(log_integrated_reduction, ahead, weights=jnp.ones_like(reference[:, 0]))
+
+
+@dataclass(frozen=True)
+class MaxVariance(IntegratedVariance):
+    """The run that removes the most top-level variance at its own point, per unit cost."""
+
+    name: ClassVar[str] = "maxvar"
+
+    def worth(self, emulator: Cokriging, ahead: Lookahead, reference: Array) -> Callable:
+        return partial(log_local_reduction, ahead)

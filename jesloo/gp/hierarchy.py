@@ -1,0 +1,44 @@
+"""How the levels add up to the top one, in either emulator."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jesloo.gp.precision import dot
+
+
+def loadings(rho: Float[Array, " levels"]) -> Float[Array, "levels levels"]:
+    """How much of each level's own GP (column) is in each level (row)."""
+    level, own, between = np.ogrid[: len(rho), : len(rho), : len(rho)]
+    factors = jnp.where((own < between) & (between <= level), rho[None, None, :], 1)
+    return jnp.prod(factors, axis=2) * np.tri(len(rho), dtype=rho.dtype)
+
+
+def top_weights(rho: Float[Array, " levels"]) -> Float[Array, " levels"]:
+    """`P_l`, the product of the factors above level `l`."""
+    return loadings(rho)[-1]
+
+
+def level_means(values: Float[Array, "levels n"], mask: Bool[Array, "levels n"]) -> Array:
+    """Each level's mean of the values that `mask` keeps."""
+    return jnp.sum(jnp.where(mask, values, 0), axis=1) / jnp.sum(mask, axis=1, dtype=values.dtype)
+
+
+def value_range(values: Array, mask: Array, from_zero: Array | bool = False) -> Float[Array, ""]:
+    """The range of the values that `mask` keeps, and of zero if asked; zero if there are none."""
+    both = jnp.where(mask[None], jnp.stack([values, -values]), -jnp.inf)
+    extremes = jnp.max(both.reshape(2, -1), axis=1)
+    return jnp.maximum(jnp.sum(jnp.where(from_zero, jnp.maximum(extremes, 0), extremes)), 0)
+
+
+def nrmse_from_loo(
+    errors: Float[Array, "levels n"], mask: Bool[Array, "levels n"], rho: Array, top: Array
+) -> Float[Array, ""]:
+    """`sqrt(sum_l P_l^2 mean(error_l^2))` over the range of `top`, the predictions at the design.
+
+    It is infinite while a level has a single result, of which LOO can say nothing.
+    """
+    squared = dot(top_weights(rho) ** 2, level_means(errors**2, mask))
+    extent = value_range(top, mask)
+    ratio = jnp.where(extent > 0, jnp.sqrt(squared) / extent, 0)
+    return jnp.where(jnp.min(jnp.sum(mask, axis=1)) > 1, ratio, jnp.inf)

@@ -1,0 +1,97 @@
+"""Search for a level's kernel and length scales, from the last optimum and from new starts."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jesloo.gp.model import Model
+from jesloo.gp.newton import Quadratic, minimise
+from jesloo.gp.sequence import kronecker
+
+# A first fit has this many starts per kernel. A later one goes on from the last optimum. Each time
+# that the data have grown by about this factor, it also tries every kernel and one new start.
+COLD_STARTS = 6
+RESTART_GROWTH = 1.1
+START_SEQUENCE = 64
+START_SPAN = 3.0  # In log length scales, about the prior's centre.
+MAX_EVALUATIONS = 30
+# A later start must win by this much log likelihood. Searches stop a little short of an optimum,
+# and without a margin rounding would decide between two that have found the same one.
+MARGIN = 0.05
+
+
+class WarmStart(NamedTuple):
+    """All that one fit passes to the next."""
+
+    log_lengthscales: Float[Array, "*levels kernels d"]
+    kernel: Int[Array, "*levels"]
+    """Which of the level's kernels won."""
+    results: Int[Array, "*levels"]
+    """How many results it was fitted to; zero before the first fit."""
+    stale: Bool[Array, "*levels"]
+    """Whether the data have changed, even if their number has not."""
+
+
+def prior_centre(dimension: int) -> float:
+    """The most probable log length scale: that of half the cube's diagonal."""
+    return math.log(math.sqrt(dimension) / 2)
+
+
+def cold_start(model: Model, dimension: int) -> WarmStart:
+    """The warm start of levels that have not been fitted yet."""
+    centre = np.full((*model.kernel.shape, dimension), prior_centre(dimension), model.rho.dtype)
+    counts = np.zeros(len(centre), np.int32)
+    parts: tuple[Any, ...] = (centre, counts, counts, counts > 0)
+    return WarmStart(*parts)
+
+
+def multistart(
+    objective: Callable[[Array, Array], Quadratic],
+    bounds: Float[Array, "2"],
+    warm: WarmStart,
+    results: Int[Array, ""],
+    patience: float,
+    fallback: Any,
+) -> tuple[WarmStart, Any]:
+    """The best local minimum of `objective(kernel, log_lengthscales)`, and its extras.
+
+    The last optimum is kept until the data have grown by about the factor `patience`.
+    """
+    dtype, (kernels, dimension) = bounds.dtype, warm.log_lengthscales.shape
+    spread = START_SPAN * (kronecker(START_SEQUENCE, dimension) - 0.5)
+    starts = jnp.asarray(prior_centre(dimension) + spread, dtype)
+
+    def has_grown(factor: float) -> Array:
+        if factor == 1:
+            return results != warm.results
+        sizes = jnp.stack([results, warm.results]).astype(dtype)
+        now, then = jnp.floor(jnp.log1p(sizes) / math.log(factor))
+        return now != then
+
+    restart = has_grown(RESTART_GROWTH)
+    evaluations = jnp.where(restart | has_grown(patience) | warm.stale, MAX_EVALUATIONS, 1)
+
+    def improve(index: Array, best: tuple) -> tuple:
+        values, optima, winner, extras = best
+        kernel, start = (warm.kernel + index) % kernels, index // kernels
+        origin = jnp.where(start == 0, optima[kernel], starts[(results + start) % START_SEQUENCE])
+        at, found = minimise(partial(objective, kernel), origin, bounds, evaluations, fallback)
+        wins = found.value < values[winner] - MARGIN
+        better = (jnp.arange(kernels) == kernel) & (wins | (found.value < values - MARGIN))
+        return (
+            jnp.where(better, found.value, values),
+            jnp.where(better[:, None], at[None], optima),
+            jnp.where(wins, kernel, winner),
+            jax.tree.map(lambda new, old: jnp.where(wins, new, old), found.extras, extras),
+        )
+
+    count = jnp.where(restart, kernels * jnp.where(warm.results == 0, COLD_STARTS, 2), 1)
+    nothing = (jnp.full(kernels, jnp.inf, dtype), warm.log_lengthscales, warm.kernel, fallback)
+    _, optima, winner, extras = jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), improve, nothing)
+    return WarmStart(optima, winner, results, jnp.zeros_like(warm.stale)), extras

@@ -1,0 +1,35 @@
+"""Every run of a design in one table, partners included."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jesloo.gp.data import Design
+
+
+class Runs(NamedTuple):
+    """The finished runs, then those without a result, then padding.
+
+    So a new pending run moves no finished one.
+    """
+
+    x: Float[Array, "n d"]
+    level: Int[Array, " n"]
+    y: Float[Array, " n"]
+    finished: Bool[Array, " n"]
+    taken: Bool[Array, " n"]
+
+
+def pool(design: Design) -> Runs:
+    """The table has the design's capacity, which must be `rows_needed(pooled=True)` or more."""
+    levels, capacity = design.y.shape
+    partners = jnp.where(design.paired, design.partner, jnp.nan)
+    y = jnp.concatenate([design.y, partners]).ravel()
+    taken = jnp.concatenate([design.taken, design.paired]).ravel()
+    rows = jnp.argsort(jnp.where(taken, jnp.isnan(y), np.int32(2)), stable=True)[:capacity]
+    point, is_partner = rows % (levels * capacity), rows >= levels * capacity
+    level = jnp.maximum(point // capacity - is_partner, 0).astype(jnp.int32)
+    x = design.x.reshape(levels * capacity, -1)[point]
+    return Runs(x, level, y[rows], ~jnp.isnan(y[rows]), taken[rows])

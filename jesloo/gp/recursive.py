@@ -1,0 +1,120 @@
+"""Fit co-kriging level by level, each given the posterior of the one below."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jesloo.gp import fit
+from jesloo.gp.cokriging import Cokriging, Component, Sites, whiten
+from jesloo.gp.data import Design
+from jesloo.gp.model import MEANS, Model
+from jesloo.gp.multistart import WarmStart, cold_start
+from jesloo.gp.pool import Runs, pool
+from jesloo.gp.precision import dot, least_jitter
+from jesloo.gp.process import diagonal, trend
+
+# Length scales are kept until a level's data have grown by this factor: each step up to 25 runs.
+PATIENCE = 1.04
+# The prior variance of `rho` about its estimate, over the estimate's variance. It is wide enough
+# to leave the posterior that of a flat prior, and narrow enough to cost no precision.
+VAGUENESS = 10.0
+# Fitted hyperparameters flatter the data that chose them. The variance is widened by this much
+# for each of them per degree of freedom: about the rate of Akaike's final prediction error.
+OPTIMISM = 2.0
+# When the level below's uncertainty explains all of a level's residuals, the level's own variance
+# is still counted as this share of it, so that one surprising run can raise it again.
+LEAST_OWN_SHARE = 0.1
+
+
+class Memory(NamedTuple):
+    """What one fit passes to the next."""
+
+    warm: WarmStart
+    doubt: Float[Array, " levels"]
+    """`rho^2` over the level's variance: the weight of the level below's uncertainty.
+
+    Taking it from the last fit leaves the variance and `rho` their closed forms.
+    """
+
+
+class _Belief(NamedTuple):
+    """At each run's point, on its own level or the last one fitted, whichever is lower."""
+
+    prior_mean: Float[Array, " n"]
+    prior_covariance: Float[Array, "n n"]
+    mean: Float[Array, " n"]
+    covariance: Float[Array, "n n"]
+    weights: Float[Array, " n"]
+    whitener: Float[Array, "n n"]
+
+
+def init(model: Model, dimension: int) -> Memory:
+    """The memory before the first fit."""
+    doubt: Any = np.zeros(model.rho.shape, model.rho.dtype)
+    return Memory(cold_start(model, dimension), doubt)
+
+
+@jax.jit
+def refit(model: Model, design: Design, memory: Memory) -> tuple[Cokriging, Memory]:
+    """Fit each level, and condition on all the runs."""
+    runs = pool(design)
+    identity = jnp.eye(len(runs.y), dtype=runs.y.dtype)
+    jitter = least_jitter(jnp.sum(runs.finished, dtype=runs.y.dtype))
+
+    def next_level(carry: tuple[_Belief, Array], inputs: tuple) -> tuple[tuple, Any]:
+        (below, lower_spread), (level, model, memory) = carry, inputs
+        mask = runs.finished & (runs.level == level)
+        spread = fit.output_spread(model, runs.y, mask, lower_spread)
+        data = fit.LevelData(runs.x, runs.y, mask, below.mean, spread)
+        unsure = below.covariance + identity * jitter * diagonal(below.prior_covariance)[None, :]
+        nugget = jitter * identity + memory.doubt * unsure
+        found, warm = fit.fit_level(model, data, nugget, memory.warm, PATIENCE)
+
+        lent = found.rho**2 + found.rho_variance
+        typical = lent * jnp.sum(jnp.where(mask, diagonal(unsure), 0)) / found.freedom
+        doubt = lent / (found.prior.variance + LEAST_OWN_SHARE * typical)
+        component = _component(model, found)
+        belief = _condition(below, component, runs, level, jitter)
+        lever = component.lever(below.mean)
+        return (belief, spread), (component, lever, mask, belief.weights, found.loo, warm, doubt)
+
+    vector, matrix = jnp.zeros_like(runs.y), jnp.zeros_like(identity)
+    nothing = (_Belief(vector, matrix, vector, matrix, vector, matrix), jnp.zeros_like(jitter))
+    inputs = (jnp.arange(len(design.y), dtype=jnp.int32), model, memory)
+    (top, _), levels = jax.lax.scan(next_level, nothing, inputs)
+    components, levers, members, weights, loo, warm, doubt = levels
+    sites = Sites(runs.x, runs.level, levers)
+    emulator = Cokriging(components, sites, members, weights, top.whitener, loo, jitter)
+    return emulator, Memory(warm, doubt)
+
+
+def _component(model: Model, found: fit.Fit) -> Component:
+    hyperparameters = len(found.prior.slopes) + 2
+    widening = 1 + OPTIMISM * hyperparameters / found.freedom
+    return Component(
+        prior=found.prior._replace(variance=widening * found.prior.variance),
+        rho=found.rho,
+        rho_variance=widening * found.rho_variance,
+        offset=(model.mean != MEANS.index("zero")).astype(widening.dtype),
+        rho_deviation=jnp.sqrt(VAGUENESS * widening * found.rho_variance),
+        centre=found.centre,
+    )
+
+
+def _condition(below: _Belief, part: Component, runs: Runs, level: Array, jitter: Array) -> _Belief:
+    """Raise the runs at `level` or above by one level, and condition on those up to `level`."""
+    rises, lever = runs.level >= level, part.lever(below.mean)
+    factor = jnp.where(rises, part.rho, 1)
+    own = jnp.where(jnp.outer(rises, rises), part.covariance(runs.x, lever, runs.x, lever), 0)
+    covariance = jnp.outer(factor, factor) * below.prior_covariance + own
+    mean = factor * below.prior_mean + jnp.where(rises, trend(part.prior, runs.x), 0)
+
+    seen = runs.finished & (runs.level <= level)
+    whitener = whiten(covariance, seen, jitter)
+    weights = dot(dot(whitener, jnp.where(seen, runs.y - mean, 0)), whitener)
+    explained = dot(whitener, covariance)
+    posterior = (mean + dot(covariance, weights), covariance - dot(explained.T, explained))
+    return _Belief(mean, covariance, *posterior, weights, whitener)

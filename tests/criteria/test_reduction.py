@@ -1,0 +1,52 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from oracles import cokriged, dense_cokriging, design_of, random_points
+
+from jesloo.criteria.reduction import log_integrated_reduction, log_local_reduction, look_ahead
+from jesloo.criteria.surprise import surprise
+from jesloo.gp.model import make_model
+from jesloo.gp.pool import pool
+from jesloo.problems.paper import fine
+
+FUNCTIONS = [fine, lambda x: 0.7 * fine(x) + np.sin(7 * x[0] * x[1])]
+
+
+@jax.jit
+def reductions(emulator, design, reference, weights, points, level):
+    ahead = look_ahead(emulator, pool(design), reference)
+    return (
+        log_integrated_reduction(ahead, points, level, weights),
+        log_local_reduction(ahead, points, level),
+    )
+
+
+@pytest.mark.parametrize("level", [0, 1])
+def test_the_reduction_is_the_fall_in_a_dense_gps_variance_with_pending_runs_counted(level):
+    *xs, reference, points = random_points(0, [10, 7, 20, 3])
+    design, weights = design_of(xs, FUNCTIONS), np.linspace(0.5, 2, 20)
+    design.y[1, 6] = design.partner[1, 6] = np.nan
+    emulator = cokriged(make_model(2, rho=0.7), design)
+    runs = [(0, x) for x in np.vstack(xs)] + [(1, x) for x in xs[1]]
+    found = np.exp(reductions(emulator, design, reference, weights, points, level))
+
+    for index, x in enumerate(points):
+        targets = [(1, point) for point in [*reference, x]]
+        before, after = (
+            np.diag(dense_cokriging(emulator, seen, np.zeros(len(seen)), targets)[1])
+            for seen in (runs, [*runs, (level, x)])
+        )
+        fall = before - after
+        assert_allclose(found[:, index], [np.mean(weights * fall[:-1]), fall[-1]], rtol=1e-3)
+
+
+def test_the_surprise_is_greatest_beside_a_feature_that_the_kernel_cannot_follow():
+    def kinked(x):
+        return x[1] + np.maximum(0, 0.3 - np.hypot(x[0] - 0.8, x[1] - 0.8))
+
+    design = design_of(random_points(1, [50, 4]), [kinked, kinked], 64)
+    rough, smooth = jax.jit(surprise)(
+        cokriged(make_model(2, "auto"), design), np.array([[0.8, 0.8], [0.2, 0.2]])
+    )
+    assert rough > 5 * smooth

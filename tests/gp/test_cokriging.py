@@ -1,0 +1,103 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from oracles import PAPER, cokriged, dense_cokriging, design_of, random_points, sample
+from scipy.special import gamma, kv
+
+from jesloo.gp.kernels import KERNELS
+from jesloo.gp.model import AUTO, make_model
+from jesloo.problems.paper import coarse, fine
+
+POINTS = sample(99, 200)[0]
+THREE = [fine, lambda x: 0.8 * fine(x) + np.cos(3 * x[0]), lambda x: fine(x) + np.sin(5 * x[1])]
+MODEL = make_model(2, "auto")
+
+
+def test_matern72_is_the_general_matern_kernel_at_that_order():
+    r = np.sqrt(7) * 0.6
+    expected = 2 ** (1 - 3.5) / gamma(3.5) * r**3.5 * kv(3.5, r)
+    assert_allclose(KERNELS["matern72"].evaluate(np.array(0.6), np.array(0.0)), expected)
+
+
+def test_three_levels_match_one_dense_gp_and_pass_through_each_top_level_run():
+    xs = random_points(0, [8, 6, 5])
+    emulator = cokriged(make_model(3, rho=[0.8, 1.3]), design_of(xs, THREE))
+    runs = [(level, x) for level, points in enumerate(xs) for x in points]
+    runs += [(level - 1, x) for level, x in runs if level]
+    y = [THREE[level](x) for level, x in runs]
+    mean, covariance = dense_cokriging(emulator, runs, y, [(2, x) for x in POINTS])
+    assert_allclose(emulator.predict(POINTS), [mean, np.diag(covariance)], rtol=1e-5, atol=1e-6)
+    assert_allclose(
+        emulator.predict(np.resize(xs[2], POINTS.shape))[0][:5], THREE[2](xs[2].T), 1e-6
+    )
+
+
+def test_partner_runs_inform_the_level_below():
+    xs = random_points(0, [3, 14])
+    emulator = cokriged(MODEL, design_of(xs, [coarse, lambda x: 2 * coarse(x) + 1]))
+    assert_allclose(emulator.predict(POINTS)[0], 2 * coarse(POINTS.T) + 1, atol=1e-2)
+
+
+def test_runs_with_no_partner_are_interpolated():
+    xs = random_points(0, [20, 10])
+    design = design_of(xs, PAPER)
+    mean, variance = cokriged(MODEL, design._replace(paired=design.paired & False)).predict(
+        np.resize(xs[1], POINTS.shape)
+    )
+    assert_allclose(mean[:10], fine(xs[1].T), atol=1e-6)
+    assert variance.max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("function", "kernel"),
+    [
+        (lambda x: np.sin(3 * x[0]) * np.cos(2 * x[1]), "squared_exponential"),
+        (lambda x: np.abs(x[0] - 0.4) + np.abs(x[1] - 0.6), "matern52"),
+    ],
+)
+def test_the_kernel_is_chosen_by_the_datas_smoothness(function, kernel):
+    emulator = cokriged(MODEL, design_of(random_points(0, [24, 4]), [function, fine]))
+    assert AUTO[emulator.components.prior.correlation.choice[0]] == kernel
+
+
+@pytest.mark.parametrize("rho", [-1.5, 300.0])
+def test_rho_is_recovered(rho):
+    functions = [fine, lambda x: rho * fine(x) + 0.3 * x[0] ** 2 + 5]
+    emulator = cokriged(MODEL, design_of(random_points(0, [12, 10]), functions))
+    assert_allclose(emulator.rho[1], rho, rtol=0.01)
+
+
+def test_an_uncertain_rho_widens_the_variance_where_the_level_below_is_extreme():
+    def peak(x):
+        return 3 * np.exp(-8 * ((x[0] - 1) ** 2 + (x[1] - 1) ** 2))
+
+    lower, upper = random_points(0, [20, 6])
+    lower[0] = 0.98
+    design = design_of([lower, upper / 2], [peak, lambda x: peak(x) + 0.1 * np.sin(9 * x[0])])
+    at = np.resize(lower[0], POINTS.shape)
+    fixed, estimated = (cokriged(m, design) for m in (make_model(2, "auto", rho=1), MODEL))
+    assert estimated.predict(at)[1][0] > 10 * fixed.predict(at)[1][0]
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_a_few_top_level_runs_leave_the_variance_wide(count):
+    emulator = cokriged(MODEL, design_of(random_points(0, [24, count]), PAPER))
+    assert np.median(np.sqrt(emulator.predict(POINTS)[1])) > 0.05 * np.ptp(fine(POINTS.T))
+
+
+@given(st.integers(0, 2**16))
+def test_padding_and_row_order_change_no_fit(seed):
+    xs, functions = random_points(seed, [14, 8]), THREE[:2]
+    plain = cokriged(MODEL, design_of(xs, functions)).predict(POINTS)
+    other = cokriged(MODEL, design_of([x[::-1] for x in xs], functions, 64)).predict(POINTS)
+    assert_allclose(other, plain, rtol=1e-3, atol=1e-4)
+
+
+def test_the_prediction_is_differentiable():
+    emulator = cokriged(MODEL, design_of(random_points(0, [14, 8]), THREE[:2]))
+    slope = jax.jit(jax.grad(lambda points: emulator.predict(points)[0].sum()))(POINTS)
+    ahead, behind = (emulator.predict(POINTS + np.array([move, 0]))[0] for move in (1e-4, -1e-4))
+    assert_allclose(slope[:, 0], (ahead - behind) / 2e-4, atol=1e-3)

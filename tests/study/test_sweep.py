@@ -1,0 +1,154 @@
+import csv
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+from oracles import PAPER, paper_study
+
+import jesloo
+from jesloo.problems.paper import fine
+from jesloo.study import toml
+from jesloo.study.chunks import sobol_points
+from jesloo.study.grid import Sweep
+from jesloo.study.sweep import run_sweep
+
+CONFIG = """\
+problems = ["paper"]
+strategies = ["esloo"]
+cost_ratios = [1, 2.5, 8]
+seeds = 11
+steps = 10
+initial = [8, 4]
+initial_design = "lhs"
+rho = 1.0
+"""
+
+
+def write(folder, text=CONFIG):
+    (folder / "sweep.toml").write_text(text)
+    return folder / "sweep.toml"
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sweep")
+    return run_sweep(write(folder), folder / "out")
+
+
+def test_the_results_are_each_campaigns_study_step_by_step(finished):
+    rows = list(csv.DictReader(finished.read_text().splitlines()))
+    assert len(rows) == 3 * 11 * 11
+    found = [row for row in rows if (row["cost_ratio"], row["seed"]) == ("2.5", "7")]
+    study, points = paper_study(costs=[1, 2.5], seed=7, initial_design="lhs"), sobol_points(2, 2048)
+    for step, row in enumerate(found):
+        study.run(PAPER, steps=step)
+        error = np.sqrt(np.mean((study.predict(points)[0] - fine(points.T)) ** 2))
+        level = study.runs[-1].level if step else 0
+        assert (row["strategy"], row["step"], row["level"]) == ("esloo", str(step), str(level))
+        assert float(row["cost"]) == study.spent
+        assert_allclose(float(row["nrmse"]), error / np.ptp(fine(points.T)), rtol=1e-3)
+    assert step == 10
+
+
+def test_the_config_and_the_versions_stand_beside_the_results(finished):
+    assert (finished.parent / "config.toml").read_text() == CONFIG
+    assert json.loads((finished.parent / "versions.json").read_text())["jax"] == jax.__version__
+
+
+def test_another_config_may_not_use_the_folder(finished, tmp_path):
+    before = finished.read_bytes()
+    with pytest.raises(jesloo.InputError, match="holds a sweep with other steps"):
+        run_sweep(write(tmp_path, CONFIG.replace("steps = 10", "steps = 9")), finished.parent)
+    assert finished.read_bytes() == before
+
+
+def test_a_killed_sweep_resumes_with_the_same_results_and_repeats_no_chunk(finished, tmp_path):
+    out, config = tmp_path / "out", write(tmp_path)
+    command = [sys.executable, "-m", "jesloo", "sweep", str(config), "--out", str(out)]
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "1"}
+    with subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL) as process:
+        deadline = time.monotonic() + 300
+        while not list(out.glob("chunks/*.csv")) and time.monotonic() < deadline:
+            assert process.poll() is None
+            time.sleep(0.01)
+        process.kill()
+    kept = {file: file.stat().st_mtime_ns for file in out.glob("chunks/*.csv")}
+    assert kept
+    assert not (out / "results.csv").exists()
+    assert run_sweep(config, out).read_bytes() == finished.read_bytes()
+    assert kept == {file: file.stat().st_mtime_ns for file in kept}
+
+
+def test_dask_gives_the_same_results_with_a_worker_killed_midway(finished, tmp_path):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    killed = []
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        pids = client.run(os.getpid)
+
+        def kill_a_busy_worker(done, total):
+            if done and not killed:
+                busy = next(worker for worker, tasks in client.processing().items() if tasks)
+                os.kill(pids[busy], signal.SIGKILL)
+                killed.append(done)
+
+        address = cluster.scheduler_address
+        results = run_sweep(
+            write(tmp_path), tmp_path / "out", scheduler=address, progress=kill_a_busy_worker
+        )
+    assert 0 < killed[0] < 33
+    assert results.read_bytes() == finished.read_bytes()
+
+
+def test_too_little_memory_is_refused_before_anything_is_written(tmp_path):
+    with pytest.raises(jesloo.InputError, match=r"memory is 0\.001 GB"):
+        run_sweep(write(tmp_path), tmp_path / "out", memory=0.001)
+    assert not (tmp_path / "out").exists()
+
+
+def groups(folder, text):
+    return toml.read(write(folder, text), Sweep).groups(folder)
+
+
+def test_the_grid_covers_own_problems_strategy_options_and_batch_sizes(tmp_path):
+    (tmp_path / "own.py").write_text("a = b = c = lambda x: x.sum()")
+    found = groups(
+        tmp_path,
+        """
+        problems = [{ name = "mine", dimension = 3, functions = ["own:a", "own:b", "own:c"] }]
+        strategies = [{ name = "esloo", others = "zero" }, { name = "esloo", top_only = true }]
+        cost_ratios = [16]
+        batch_sizes = [1, 5]
+        seeds = [4, 9]
+        budget = 200
+        """,
+    )
+    assert [(group.strategy, group.plan.batch_size) for group in found] == [
+        (label, size) for label in ("esloo others=zero", "esloo top only") for size in (1, 5)
+    ]
+    assert [group.members[0].costs for group in found[::2]] == [(1, 4, 16), (16,)]
+    assert [member.seed for member in found[0].members] == [4, 9]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"paper"', '"papre"', 'did you mean "paper"'),
+        ("seeds = 11", "seed = 11", 'did you mean "seeds"'),
+        ("seeds = 11", "seeds = [1, 1]", "seeds has 1 twice"),
+        ("2.5", "-1", "cost_ratios is -1"),
+        ("steps = 10", "budget = 20", "needed for the initial design"),
+        ('"paper"', '{ name = "a", functions = ["math:sin"], dimension = 1 }', "cannot trace"),
+        ('"paper"', '{ name = "a", dimension = 1 }', r"problems\[1\].functions is missing"),
+    ],
+)
+def test_a_mistake_in_the_grid_is_named(tmp_path, old, new, message):
+    with pytest.raises(jesloo.InputError, match=message):
+        groups(tmp_path, CONFIG.replace(old, new))
