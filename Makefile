@@ -2,12 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
+PEERS := $(VENV)/.peers
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow test-peers lint figures speed accuracy
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+$(PEERS): $(READY)
+	$(BIN)/python -m pip install --quiet --editable '.[bench]'
 	touch $@
 
 demo: $(READY)
@@ -21,9 +26,22 @@ test: $(READY)
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 test-slow: $(READY)
-	$(BIN)/python -m pytest -m slow
+	$(BIN)/python -m pytest -n 2 -m slow
+
+test-peers: $(PEERS)
+	$(BIN)/python -m pytest -m peer
 
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+figures: $(READY)
+	$(BIN)/python experiments/paper_figure_1.py
+	$(BIN)/python experiments/paper_figure_2.py
+
+speed: $(PEERS)
+	$(BIN)/python experiments/speed.py
+
+accuracy: $(PEERS)
+	$(BIN)/python experiments/accuracy.py

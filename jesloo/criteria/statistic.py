@@ -81,7 +81,8 @@ def es_loo(
 def _es_loo(
     xs: list[Array], ys: list[Array], params: list[Hyperparameters], rho: Array, others: Others
 ) -> list[Array]:
-    sizes = [y.size for y in ys]
+    sizes, dtype = [y.size for y in ys], jnp.result_type(*xs, *ys, float)
+    xs = [x.astype(dtype) for x in xs]
     levels = [conditioned(*level, max(sizes)) for level in zip(xs, ys, params, strict=True)]
     x = jnp.stack([level.x for level in levels])
     loo, seen = jax.tree.map(

@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from functools import partial
@@ -74,9 +75,11 @@ def test_float32_campaigns_lower_for_gpus_and_tpus_with_no_callback(strategy):
     text = exported.mlir_module()
     assert exported.platforms == ("cuda", "tpu")
     assert "stablehlo.while" in text
-    assert "callback" not in text
-    assert "f64" not in text
-    assert text.count("dot_general") == text.count("precision = [HIGHEST, HIGHEST]") > 0
+    calls = re.findall(r"custom_call @(\w+)", text)
+    assert calls
+    assert not [name for name in calls if "callback" in name]
+    assert not re.search(r"[<x]f64>", text)
+    assert text.count("stablehlo.dot_general") == text.count("precision = [HIGHEST, HIGHEST]") > 0
 
 
 @pytest.mark.parametrize("strategy", ["esloo", "loogain"])

@@ -23,6 +23,7 @@ def chosen(study, level):
     return [run for run in study.runs if run.step and run.level == level]
 
 
+@pytest.mark.slow
 def test_the_default_beats_the_published_rule_at_equal_cost_where_the_cheap_level_helps():
     ratios = []
     for seed in range(5):
@@ -94,6 +95,7 @@ def test_stopping_looking_and_going_on_chooses_the_same_points():
     assert_array_equal(points_of(study.runs), points_of(study_of(PAPER, steps=8).runs))
 
 
+@pytest.mark.slow
 def test_integrated_variance_lowers_the_error():
     study = jesloo.Study(SQUARE, [1, 8], strategy="ivar")
     study.run(PAPER, steps=0)
@@ -102,6 +104,7 @@ def test_integrated_variance_lowers_the_error():
     assert nrmse(study) < 0.7 * before
 
 
+@pytest.mark.slow
 def test_maximum_variance_picks_the_top_levels_widest_point():
     study = jesloo.Study(SQUARE, [1, 8], strategy="maxvar")
     study.run(PAPER, steps=0)

@@ -83,6 +83,7 @@ def test_the_length_scales_of_e_keep_to_the_papers_floor():
     assert_allclose([shortest, SHORTEST_LENGTHSCALE], 0.16475, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_step_works_under_vmap_and_jit():
     designs = [design_of(random_points(seed, [14, 7]), PAPER) for seed in range(2)]
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *designs)

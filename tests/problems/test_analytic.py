@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from jesloo.problems.catalogue import PROBLEMS
 
 
-@pytest.mark.slow
+@pytest.mark.peer
 @pytest.mark.parametrize("name", ["currin", "branin", "park91a", "hartmann6", "borehole"])
 def test_values_match_mf2(name):
     import mf2

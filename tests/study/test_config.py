@@ -53,7 +53,7 @@ def test_a_legacy_code_page_is_not_guessed(tmp_path):
         ("budget = 60", "rho = 1", r"move it into a \[\[levels\]\] table"),
         ("cost = 1", "cost = 1\nrho = 1", "level 1 has no level below"),
         ("budget = 60", "budget = ", "not valid TOML.*line 1"),
-        ("budget = 60", "strategy = { other = 1 }", 'did you mean "others"'),
+        ("budget = 60", "strategy = { partner = 1 }", 'did you mean "partners"'),
         ("paper:fine", "paper:fin", r'levels\[2\].function.*did you mean "fine"'),
         ("paper:fine", "paper.fine", 'write it as "module:name"'),
         ("jesloo.problems.paper:fine", "absent:fine", "put absent.py beside the config"),

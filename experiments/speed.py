@@ -1,0 +1,225 @@
+"""The speed benchmark: each figure is a ratio within one run. Leave the machine idle for it.
+
+Name some of the parts (step, sweep, first, scaling) to run only those.
+"""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+from peers import emukit_model
+from scipy.linalg import lapack
+from threadpoolctl import threadpool_limits
+
+import jesloo
+from jesloo.gp import fit
+from jesloo.gp.data import capacity_for
+from jesloo.problems.catalogue import PROBLEMS
+from jesloo.study.sweep import run_sweep
+
+SIZES = {"paper": (20, 8), "hartmann6": (60, 20), "borehole": (80, 20)}
+STRATEGIES = ("esloo", "loogain")
+SEEDS = 5
+TIMED_STEPS = 4
+
+FIRST_PROPOSAL = """
+import numpy as np, jesloo
+study = jesloo.Study({{"a": (0, 1), "b": (0, 1)}}, [1, 8], strategy="{strategy}")
+x = np.random.default_rng(0).random((20, 2))
+study.add(1, x, np.sin(x.sum(axis=1)))
+study.add(2, x[:8], np.cos(5 * x[:8, 0]))
+assert study.ask()
+"""
+
+
+def seconds(function, *arguments, **options) -> float:
+    start = time.perf_counter()
+    function(*arguments, **options)
+    return time.perf_counter() - start
+
+
+def simulators(name: str) -> list:
+    return [jax.jit(level) for level in PROBLEMS[name].simulators]
+
+
+def new_study(name: str, **options) -> jesloo.Study:
+    inputs = {f"x{index}": (0, 1) for index in range(PROBLEMS[name].dimension)}
+    return jesloo.Study(inputs, [1, 8], initial_design="lhs", **options)
+
+
+def ask_times(study: jesloo.Study, levels: list, steps: int) -> list[float]:
+    """The time of each whole step, the simulator's runs aside."""
+    times = []
+    for _ in range(steps):
+        start = time.perf_counter()
+        runs = study.ask()
+        times.append(time.perf_counter() - start)
+        for run in runs:
+            study.tell(run.id, levels[run.level - 1](run.x))
+    return times
+
+
+def steps_near(name: str, strategy: str, seed: int, levels: list) -> list[float]:
+    """A cold step, then warm ones that pass through the benchmark's size."""
+    low, high = SIZES[name]
+    study = new_study(name, strategy=strategy, seed=seed, initial=[low - 1, high - 1])
+    study.run(levels, steps=0)
+    return ask_times(study, levels, 1 + TIMED_STEPS)
+
+
+def emukit_refit(name: str, seed: int, levels: list) -> float:
+    """The faster of Emukit's times with one BLAS thread and with its default."""
+    rng, dimension = np.random.default_rng(seed), PROBLEMS[name].dimension
+    xs = [rng.random((size, dimension)) for size in SIZES[name]]
+    ys = [np.array([level(point) for point in x]) for level, x in zip(levels, xs, strict=True)]
+    times = []
+    for threads in (1, None):
+        with threadpool_limits(threads):
+            times.append(seconds(emukit_model(xs, ys, seed)[0].optimize))
+    return min(times)
+
+
+def factorisations(name: str, levels: list) -> float:
+    """How many likelihoods a warm `esloo` step evaluates. Each is one Cholesky factorisation."""
+    calls, original = [], fit.negative_log_likelihood
+
+    def counted(*arguments):
+        jax.debug.callback(lambda: calls.append(None))
+        return original(*arguments)
+
+    fit.negative_log_likelihood = counted
+    jax.clear_caches()
+    study = new_study(name, strategy="esloo", initial=[size - 1 for size in SIZES[name]])
+    study.run(levels, steps=1)
+    calls.clear()
+    ask_times(study, levels, TIMED_STEPS)
+    jax.effects_barrier()
+    fit.negative_log_likelihood = original
+    jax.clear_caches()
+    return len(calls) / TIMED_STEPS
+
+
+def cholesky_seconds(rows: int) -> float:
+    matrix = np.asfortranarray(np.eye(rows) + 0.1)
+    with threadpool_limits(1):
+        return float(np.median([seconds(lapack.dpotrf, matrix, lower=1) for _ in range(200)]))
+
+
+def step() -> None:
+    ratios = {strategy: [] for strategy in STRATEGIES}
+    for name in SIZES:
+        levels = simulators(name)
+        peer = np.median([emukit_refit(name, seed, levels) for seed in range(3)])
+        print(f"{name} {SIZES[name]}: Emukit's refit {peer:.2f} s")
+        for strategy in STRATEGIES[::-1]:
+            steps_near(name, strategy, 0, levels)  # Compiles.
+            times = np.array([steps_near(name, strategy, seed, levels) for seed in range(SEEDS)])
+            warm = np.median(times[:, 1:])
+            ratios[strategy].append(peer / warm)
+            print(
+                f"  {strategy}: warm {1e3 * warm:.1f} ms ({peer / warm:.0f} times faster),"
+                f" mean {1e3 * times[:, 1:].mean():.1f} ms,"
+                f" cold {1e3 * np.median(times[:, 0]):.0f} ms"
+            )
+        count = factorisations(name, levels)
+        floor = count * cholesky_seconds(capacity_for(SIZES[name][0]))
+        print(
+            f"  esloo: {count:.0f} factorisations, {1e3 * floor:.2f} ms:"
+            f" 1/{warm / floor:.0f} of a step"
+        )
+    for strategy, values in ratios.items():
+        print(f"{strategy}: geometric mean {np.exp(np.mean(np.log(values))):.0f} times faster")
+
+
+def sweep() -> None:
+    """The same campaigns on one device, through a sweep and through `Study`."""
+    steps, seeds = 8, 5
+    for name, (low, high) in SIZES.items():
+        initial, levels = [low - steps // 2, high - 1], simulators(name)
+
+        def studies(name=name, initial=initial, levels=levels) -> None:
+            for seed in range(seeds):
+                study = new_study(name, strategy="esloo", seed=seed, initial=initial)
+                study.run(levels, steps=steps)
+                study.estimated_nrmse()  # A sweep also ends with a refit.
+
+        with tempfile.TemporaryDirectory() as folder:
+            config = Path(folder) / "sweep.toml"
+            config.write_text(
+                f'problems = ["{name}"]\nstrategies = ["esloo"]\nseeds = {seeds}\nsteps = {steps}\n'
+                f'initial = {initial}\ninitial_design = "lhs"\ntest_points = 2\n'
+            )
+            pairs = [
+                (seconds(run_sweep, config, Path(folder) / str(repeat)), seconds(studies))
+                for repeat in range(4)
+            ]
+        swept, studied = 1e3 * np.median(pairs[1:], axis=0) / (steps * seeds)
+        print(f"{name}: a step takes {swept:.1f} ms in a sweep, {studied:.1f} ms in a Study")
+
+
+def first() -> None:
+    def process(code: str, cache: str) -> float:
+        settings = {
+            "JAX_COMPILATION_CACHE_DIR": cache,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        return seconds(
+            subprocess.run, [sys.executable, "-c", code], env=os.environ | settings, check=True
+        )
+
+    for strategy in STRATEGIES:
+        times = []
+        for _ in range(3):
+            with tempfile.TemporaryDirectory() as cache:
+                code = FIRST_PROPOSAL.format(strategy=strategy)
+                times.append(
+                    [process(each, cache) for each in (code, code, "import jesloo, scipy.linalg")]
+                )
+        cold, warm, imports = np.median(times, axis=0)
+        print(
+            f"{strategy}: first proposal {cold:.1f} s, cached {warm:.1f} s,"
+            f" of which imports {imports:.1f} s"
+        )
+
+
+def scaled(strategy: str, runs: int) -> None:
+    """Print a warm step's time and the process's peak memory, with `runs` points per level."""
+    levels, study = simulators("hartmann6"), new_study("hartmann6", strategy=strategy)
+    x = np.random.default_rng(0).random((runs, 6))
+    for number, level in enumerate(levels, start=1):
+        study.add(number, x, jax.vmap(level)(x))
+    warm = np.median(ask_times(study, levels, 4)[1:])
+    print(json.dumps([warm, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9]))
+
+
+def scaling() -> None:
+    small, large = (
+        json.loads(
+            subprocess.check_output([sys.executable, __file__, "scaled", "esloo", str(runs)])
+        )
+        for runs in (100, 1000)
+    )
+    print(
+        f"100 to 1,000 runs per level: {1e3 * small[0]:.0f} ms to {large[0]:.2f} s"
+        f" ({large[0] / small[0]:.0f} times; cubic is 1,000),"
+        f" peak memory {small[1]:.2f} to {large[1]:.2f} GB"
+    )
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    parts = {part.__name__: part for part in (step, sweep, first, scaling)}
+    if sys.argv[1:2] == ["scaled"]:
+        scaled(sys.argv[2], int(sys.argv[3]))
+    elif set(sys.argv[1:]) - set(parts):
+        sys.exit(__doc__)
+    else:
+        for name in sys.argv[1:] or parts:
+            parts[name]()
