@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from scipy.stats import qmc
 
 TOP_SHARE = 0.7
 RESTARTS = 3
@@ -26,3 +27,71 @@ def emukit_model(xs: list, ys: list, seed: int):
         likelihood.variance.fix(NOISE)
     wrapper = GPyMultiOutputWrapper(model, len(xs), RESTARTS, verbose_optimization=False)
     return wrapper, y.mean(), y.std()
+
+
+def emukit_predictor(xs: list, ys: list, seed: int):
+    """The fitted model, and a function from points to the top level's mean and variance."""
+    model, centre, scale = emukit_model(xs, ys, seed)
+    model.optimize()
+
+    def predict(points):
+        mean, variance = model.predict(np.column_stack([points, np.full(len(points), len(xs) - 1)]))
+        return centre + scale * mean.ravel(), scale**2 * variance.ravel()
+
+    return model, predict
+
+
+def hypercube(count: int, dimension: int, seed: int) -> np.ndarray:
+    return qmc.LatinHypercube(dimension, optimization="random-cd", rng=seed).random(count)
+
+
+def nested_design(costs, budget: float, dimension: int, seed: int) -> list:
+    """Optimised hypercubes, with 70% of the cost on top and the rest shared evenly below.
+
+    Each upper point replaces the nearest point of the level below, which nests them.
+    """
+    shares = [(1 - TOP_SHARE) / (len(costs) - 1)] * (len(costs) - 1) + [TOP_SHARE]
+    xs, left = [], budget
+    for level in reversed(range(len(costs))):
+        count = int((shares[level] * budget if level else left) / costs[level])
+        if not xs:  # Leave enough for each top point's partners.
+            count = min(count, int(budget / sum(costs)))
+        x = hypercube(max(count, len(xs[0]) if xs else 0), dimension, seed + 1000 * level)
+        free = np.ones(len(x), bool)
+        for point in xs[0] if xs else []:
+            nearest = np.where(free, np.sum((x - point) ** 2, axis=1), np.inf).argmin()
+            x[nearest], free[nearest] = point, False
+        xs.insert(0, x)
+        left -= len(x) * costs[level]
+    return xs
+
+
+def outputs(simulators, xs: list) -> list:
+    return [np.array([float(f(point)) for point in x]) for f, x in zip(simulators, xs, strict=True)]
+
+
+def smt(xs: list, ys: list, kernel: str):
+    """SMT's kriging for one level, and its MFK for more."""
+    from smt.applications.mfk import MFK
+    from smt.surrogate_models import KRG
+
+    model = (MFK if len(xs) > 1 else KRG)(corr=kernel, print_global=False)
+    for level, (x, y) in enumerate(zip(xs[:-1], ys[:-1], strict=True)):
+        model.set_training_values(x, y, name=level)
+    model.set_training_values(xs[-1], ys[-1])
+    with warnings.catch_warnings(action="ignore"):
+        model.train()
+    return lambda x: (model.predict_values(x).ravel(), model.predict_variances(x).ravel())
+
+
+def one_shot(method: str, problem, seed: int):
+    """The predictor of `smt-mfk-KERNEL`, `top-only-KERNEL` or `emukit` at the problem's budget."""
+    simulators, dimension, budget, costs = problem
+    if method.startswith("top-only"):
+        xs, simulators = [hypercube(int(budget / costs[-1]), dimension, seed)], simulators[-1:]
+    else:
+        xs = nested_design(costs, budget, dimension, seed)
+    ys = outputs(simulators, xs)
+    if method == "emukit":
+        return emukit_predictor(xs, ys, seed)[1]
+    return smt(xs, ys, method.rpartition("-")[2])

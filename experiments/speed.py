@@ -5,7 +5,7 @@ Name some of the parts (step, sweep, first, scaling) to run only those.
 
 import json
 import os
-import resource
+import re
 import subprocess
 import sys
 import tempfile
@@ -196,7 +196,9 @@ def scaled(strategy: str, runs: int) -> None:
     for number, level in enumerate(levels, start=1):
         study.add(number, x, jax.vmap(level)(x))
     warm = np.median(ask_times(study, levels, 4)[1:])
-    print(json.dumps([warm, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9]))
+    # Linux's own count. `getrusage` would start from the parent's peak.
+    peak = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
+    print(json.dumps([warm, int(peak[1]) * 1024 / 1e9]))
 
 
 def scaling() -> None:

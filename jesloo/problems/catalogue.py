@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jesloo.problems import analytic, paper
+from jesloo.problems import confirmation as other
 
 
 class Problem(NamedTuple):
@@ -15,7 +16,7 @@ class Problem(NamedTuple):
     costs: tuple[float, ...] | None = (1, 8)
 
 
-PROBLEMS = {
+TUNING = {
     "paper": Problem((paper.coarse, paper.fine), 2, 194),
     "currin": Problem((analytic.currin_low, analytic.currin_high), 2, 194),
     "branin": Problem((analytic.branin_low, analytic.branin_high), 2, 194),
@@ -25,3 +26,13 @@ PROBLEMS = {
     "gramacy_lee": Problem((analytic.gramacy_lee_low, analytic.gramacy_lee_high), 2, 194),
     "franke": Problem((analytic.franke_low, analytic.franke_high), 2, 194),
 }
+CONFIRMATION = {
+    "front": Problem((other.front_low, other.front_high), 2, 194),
+    "wave": Problem((other.wave_coarse, other.wave_medium, other.wave_fine), 3, 300, (1, 4, 16)),
+    "opposed": Problem((other.ripples_opposed, other.ripples), 2, 150),
+    "warped": Problem((other.ripples_warped, other.ripples), 2, 194),
+    "useless": Problem((other.unrelated, other.ripples), 2, 194),
+    "friedman": Problem((other.friedman_low, other.friedman_high), 5, 150, (1, 3)),
+    "ishigami": Problem((other.ishigami_low, other.ishigami_high), 3, 800, (1, 50)),
+}
+PROBLEMS = TUNING | CONFIRMATION

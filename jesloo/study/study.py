@@ -28,6 +28,8 @@ logger = logging.getLogger("jesloo")
 
 # Points are predicted this many at a time: one compiled program, and flat memory.
 PREDICTION_CHUNK = 1024
+# Points avoid failed runs, so this many without a success mean that a simulator is broken.
+MOST_FAILURES_IN_A_ROW = 20
 
 
 class Study:
@@ -203,6 +205,7 @@ class Study:
         open_batch(batch, whole("batch_size", batch_size, 1), self._levels)
         limit = None if budget is None else self._check_budget(positive("budget", budget))
 
+        failures = 0
         while True:
             for run in [ledger.runs[run_id - 1] for run_id in ledger.pending]:
                 y, reason = simulate(functions[run.level - 1], run.x)
@@ -211,6 +214,11 @@ class Study:
                     logger.warning("Run %d on level %d failed: %s", run.id, run.level, ended.reason)
                 if callback is not None:
                     callback(ended)
+                failures = failures + 1 if ended.status == "failed" else 0
+                if failures == MOST_FAILURES_IN_A_ROW:
+                    raise InputError(
+                        f"{failures} runs in a row failed; run {run.id} because {ended.reason}"
+                    )
             if not self._planner.is_ready():
                 self._ask(sum(self._planner.missing_initial()), batch, limit)
                 continue

@@ -156,6 +156,12 @@ def test_a_level_that_always_fails_stops_the_study_before_dearer_runs():
     assert study.spent == 8
 
 
+def test_simulators_that_break_for_good_stop_the_study():
+    study = campaign(steps=0)
+    with pytest.raises(jesloo.InputError, match="20 runs in a row failed"):
+        study.run([lambda x: None] * 2, accuracy=1e-9)
+
+
 def test_an_interrupted_run_is_made_by_the_next_call():
     def interrupt(x):
         raise KeyboardInterrupt
