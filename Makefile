@@ -37,7 +37,7 @@ lint: $(READY)
 	$(BIN)/mypy
 
 figures: $(READY)
-	$(BIN)/python experiments/paper_figure_1.py
+	$(BIN)/python experiments/paper_figure_1.py --seeds 20
 	$(BIN)/python experiments/paper_figure_2.py
 
 speed: $(PEERS)

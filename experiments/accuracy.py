@@ -110,7 +110,7 @@ def prepare_worker() -> None:
 
 
 def table(names: list[str], results: dict) -> None:
-    """Each method's median NRMSE over the best one-shot peer's, and its median coverage."""
+    """Each method's median NRMSE, that over the best one-shot peer's, and its coverage."""
     final = {key: np.median([r["rows"][-1] for r in each], axis=0) for key, each in results.items()}
     methods = [method for method in ADAPTIVE if any((name, method) in final for name in names)]
     print("| Problem | Best one-shot | NRMSE |", " | ".join(methods), "|")
@@ -118,8 +118,7 @@ def table(names: list[str], results: dict) -> None:
     ratios = defaultdict(list)
     for name in names:
         peers = {method: final[name, method][1] for method in ONE_SHOT if (name, method) in final}
-        if not peers:
-            continue
+        peers = peers or {"not run": np.nan}
         best, cells = min(peers, key=peers.get), []
         for method in methods:
             if (name, method) not in final:
@@ -128,7 +127,8 @@ def table(names: list[str], results: dict) -> None:
             _, error, coverage = final[name, method]
             ratios[method].append(error / peers[best])
             seeds = len(results[name, method])
-            cells.append(f"{ratios[method][-1]:.3g} ({coverage:.0%}, {seeds} seeds)")
+            ratio = "" if best == "not run" else f" {ratios[method][-1]:.2f}x,"
+            cells.append(f"{error:.3g},{ratio} {coverage:.0%} ({seeds} seeds)")
         print(f"| {name} | {best} | {peers[best]:.3g} |", " | ".join(cells), "|")
     means = [
         f"{np.exp(np.mean(np.log(ratios[method]))):.3g}"

@@ -51,3 +51,9 @@ def band(axes, x, values: np.ndarray, **style) -> None:
     low, median, high = np.percentile(values, [5, 50, 95], axis=0)
     (line,) = axes.plot(x, median, **style)
     axes.fill_between(x, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
+
+
+def summary(values) -> str:
+    """The median, and the range that holds nine in ten."""
+    low, median, high = np.percentile(values, [5, 50, 95])
+    return f"{median:.3g} ({low:.3g} to {high:.3g})"

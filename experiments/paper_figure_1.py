@@ -4,10 +4,12 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+from curves import summary
 from matplotlib.figure import Figure
 
 from jesloo.analysis.plots import TITLE_PAD, add_legend, draw_points
 from jesloo.analysis.validation import validate
+from jesloo.cli.machine import use_compilation_cache
 from jesloo.study import toml
 from jesloo.study.config import Config
 
@@ -18,9 +20,11 @@ SIDE = 100
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results"))
-    parser.add_argument("--seed", type=int)
+    parser.add_argument("--seed", type=int, help="the seed to draw")
+    parser.add_argument("--seeds", type=int, default=0, help="also summarise this many seeds")
     arguments = parser.parse_args()
 
+    use_compilation_cache()
     config = toml.read(CONFIG, Config)
     study, simulators = config.study(arguments.seed), config.simulators(CONFIG.parent)
     grid = np.reshape(np.meshgrid(*[np.linspace(0, 1, SIDE)] * 2), (2, -1))
@@ -53,6 +57,15 @@ def main() -> None:
     arguments.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.out / "paper_figure_1.png", dpi=100)
     print(f"Wrote {arguments.out / 'paper_figure_1.png'}")
+
+    results = []
+    for seed in range(arguments.seeds):
+        study = config.study(seed)
+        study.run(simulators, steps=config.steps)
+        top = sum(run.level == 2 and run.step > 0 for run in study.runs)
+        results.append((validate(study, grid.T, fine).nrmse, top))
+    for name, values in zip(("NRMSE", "Top-level points"), np.transpose(results), strict=False):
+        print(f"{name} over {arguments.seeds} seeds: {summary(values)}")
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from curves import Curve, band, error_at, read_curves, sweep
+from curves import Curve, band, error_at, read_curves, summary, sweep
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
@@ -56,11 +56,6 @@ def against_cost(errors_axes, gain_axes, by_ratio: dict[float, list[Curve]], sin
     for axes in (errors_axes, gain_axes):
         axes.set(xscale="log", xlabel="Total cost")
         axes.legend(ncols=2, fontsize=8)
-
-
-def summary(values) -> str:
-    low, median, high = np.percentile(values, [5, 50, 95])
-    return f"{median:.3g} ({low:.3g} to {high:.3g})"
 
 
 def main() -> None:

@@ -22,6 +22,10 @@ COLOURS = ("white", "#ff9f1c", "#e71d36", "#2ec4b6", "#9b5de5", "#8d99ae")
 GRID = 60
 TITLE_PAD = 16  # Clears the number of a point on the top edge.
 MOST_MAPPED_INPUTS = 3
+# In typographic points: a panel's rough size, where a number may go, and the gap that it needs.
+PANEL_POINTS = 260
+NUMBER_SIDES = np.array([[0, 9], [0, -10], [10, 0], [-10, 0]])
+ENOUGH_ROOM = 14
 MOST_NUMBERED_STEPS = 40  # More numbers than this hide one another.
 
 
@@ -60,12 +64,24 @@ def draw_points(axes: Axes, runs: Sequence[Run], at: NDArray[np.float64], number
     """Mark each run at its row of `at`, by level, and with the number of its step."""
     for run, place in zip(runs, at, strict=True):
         axes.plot(*place, **_style(run.level, run.status == "failed"), clip_on=False, zorder=3)
-        if numbered and run.step:
+    if not numbered:
+        return
+    axes.autoscale_view()
+    spots = (axes.transScale + axes.transLimits).transform(at) * PANEL_POINTS
+    occupied = spots
+    for run, place, spot in zip(runs, at, spots, strict=True):
+        if run.step:
+            # The side with the most room, so that neighbours' numbers do not run together.
+            room = np.linalg.norm((spot + NUMBER_SIDES)[:, None] - occupied[None], axis=2)
+            side = NUMBER_SIDES[np.minimum(room, ENOUGH_ROOM).sum(axis=1).argmax()]
+            occupied = np.vstack([occupied, spot + side])
             axes.annotate(
                 str(run.step),
                 (place[0], place[1]),
-                xytext=(4, 4),
+                xytext=tuple(side),
                 textcoords="offset points",
+                ha="center",
+                va="center",
                 fontsize=8,
                 path_effects=[withStroke(linewidth=2, foreground="white")],
                 zorder=4,
