@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import cokriged, dense_cokriging, design_of, random_points
+from oracles import GRID, cokriged, dense_cokriging, design_of, random_points
 
 from jesloo.criteria.reduction import log_integrated_reduction, log_local_reduction, look_ahead
 from jesloo.criteria.surprise import surprise
@@ -46,7 +46,7 @@ def test_the_surprise_is_greatest_beside_a_feature_that_the_kernel_cannot_follow
         return x[1] + np.maximum(0, 0.3 - np.hypot(x[0] - 0.8, x[1] - 0.8))
 
     design = design_of(random_points(1, [50, 12]), [kinked, kinked], 64)
-    rough, smooth = jax.jit(surprise)(
-        cokriged(make_model(2, "auto"), design), np.array([[0.8, 0.8], [0.2, 0.2]])
-    )
-    assert rough > 5 * smooth
+    weights = np.array(jax.jit(surprise)(cokriged(make_model(2, "auto"), design), GRID))
+    beside = np.hypot(*(GRID - 0.8).T) < 0.35
+    assert beside[weights.argmax()]
+    assert weights[beside].mean() > 1 > weights[~beside].mean()
