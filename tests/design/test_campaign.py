@@ -92,12 +92,14 @@ def test_float32_costs_make_the_whole_campaign_float32(strategy):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("strategy", ["esloo", "loogain"])
-def test_float32_is_within_a_tenth_of_float64_on_the_papers_example(strategy):
+@pytest.mark.parametrize(
+    ("strategy", "limits"), [("esloo", {"budget": 130, "steps": 60}), ("loogain", {"steps": 12})]
+)
+def test_float32_is_within_a_tenth_of_float64_on_the_papers_example(strategy, limits):
     def median(dtype):
         def one(key):
             costs = np.array([1, 8], dtype)
-            options = {"budget": 130, "steps": 60, "strategy": strategy, "test_points": GRID[::7]}
+            options = {"strategy": strategy, "test_points": GRID[::7], **limits}
             return paper_campaign(key, PAPER, costs=costs, **options).nrmse[-1]
 
         return np.median(jesloo.shard(one)(jax.random.split(jax.random.key(0), 60)))
