@@ -48,6 +48,12 @@ def entries(name: str, values: Any, count: int | None = None) -> list[Any]:
     return list(values)
 
 
+def level_costs(costs: Any) -> list[float]:
+    """`costs` as one cost above zero for each level."""
+    levels = enumerate(entries("costs", costs), start=1)
+    return [positive(f"the cost of level {level}", cost) for level, cost in levels]
+
+
 def numbers(name: str, values: Any) -> NDArray[np.float64]:
     """`values` as a new float64 array."""
     try:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
-from jesloo.checks import entries, positive, whole
+from jesloo.checks import entries, level_costs, positive, whole
 from jesloo.design import rounds
 from jesloo.design.batch import BatchMode, open_batch
 from jesloo.design.costs import point_costs
@@ -136,7 +136,7 @@ def most_steps(
     settings: Settings, costs: Sequence[float], budget: float | None, steps: int | None
 ) -> int:
     """The most steps that a campaign can take within its limits, which are checked."""
-    checked = [positive(f"the cost of level {n}", cost) for n, cost in enumerate(costs, start=1)]
+    checked = level_costs(costs)
     if budget is None:
         if steps is None:
             raise InputError("nothing would stop this campaign; give a budget or steps")

@@ -57,9 +57,9 @@ class Planner:
         ledger, levels = self.ledger, range(len(self._costs))
         if not self.is_ready():
             return
+        prices = [list(map(exact, ledger.costs)), list(map(ledger.point_cost, levels))]
         while True:
             left = Decimal("inf") if budget is None else budget - ledger.committed
-            prices = [list(map(exact, ledger.costs)), list(map(ledger.point_cost, levels))]
             affordable = np.array([[price <= left for price in row] for row in prices])
             explore = np.bool_(step.is_exploration(ledger.steps, self.settings.explore_every))
             number = np.int32(ledger.steps)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jesloo.checks import entries, finite, numbers, positive, whole
+from jesloo.checks import entries, finite, level_costs, numbers, positive, whole
 from jesloo.design.batch import BatchMode, open_batch
 from jesloo.design.settings import make_settings
 from jesloo.design.strategies import DEFAULT_STRATEGY
@@ -72,10 +72,7 @@ class Study:
         seed: int = 0,
     ) -> None:
         space = Space(inputs)
-        run_costs = [
-            positive(f"the cost of level {level}", cost)
-            for level, cost in enumerate(entries("costs", costs), start=1)
-        ]
+        run_costs = level_costs(costs)
         settings = make_settings(
             len(run_costs),
             space.dimension,
