@@ -12,7 +12,7 @@ $(READY): pyproject.toml
 	touch $@
 
 $(PEERS): $(READY)
-	$(BIN)/python -m pip install --quiet --editable '.[battery,bench]'
+	$(BIN)/python -m pip install --quiet --editable '.[bench,real]'
 	touch $@
 
 demo: $(READY)
