@@ -15,7 +15,7 @@ import pybamm
 INPUTS = {
     "Current function [A]": (2.5, 11),
     "Ambient temperature [K]": (278, 313),
-    "Positive particle diffusivity [m2.s-1]": {"low": 1e-15, "high": 2e-14, "scale": "log"},
+    "Positive particle diffusivity [m2.s-1]": {"low": 2e-15, "high": 2e-14, "scale": "log"},
     "Negative particle diffusivity [m2.s-1]": {"low": 5e-15, "high": 1e-13, "scale": "log"},
     "Cation transference number": (0.2, 0.45),
     "Positive electrode porosity": (0.26, 0.335),

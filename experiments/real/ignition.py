@@ -48,7 +48,7 @@ def solve(mechanism, x):
     reactor = cantera.IdealGasReactor(gas, clone=False)
     network, history = cantera.ReactorNet([reactor]), [(0.0, temperature)]
     network.rtol = 1e-7
-    while reactor.T < temperature + RISE:
+    while temperature + RISE > reactor.T:
         history.append((network.step(), reactor.T))
     times, temperatures = np.transpose(history)
     delay = np.interp(temperature + RISE, temperatures[-2:], times[-2:])
