@@ -86,14 +86,19 @@ def smt(xs: list, ys: list, kernel: str):
 
 
 def one_shot(method: str, problem, seed: int):
-    """The predictor of `smt-mfk-KERNEL`, `top-only-KERNEL` or `emukit` at the problem's budget."""
+    """The predictor of `smt-mfk-KERNEL`, `top-only-KERNEL` or `emukit` at the problem's budget.
+
+    With `log-` in front it is fitted to the log of the output, and predicts that.
+    """
     simulators, dimension, budget, costs = problem
-    if method.startswith("top-only"):
+    if "top-only" in method:
         xs, simulators = [hypercube(int(budget / costs[-1]), dimension, seed)], simulators[-1:]
     else:
         xs = nested_design(costs, budget, dimension, seed)
     ys = outputs(simulators, xs)
-    if method == "emukit":
+    if method.startswith("log-"):
+        ys = list(map(np.log, ys))
+    if method.endswith("emukit"):
         model, centre, scale = emukit_model(xs, ys, seed)
         model.optimize()
         return top_level(model, centre, scale)

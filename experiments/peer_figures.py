@@ -1,0 +1,84 @@
+"""The peers' errors on the benchmark's problems. They take hours, so `peer_figures.csv` keeps them.
+
+This script measures what that file lacks. Delete a problem's rows when the problem changes.
+"""
+
+import argparse
+import csv
+from pathlib import Path
+
+import jax
+import numpy as np
+from peers import emukit_adaptive, one_shot
+from suites import REAL, SUITES, problem_of, seeds_of, truth
+from threadpoolctl import threadpool_limits
+
+from jesloo.analysis.validation import Validation
+
+FIGURES = Path(__file__).with_suffix(".csv")
+PLAIN = [
+    "smt-mfk-squar_exp",
+    "smt-mfk-matern52",
+    "top-only-squar_exp",
+    "top-only-matern52",
+    "emukit",
+]
+ONE_SHOT = [*PLAIN, *(f"log-{method}" for method in PLAIN)]
+ADAPTIVE = "emukit-adaptive"
+
+
+def stored() -> dict[tuple[str, str], tuple[float, float]]:
+    """The median NRMSE and coverage of each problem and method."""
+    with FIGURES.open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    return {(r["problem"], r["method"]): (float(r["nrmse"]), float(r["coverage"])) for r in rows}
+
+
+def best_one_shot(name: str) -> tuple[float, str]:
+    """The least median NRMSE, and the method that has it."""
+    found = stored()
+    errors = [(found[name, method][0], method) for method in ONE_SHOT if (name, method) in found]
+    return min(errors, default=(np.nan, "not run"))
+
+
+def measure(name: str, method: str, seed: int, folder: Path) -> tuple[float, float]:
+    """The NRMSE and the coverage. A fit to the log predicts the exponential of its mean."""
+    problem, (points, y) = problem_of(name), truth(name, folder)
+    peer = emukit_adaptive(problem, seed) if method == ADAPTIVE else one_shot(method, problem, seed)
+    mean, variance = peer(points)
+    sd = np.sqrt(np.maximum(variance, 0))
+    if method.startswith("log-"):
+        coverage = Validation(points, np.log(y), mean, sd).coverage
+        return Validation(points, y, np.exp(mean), sd).nrmse, coverage
+    found = Validation(points, y, mean, sd)
+    return found.nrmse, found.coverage
+
+
+def applies(name: str, method: str, folder: Path) -> bool:
+    """The log is for real simulators whose output is positive, and Emukit's loop for formulas."""
+    if method.startswith("log-"):
+        return name in REAL and truth(name, folder)[1].min() > 0
+    return method != ADAPTIVE or name not in REAL
+
+
+def main() -> None:
+    names, methods = [name for suite in SUITES.values() for name in suite], [*ONE_SHOT, ADAPTIVE]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("results/accuracy"))
+    parser.add_argument("--problems", nargs="*", choices=names, default=names)
+    parser.add_argument("--methods", nargs="*", choices=methods, default=methods)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    for method in options.methods:
+        for name in options.problems:
+            if (name, method) in stored() or not applies(name, method, options.out):
+                continue
+            with threadpool_limits(1):
+                found = [measure(name, method, seed, options.out) for seed in seeds_of(name)]
+            error, coverage = np.median(found, axis=0)
+            with FIGURES.open("a") as file:
+                file.write(f"{name},{method},{error:.3g},{coverage:.2f}\n")
+
+
+if __name__ == "__main__":
+    main()
