@@ -24,7 +24,7 @@ from threadpoolctl import threadpool_limits
 import jesloo
 from jesloo.analysis.validation import Validation
 from jesloo.cli.machine import use_compilation_cache
-from jesloo.gp import recursive, relation
+from jesloo.emulators import recursive, relation
 from jesloo.problems import heat_plate
 from jesloo.problems.catalogue import CONFIRMATION, MISLEADING, PROBLEMS, TUNING, Problem
 from jesloo.study import toml

@@ -9,9 +9,9 @@ import tinygp
 from tinygp import kernels, transforms
 
 import jesloo
-from jesloo.gp import recursive
+from jesloo.emulators import recursive
+from jesloo.emulators.multilevel import init, refit
 from jesloo.gp.data import Design
-from jesloo.gp.multilevel import init, refit
 from jesloo.problems.paper import coarse, fine
 
 SQUARE = {"x1": (0, 1), "x2": (0, 1)}

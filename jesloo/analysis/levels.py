@@ -7,9 +7,9 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jesloo.gp.accuracy import estimated_nrmse
+from jesloo.emulators.accuracy import estimated_nrmse
+from jesloo.emulators.residuals import error_parts
 from jesloo.gp.hierarchy import top_weights
-from jesloo.gp.residuals import error_parts
 from jesloo.gp.sequence import kronecker
 from jesloo.study.compute import CHUNK, in_chunks
 from jesloo.study.fitter import Fitter

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jesloo.emulators.residuals import top_level_loo
 from jesloo.errors import InputError
-from jesloo.gp.residuals import top_level_loo
 from jesloo.study.fitter import Fitter
 
 DEVIATIONS_95 = 1.959964

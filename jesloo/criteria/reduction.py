@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jesloo.gp.cokriging import Cokriging, Sites, prior_at, variance_left, whiten
+from jesloo.emulators.cokriging import Cokriging, Sites, prior_at, variance_left, whiten
+from jesloo.emulators.pool import Runs
 from jesloo.gp.data import Replicates
 from jesloo.gp.hierarchy import loadings, top_weights
 from jesloo.gp.kernels import distances
-from jesloo.gp.pool import Runs
 from jesloo.gp.precision import dot
 
 # Where the variance left is down to the jitter, the reduction is rounding error. A term this many

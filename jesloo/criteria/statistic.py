@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from jesloo.emulators.multilevel import AtDesign, at_design
 from jesloo.errors import InputError
 from jesloo.gp.hierarchy import top_weights
 from jesloo.gp.hyperparameters import Hyperparameters, as_array, conditioned
-from jesloo.gp.multilevel import AtDesign, at_design
 from jesloo.gp.process import LeaveOneOut, leave_one_out
 
 Others = Literal["prediction", "zero"]

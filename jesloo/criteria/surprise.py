@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jesloo.gp.cokriging import Cokriging
+from jesloo.emulators.cokriging import Cokriging
+from jesloo.emulators.residuals import nearby
 from jesloo.gp.hierarchy import level_means, top_weights
 from jesloo.gp.precision import dot
-from jesloo.gp.residuals import nearby
 
 # One squared error is a noisy witness, so this many imaginary runs vouch for the variance.
 IMAGINARY_RUNS = 10

@@ -17,10 +17,10 @@ from jesloo.design.costs import point_costs
 from jesloo.design.search import Search
 from jesloo.design.strategy import Criterion
 from jesloo.design.terrain import Terrain
-from jesloo.gp import multilevel
+from jesloo.emulators import multilevel
+from jesloo.emulators.multilevel import AtDesign, MultiLevel, refit
 from jesloo.gp.data import Design
 from jesloo.gp.model import MEANS, Model
-from jesloo.gp.multilevel import AtDesign, MultiLevel, refit
 from jesloo.gp.noise import Noise
 from jesloo.gp.process import Prior, Process, leave_one_out
 

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from jesloo.criteria.surprise import surprise
 from jesloo.design.variance import IntegratedVariance
-from jesloo.gp.cokriging import Cokriging
+from jesloo.emulators.cokriging import Cokriging
 
 
 @dataclass(frozen=True)

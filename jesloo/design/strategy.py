@@ -7,10 +7,10 @@ from jaxtyping import Array, Float
 
 from jesloo.design.search import Search
 from jesloo.design.terrain import Terrain
+from jesloo.emulators.residuals import Residuals
 from jesloo.gp.data import Design
 from jesloo.gp.model import Model
 from jesloo.gp.noise import Noise
-from jesloo.gp.residuals import Residuals
 
 
 class Emulator(Protocol):

@@ -21,13 +21,13 @@ from jesloo.design.costs import spending
 from jesloo.design.search import Search, lattice
 from jesloo.design.strategy import Criterion
 from jesloo.design.terrain import Terrain
+from jesloo.emulators import recursive
+from jesloo.emulators.cokriging import Cokriging
+from jesloo.emulators.pool import pool
+from jesloo.emulators.recursive import Memory
 from jesloo.errors import InputError
-from jesloo.gp import recursive
-from jesloo.gp.cokriging import Cokriging
 from jesloo.gp.data import Design
 from jesloo.gp.model import Model
-from jesloo.gp.pool import pool
-from jesloo.gp.recursive import Memory
 
 REFERENCE_POINTS = 256
 # Added to the log score of a level that is owed a run: more than any two scores differ by.

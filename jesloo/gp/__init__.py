@@ -1,1 +1,1 @@
-"""Gaussian processes on the unit cube: kernels, conditioning, LOO, fitting and the emulator."""
+"""One Gaussian process on the unit cube: kernels, conditioning, LOO and fitting."""

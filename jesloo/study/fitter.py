@@ -9,8 +9,8 @@ import numpy as np
 from jesloo.design import step
 from jesloo.design.settings import Settings
 from jesloo.design.strategy import Emulator
+from jesloo.emulators.accuracy import estimated_nrmse
 from jesloo.errors import InputError
-from jesloo.gp.accuracy import estimated_nrmse
 from jesloo.gp.data import Design
 from jesloo.gp.model import Model
 from jesloo.study.compute import computing

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 
 import jesloo
 from jesloo.analysis.validation import Validation
+from jesloo.emulators.residuals import top_level_loo
 from jesloo.gp import process
-from jesloo.gp.residuals import top_level_loo
 from jesloo.problems.paper import coarse, fine
 
 SQUARE = {"x1": (0, 1), "x2": (0, 1)}

@@ -6,8 +6,8 @@ from oracles import GRID, cokriged, dense_cokriging, design_of, random_points
 
 from jesloo.criteria.reduction import log_integrated_reduction, log_local_reduction, look_ahead
 from jesloo.criteria.surprise import surprise
+from jesloo.emulators.pool import pool
 from jesloo.gp.model import make_model
-from jesloo.gp.pool import pool
 from jesloo.problems.paper import fine
 
 FUNCTIONS = [fine, lambda x: 0.7 * fine(x) + np.sin(7 * x[0] * x[1])]

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from oracles import central_difference, cokriged, dense_cokriging, dense_gp, sample
 
-from jesloo.gp import multilevel
+from jesloo.emulators import multilevel
 from jesloo.gp.data import Design, Replicates
 from jesloo.gp.kernels import KERNELS, Correlation
 from jesloo.gp.likelihood import Regression, Scatter, negative_log_likelihood

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jesloo.emulators.residuals import Residuals
 from jesloo.gp import process
 from jesloo.gp.hierarchy import loadings
 from jesloo.gp.noise import Noise, signal_share
 from jesloo.gp.precision import dot
 from jesloo.gp.process import LeaveOneOut, Prior, diagonal, trend
-from jesloo.gp.residuals import Residuals
 
 
 class Component(NamedTuple):

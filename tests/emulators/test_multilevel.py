@@ -15,9 +15,9 @@ from oracles import (
 )
 from tinygp import kernels
 
-from jesloo.gp.accuracy import estimated_nrmse
+from jesloo.emulators.accuracy import estimated_nrmse
+from jesloo.emulators.multilevel import MultiLevel, init, refit
 from jesloo.gp.model import make_model
-from jesloo.gp.multilevel import MultiLevel, init, refit
 from jesloo.problems.paper import coarse, fine
 
 predict = MultiLevel.predict

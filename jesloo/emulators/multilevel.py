@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jesloo.emulators.residuals import Residuals
 from jesloo.gp import noise, process
 from jesloo.gp.data import Design
 from jesloo.gp.fit import LevelData, fit_level, output_spread
@@ -16,7 +17,6 @@ from jesloo.gp.multistart import WarmStart, cold_start
 from jesloo.gp.noise import Noise, signal_share
 from jesloo.gp.precision import dot, jitter, least_jitter
 from jesloo.gp.process import LeaveOneOut, Process
-from jesloo.gp.residuals import Residuals
 
 
 class AtDesign(NamedTuple):

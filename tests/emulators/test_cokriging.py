@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from oracles import PAPER, cokriged, dense_cokriging, design_of, random_points, sample
 from scipy.special import gamma, kv
 
-from jesloo.gp import recursive
+from jesloo.emulators import recursive
 from jesloo.gp.kernels import KERNELS
 from jesloo.gp.model import AUTO, make_model
 from jesloo.problems.paper import coarse, fine

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jesloo.gp import fit, noise, relation
-from jesloo.gp.cokriging import Cokriging, Component, Sites, whiten
+from jesloo.emulators import relation
+from jesloo.emulators.cokriging import Cokriging, Component, Sites, whiten
+from jesloo.emulators.pool import Runs, pool
+from jesloo.gp import fit, noise
 from jesloo.gp.data import Design
 from jesloo.gp.hierarchy import level_means
 from jesloo.gp.model import MEANS, Model
 from jesloo.gp.multistart import WarmStart, cold_start
-from jesloo.gp.pool import Runs, pool
 from jesloo.gp.precision import dot, least_jitter
 from jesloo.gp.process import diagonal, trend
 

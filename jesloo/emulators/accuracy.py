@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jesloo.emulators.residuals import Residuals, error_parts, nearby
 from jesloo.gp.hierarchy import level_means, top_weights
 from jesloo.gp.precision import dot
-from jesloo.gp.residuals import Residuals, error_parts, nearby
 from jesloo.gp.sequence import kronecker
 
 POINTS = 1024

@@ -1,0 +1,1 @@
+"""Multi-level emulators on the unit cube: the published one, and the default."""
