@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from tinygp.kernels import ExpSquared, Matern52, Stationary
 
 from jesloo.errors import InputError
@@ -75,14 +75,34 @@ def reciprocal(distance: Float[Array, "m n"]) -> Float[Array, "m n"]:
     return 1 / jnp.where(distance > ROUNDING * jnp.finfo(distance.dtype).eps, distance, jnp.inf)
 
 
+def coincide(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Bool[Array, "m n"]:
+    """Which points are the same, but for rounding."""
+    return distances(a, b) <= jnp.finfo(a.dtype).eps ** 0.5
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Profile:
+    """The correlation as a function of the scaled distance.
+
+    The kernel is `kernels[choice]`. As `choice` is data, levels with different kernels stack
+    into one array and share one compiled program. tinygp sees only a scalar distance, so its
+    default L1 metric, which is not positive definite in two or more inputs, never applies.
+    """
+
+    choice: Int[ArrayLike, "*levels"]
+    kernels: tuple[Stationary, ...] = field(metadata={"static": True})
+
+    def __call__(self, distance: Float[Array, "m n"]) -> Float[Array, "m n"]:
+        origin = jnp.zeros((), distance.dtype)
+        profiles = [lambda r, kernel=kernel: _profile(kernel, r, origin) for kernel in self.kernels]
+        return jax.lax.switch(self.choice, profiles, distance)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Correlation:
-    """A correlation function with a length scale per input.
-
-    The kernel is `kernels[choice]`. As `choice` is data, levels with different kernels stack
-    into one array and share one compiled program.
-    """
+    """A `Profile` with a length scale per input."""
 
     lengthscales: Float[Array, "*levels d"]
     choice: Int[ArrayLike, "*levels"]
@@ -93,14 +113,8 @@ class Correlation:
         return self.at(distances(a / scales, b / scales))
 
     def at(self, distance: Float[Array, "m n"]) -> Float[Array, "m n"]:
-        """The correlation at each scaled distance.
-
-        tinygp sees only a scalar distance, so its default L1 metric, which is not positive
-        definite in two or more inputs, never applies.
-        """
-        origin = jnp.zeros((), distance.dtype)
-        profiles = [lambda r, kernel=kernel: _profile(kernel, r, origin) for kernel in self.kernels]
-        return jax.lax.switch(self.choice, profiles, distance)
+        """The correlation at each scaled distance."""
+        return Profile(self.choice, self.kernels)(distance)
 
 
 def _profile(kernel: Stationary, distance: Array, origin: Array) -> Array:
