@@ -1,4 +1,4 @@
-"""What is assumed about each level before any data: its kernel, its mean and its `rho`."""
+"""What is assumed about each level before any data: its kernel, mean, `rho` and scale."""
 
 import math
 from collections.abc import Sequence
@@ -13,10 +13,12 @@ from tinygp.kernels import Stationary
 from jesloo.errors import InputError
 from jesloo.gp.kernels import as_kernel
 
-# The kernels among which "auto" chooses by likelihood, from rough to smooth.
+# The kernels of "auto", from rough to smooth. The default emulator has a model with each, and the
+# published one chooses by likelihood.
 AUTO = ("matern52", "matern72", "squared_exponential")
 MEANS = ("zero", "constant", "linear")
 NOISES = ("none", "constant", "varying")
+TRANSFORMS = ("none", "auto", "log")
 # On the unit cube, points are all but independent below the first, and an input is all but idle
 # above the second.
 LENGTHSCALE_BOUNDS = (0.01, 1000.0)
@@ -41,6 +43,8 @@ class Model:
     estimate_rho: Any
     bounds: Any
     """The least and the greatest length scale."""
+    transform: Any
+    """An index into `TRANSFORMS`, the same on every level."""
     kernels: tuple[Stationary, ...] = field(metadata={"static": True})
     noise: Any = None
     """An index into `NOISES`; or None if no run has noise, which compiles none of its code."""
@@ -53,6 +57,7 @@ def make_model(
     rho: Rho = None,
     default_kernel: str = "matern52",
     noise: Noises = "none",
+    transform: str = "auto",
 ) -> Model:
     """Check a user's choices, each given once or per level, and stack them."""
     options = [
@@ -74,6 +79,10 @@ def make_model(
     for entry in rhos:
         if not (math.isfinite(entry) if isinstance(entry, Real) else entry == "estimate"):
             raise InputError(f'rho is {entry!r}; use a finite number, or "estimate"')
+    if not isinstance(transform, str) or transform not in TRANSFORMS:
+        raise InputError(f'transform is {transform!r}; use "auto", "none" or "log"')
+    if transform == "auto" and any(entry != "estimate" for entry in rhos):
+        transform = "none"  # A given rho is a statement about the outputs as they stand.
     distinct = tuple(dict.fromkeys(entry for row in kernels for entry in row))
     return Model(
         kernel=np.array([[distinct.index(entry) for entry in row] for row in kernels], np.int32),
@@ -81,6 +90,7 @@ def make_model(
         rho=np.array([0] + [1 if entry == "estimate" else entry for entry in rhos], float),
         estimate_rho=np.array([False] + [entry == "estimate" for entry in rhos]),
         bounds=np.array([LENGTHSCALE_BOUNDS] * levels),
+        transform=np.full(levels, TRANSFORMS.index(transform), np.int32),
         kernels=distinct,
         noise=kinds if kinds.any() else None,
     )

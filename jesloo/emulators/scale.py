@@ -1,0 +1,78 @@
+"""The scale on which outputs are modelled: linear, the log, or anything between or beyond.
+
+With `v = (y - low) / (high - low)` over the runs of every level, the modelled value is
+
+    t = log(1 + (exp(c) - 1) v) / c
+
+The curvature `c = 0` gives `v` itself, and `c = log(high / low)` gives the log of `y`. A negative
+one stretches the upper end instead, as suits an output that saturates.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+# Below this size, the ratios that tend to 1 are taken from their series.
+NEAR_ZERO = 1e-3
+# Moments count no more than this deviation of a log. Past it they belong to a far tail that no
+# run has shown, and the mean would lie above most of the interval.
+WIDEST_LOG_DEVIATION = 1.0
+
+
+def bow(u: Array, curvature: Array) -> Array:
+    """`expm1(c u) / expm1(c)`, which keeps 0 and 1 in place, and is `u` for `c = 0`."""
+    return u * _expm1_ratio(curvature * u) / _expm1_ratio(curvature)
+
+
+class Scale(NamedTuple):
+    """A monotone map from the user's outputs to the modelled values."""
+
+    low: Float[Array, ""]
+    width: Float[Array, ""]
+    curvature: Float[Array, ""]
+
+    def modelled(self, y: Array) -> Array:
+        v = (y - self.low) / self.width
+        return v * _expm1_ratio(self.curvature) * _log1p_ratio(jnp.expm1(self.curvature) * v)
+
+    def output(self, t: Array) -> Array:
+        return self.low + self.width * bow(t, self.curvature)
+
+    def slope(self, t: Array) -> Array:
+        """The derivative of `output`."""
+        return self.width * jnp.exp(self.curvature * t) / _expm1_ratio(self.curvature)
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """The mean and variance of the output, if `t` is normal: those of a shifted log-normal."""
+        variance = variance * self._tamed(variance)
+        centre = mean + self.curvature * variance / 2
+        spread = variance * _expm1_ratio(self.curvature**2 * variance)
+        return self.output(centre), self.slope(centre) ** 2 * spread
+
+    def joint_moments(
+        self, mean: Float[Array, " m"], covariance: Float[Array, "m m"]
+    ) -> tuple[Array, Array]:
+        """`moments`, with covariances."""
+        root = jnp.sqrt(self._tamed(jnp.diagonal(covariance)))
+        covariance = covariance * jnp.outer(root, root)
+        centre = mean + self.curvature * jnp.diagonal(covariance) / 2
+        spread = covariance * _expm1_ratio(self.curvature**2 * covariance)
+        return self.output(centre), jnp.outer(self.slope(centre), self.slope(centre)) * spread
+
+    def _tamed(self, variance: Array) -> Array:
+        """The share of a variance that the moments count."""
+        return 1 / jnp.maximum(1, self.curvature**2 * variance / WIDEST_LOG_DEVIATION**2)
+
+
+def _expm1_ratio(x: Array) -> Array:
+    small = jnp.abs(x) < NEAR_ZERO
+    safe = jnp.where(small, 1, x)
+    return jnp.where(small, 1 + x * (1 / 2 + x * (1 / 6 + x / 24)), jnp.expm1(safe) / safe)
+
+
+def _log1p_ratio(x: Array) -> Array:
+    small = jnp.abs(x) < NEAR_ZERO
+    safe = jnp.where(small, 1, x)
+    series = 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5)))
+    return jnp.where(small, series, jnp.log1p(safe) / safe)
