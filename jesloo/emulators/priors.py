@@ -1,0 +1,204 @@
+"""The models that the default emulator averages. They differ only in their priors.
+
+Each hyperparameter is a function of independent standard normal `Draws`, and the fit searches
+over those. So a deviation of zero switches an ingredient off, and all models share one program.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.scipy.stats import norm
+from jaxtyping import Array, Float
+from numpy.typing import NDArray
+
+from jesloo.emulators.component import Component
+from jesloo.emulators.outputs import Extent, Units, units_of
+from jesloo.emulators.pool import Runs
+from jesloo.emulators.scale import Scale
+from jesloo.gp.model import MEANS, Model
+from jesloo.gp.multistart import prior_centre
+
+
+class Character(NamedTuple):
+    """What sets one model apart. With `kernel="auto"`, each also has its own of `AUTO`."""
+
+    warp: Array | float
+    """The prior deviation of each input's warp."""
+    tilt: Array | float
+    """That of the log variance's slope along each input."""
+    trend: Array | float
+    """1 if each level has a quadratic trend, or else 0."""
+    inherits: Array | float
+    """1 if a level's length scales are centred on those of the level below, or else 0."""
+
+
+CHARACTERS = (
+    Character(warp=0, tilt=0, trend=0, inherits=0),  # For a response that is alike everywhere.
+    Character(warp=1.75, tilt=0, trend=1, inherits=1),
+    Character(warp=1, tilt=1, trend=1, inherits=1),
+)
+
+
+class Normal(NamedTuple):
+    """A prior."""
+
+    mean: float
+    deviation: float
+
+    def at(self, draw: Array) -> Array:
+        return self.mean + self.deviation * draw
+
+
+CURVATURE = Normal(0.0, 2.0)
+RHO = Normal(1.0, 1.0)
+# The rest are of logs. Length scales have a factor in common, and one of their own for each input.
+COMMON_LENGTH = Normal(0.0, 1.0)
+INHERITED_LENGTH = Normal(0.3, 0.8)
+# A polynomial level fits endless length scales, and says nothing by that of the level above.
+LONGEST_INHERITED = 1.5
+OWN_LENGTH = Normal(0.0, 0.7)
+BEND_LENGTH = Normal(2.5, 1.0)  # A relation is expected to curve less than the simulator does.
+# Deviations, in the level's unit. A correction is expected to be small, but may not be.
+FIRST_DEVIATION = Normal(0.0, 1.5)
+CORRECTION_DEVIATION = Normal(-2.0, 2.0)
+DRIFT = Normal(-3.0, 1.5)
+ROUGHNESS = Normal(-5.0, 2.0)
+SCATTER = Normal(-3.0, 2.5)
+# A trend's deviation, over that of the stationary term.
+LINEAR = Normal(0.0, 1.25)
+QUADRATIC = Normal(-0.7, 1.25)
+# An input's part in the trend goes as its length scale to minus this power.
+RELEVANCE_POWER = 1.4
+LEVER = 0.1
+VAGUE_LINEAR = 10.0  # The trend's variance under `mean="linear"`.
+
+
+class Draws(NamedTuple):
+    """Standard normal under the prior."""
+
+    curvature: Float[Array, ""]
+    warp: Float[Array, " d"]
+    own_length: Float[Array, "levels d"]
+    tilt: Float[Array, "levels d"]
+    common_length: Float[Array, " levels"]
+    bend_length: Float[Array, " levels"]
+    deviation: Float[Array, " levels"]
+    drift: Float[Array, " levels"]
+    linear: Float[Array, " levels"]
+    quadratic: Float[Array, " levels"]
+    rho: Float[Array, " levels"]
+    roughness: Float[Array, " levels"]
+    scatter: Float[Array, " levels"]
+
+
+class Parameters(NamedTuple):
+    """One model's hyperparameters."""
+
+    components: Component
+    warp: Float[Array, " d"]
+    rho: Float[Array, " levels"]
+    """Between standardised values."""
+    roughness: Float[Array, " levels"]
+    """The variance of what is a level's alone and smooth at no scale, such as mesh noise."""
+    log_scatter: Float[Array, " levels"]
+    """The log variance of a stochastic simulator's noise, over the square of the outputs' range."""
+
+
+def blank_draws(levels: int, dimension: int, dtype: np.dtype) -> Draws:
+    """The most probable draws."""
+    shapes = [(), (dimension,), (levels, dimension), (levels, dimension)]
+    shapes += [(levels,)] * (len(Draws._fields) - len(shapes))
+    return Draws._make(np.zeros(shape, dtype) for shape in shapes)
+
+
+def first_draws(levels: int, dimension: int, dtype: np.dtype) -> NDArray[np.floating]:
+    """Where a search starts: rough, and with a large correction.
+
+    From there it is easily smoothed. From too smooth a model the first steps are wild, and end in a
+    poor optimum, above all where a smooth cheap level has handed on its length scales.
+    """
+    draws = blank_draws(levels, dimension, dtype)
+    draws.deviation[1:] = 0.8
+    draws.common_length[0], draws.common_length[1:] = -1, -3
+    return np.concatenate([part.ravel() for part in draws])
+
+
+def with_rho(flat: Float[Array, " p"], dimension: int, rho: Array, where: Array) -> Array:
+    """The draws that give some levels another `rho`."""
+    draws = _named(flat, len(rho), dimension)
+    wanted = (rho - RHO.mean) / RHO.deviation
+    return ravel_pytree(draws._replace(rho=jnp.where(where, wanted, draws.rho)))[0]
+
+
+def chance_related(rho: Array, variance: Array) -> Array:
+    """The probability that `rho` is not zero, from even odds and its normal posterior.
+
+    The Bayes factor is the prior's density at zero over the posterior's (Dickey, 1971).
+    """
+    deviation = jnp.sqrt(jnp.maximum(variance, jnp.finfo(rho.dtype).eps ** 2))
+    zero = jnp.zeros_like(rho)
+    return jax.nn.sigmoid(norm.logpdf(zero, *RHO) - norm.logpdf(zero, rho, deviation))
+
+
+def parameters_of(
+    model: Model, character: Character, runs: Runs, extent: Extent, flat: Float[Array, " p"]
+) -> tuple[Parameters, Units]:
+    """The hyperparameters at some draws, which are given as one vector."""
+    levels, dimension = len(model.rho), runs.x.shape[1]
+    draws = _named(flat, levels, dimension)
+    curvature = jnp.where(extent.free, CURVATURE.at(draws.curvature), extent.curvature)
+    units = units_of(model, runs, Scale(extent.low, extent.width, curvature))
+
+    corrects, estimated = model.rho != 0, model.estimate_rho.astype(flat.dtype)
+    log_lengths = _log_lengths(draws, corrects & (character.inherits > 0))
+    bend = estimated * jnp.exp(-BEND_LENGTH.at(draws.bend_length))
+    log_deviation = jnp.where(
+        corrects, CORRECTION_DEVIATION.at(draws.deviation), FIRST_DEVIATION.at(draws.deviation)
+    )
+    has_mean = (model.mean != MEANS.index("zero")).astype(flat.dtype)
+    trend = character.trend * has_mean * jnp.exp(2 * log_deviation)
+    vague = VAGUE_LINEAR * (model.mean == MEANS.index("linear")).astype(flat.dtype)
+    components = Component(
+        rates=jnp.column_stack([jnp.exp(-log_lengths), bend]),
+        variance=jnp.exp(2 * log_deviation),
+        tilt=character.tilt * draws.tilt,
+        drift=estimated * jnp.exp(2 * DRIFT.at(draws.drift)),
+        offset=has_mean,
+        lever=estimated * LEVER,
+        # A uniform input has variance 1/12, so a point's product with itself is 1 on average.
+        relevance=12 * jax.nn.softmax(-RELEVANCE_POWER * log_lengths, axis=1),
+        linear=vague + trend * jnp.exp(2 * LINEAR.at(draws.linear)),
+        quadratic=trend * jnp.exp(2 * QUADRATIC.at(draws.quadratic)),
+    )
+    parameters = Parameters(
+        components=components,
+        warp=character.warp * draws.warp,
+        rho=jnp.where(model.estimate_rho, RHO.at(draws.rho), model.rho / units.rise()),
+        # A given `rho` hands on all of the level below, and the top level hands on nothing.
+        roughness=jnp.roll(estimated, -1) * jnp.exp(2 * ROUGHNESS.at(draws.roughness)),
+        log_scatter=2 * SCATTER.at(draws.scatter),
+    )
+    return parameters, units
+
+
+def _named(flat: Float[Array, " p"], levels: int, dimension: int) -> Draws:
+    return ravel_pytree(blank_draws(levels, dimension, flat.dtype))[1](flat)
+
+
+def _log_lengths(draws: Draws, inherits: Array) -> Float[Array, "levels d"]:
+    """A level that `inherits` starts from the length scales of the one below."""
+    centre = prior_centre(draws.warp.shape[0])
+
+    def next_level(below: Array, level: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        inherited, common, own = level
+        capped = -jnp.logaddexp(-below, -centre - LONGEST_INHERITED)
+        start = jnp.where(
+            inherited, capped + INHERITED_LENGTH.at(common), centre + COMMON_LENGTH.at(common)
+        )
+        return (lengths := start + OWN_LENGTH.at(own)), lengths
+
+    levels = (inherits, draws.common_length, draws.own_length)
+    return jax.lax.scan(next_level, jnp.zeros_like(draws.warp), levels)[1]
