@@ -5,7 +5,9 @@ import os
 # Tests run side by side, on matrices too small to gain from threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Most of their time goes on compiling small programs, which this shortens.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+)
 
 import jax
 import pytest

@@ -9,7 +9,7 @@ import tinygp
 from tinygp import kernels, transforms
 
 import jesloo
-from jesloo.emulators import recursive
+from jesloo.emulators import training
 from jesloo.emulators.multilevel import init, refit
 from jesloo.gp.data import Design
 from jesloo.problems.paper import coarse, fine
@@ -107,22 +107,38 @@ def compilations():
 
 
 def cokriged(model, design):
-    return recursive.refit(model, design, recursive.init(model, design.x.shape[-1]))[0]
+    return training.refit(model, design, training.init(model, design.x.shape[-1]))[0]
 
 
-def dense_cokriging(emulator, runs, y, targets, noise=0.0):
-    """Kennedy and O'Hagan's posterior at `(level, x)` targets, for fixed rho and Matérn 5/2."""
+def one_model(emulator, index=2):
+    """By default the last, which has every ingredient."""
+    return jax.tree.map(lambda part: np.array(part)[index], emulator.models)
+
+
+def dense_cokriging(model, runs, y, targets, noise=0.0):
+    """Kennedy and O'Hagan's posterior of standardised values at `(level, x)` targets.
+
+    It is for Matérn 5/2. Each level is built in turn, with the mean of the one below as an input.
+    """
     level, x = map(np.array, zip(*runs, *targets, strict=True))
-    parts = jax.device_get(emulator.components)
-    mean, covariance = 0, 0
-    for j, lengthscales in enumerate(parts.prior.correlation.lengthscales):
-        loading = np.array([np.prod(parts.rho[j + 1 : top + 1]) * (top >= j) for top in level])
-        own = parts.prior.variance[j] * (np.array(correlations(x, lengthscales[:-1])) + 1)
-        mean = mean + loading * parts.prior.intercept[j]
-        covariance = covariance + np.outer(loading, loading) * own
-    n = len(runs)
-    gain = np.linalg.solve(covariance[:n, :n] + noise * np.eye(n), covariance[:n, n:]).T
-    return mean[n:] + gain @ (y - mean[:n]), covariance[n:, n:] - gain @ covariance[:n, n:]
+    parameters, n = model.parameters, len(runs)
+    t = np.array(model.units.standardised(np.array(y), level[:n]))
+    warped = np.expm1(parameters.warp * x) / np.expm1(parameters.warp)
+    extra = np.diag(parameters.roughness[level[:n]] + noise)
+    mean, prior = np.zeros(len(x)), 0
+    for j in range(len(parameters.rho)):
+        part = jax.tree.map(lambda entry, j=j: entry[j], parameters.components)
+        u = mean - mean[:n][level[:n] == j].mean()
+        size = np.sqrt(part.variance * np.exp((x - 0.5) @ part.tilt) + part.drift * u**2)
+        s = (x - 0.5) * part.relevance @ (x - 0.5).T
+        own = np.outer(size, size) * np.array(correlations(np.c_[warped, u], 1 / part.rates))
+        own += part.offset + part.lever * np.outer(u, u) + part.linear * s + part.quadratic * s**2
+        factor = np.where(level >= j, parameters.rho[j], 1)
+        prior = np.outer(factor, factor) * prior + np.outer(level >= j, level >= j) * own
+        seen = np.flatnonzero(level[:n] <= j)
+        gain = np.linalg.solve((prior[:n, :n] + extra)[seen][:, seen], prior[seen]).T
+        mean = gain @ t[seen]
+    return mean[n:], (prior - gain @ prior[:n])[n:, n:]
 
 
 @jax.jit

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from jesloo.analysis.drawing import TITLE_PAD, add_legend, canvas, draw_points, label, name_of
 from jesloo.analysis.explanation import Explanation
 from jesloo.analysis.study import Study
-from jesloo.analysis.validation import DEVIATIONS_95
 from jesloo.study.runs import Run
 from jesloo.study.space import Space
 
@@ -157,12 +156,11 @@ def _map(
 
 def _curve(axes: Axes, study: Study, space: Space, runs: list[Run]) -> None:
     (column,), points = space.columns, _slice(space, [0], np.zeros(1))
-    mean, variance = study.predict(points)
-    band = DEVIATIONS_95 * np.sqrt(variance)
-    axes.fill_between(points[:, column], mean - band, mean + band, alpha=0.25)
-    axes.plot(points[:, column], mean)
+    low, high = study.interval(points)
+    axes.fill_between(points[:, column], low, high, alpha=0.25)
+    axes.plot(points[:, column], study.predict(points)[0])
     axes.set(title="The top level's mean and 95% interval", ylabel="Output")
     label(axes, "x", space.varying[0])
-    floor = np.min(mean - band)
+    floor = np.min(low)
     at = np.array([[run.x[column], run.y if run.status == "finished" else floor] for run in runs])
     draw_points(axes, runs, at, numbered=True)

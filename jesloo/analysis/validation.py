@@ -6,7 +6,6 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jesloo.emulators.residuals import top_level_loo
 from jesloo.errors import InputError
 from jesloo.study.fitter import Fitter
 
@@ -57,7 +56,7 @@ def leave_one_out(fitter: Fitter, level: int | None) -> Validation:
     with fitter.computing():
         residuals = jax.device_get(emulator.residuals())
         loo = np.array(residuals.loo)[:, row]
-        error, variance = np.array(top_level_loo(residuals, emulator.rho)) if row < 0 else loo
+        error, variance = np.array(emulator.leave_point_out()) if row < 0 else loo
     kept = np.asarray(residuals.mask[row])
     if kept.sum() < 2:
         raise InputError(

@@ -1,16 +1,19 @@
-"""The top-level variance that one more run would remove from a co-kriging emulator."""
+"""The top-level variance that one more run would remove from one co-kriging model.
 
-from typing import Any, NamedTuple
+Variances are of the model's standardised values. Weights carry them to the user's units.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jesloo.emulators.cokriging import Cokriging, Sites, prior_at, variance_left, whiten
+from jesloo.emulators.cokriging import Cokriging, Moments, Sites, prior_at, variance_left, whiten
 from jesloo.emulators.pool import Runs
-from jesloo.gp.data import Replicates
 from jesloo.gp.hierarchy import loadings, top_weights
 from jesloo.gp.kernels import distances
+from jesloo.gp.noise import Noise
 from jesloo.gp.precision import dot
 
 # Where the variance left is down to the jitter, the reduction is rounding error. A term this many
@@ -21,69 +24,86 @@ NEAREST_RUN = 1e-3
 
 
 class Lookahead(NamedTuple):
-    """An emulator's variances once the pending runs are in. They need no outputs."""
+    """A model's variances once the pending runs are in. They need no outputs."""
 
-    emulator: Cokriging
+    model: Cokriging
     """With every run as a site, followed by the top-level reference points."""
+    noise: Noise | None
     runs: Runs
     whitener: Float[Array, "n n"]
     reference: Float[Array, "n r"]
     """The whitened covariance of the runs with the reference points."""
+    variance: Float[Array, " r"]
+    """At the reference points, given the finished runs alone."""
 
 
-def look_ahead(emulator: Cokriging, runs: Runs, reference: Float[Array, "r d"]) -> Lookahead:
-    """`runs` are those that the emulator was fitted to, and any that are pending."""
-    count, top = len(runs.x), len(emulator.rho) - 1
+def look_ahead(
+    model: Cokriging, noise: Noise | None, runs: Runs, reference: Float[Array, "r d"]
+) -> Lookahead:
+    """`runs` are those that the model was fitted to, and any that are pending."""
+    count, top = len(runs.x), len(model.centre) - 1
     x = jnp.concatenate([runs.x, reference])
     level = jnp.concatenate([runs.level, jnp.full(len(reference), top, runs.level.dtype)])
     # The means depend only on the finished runs, which keep their rows. Giving both passes the
     # same points lets the compiler share the first level's correlations.
-    fitted = emulator._replace(sites=emulator.sites._replace(x=runs.x))
-    below = prior_at(fitted, x, level).below
-    taken = emulator._replace(sites=Sites(runs.x, runs.level, below[:, :count]))
-    covariance = prior_at(taken, x, level).covariance
-    observed = covariance[:count]
-    if runs.replicates is not None:
-        observed += jnp.diag(_noise_ahead(emulator, runs, runs.replicates))
-    whitener = whiten(observed, runs.taken, emulator.jitter)
-    wide = emulator.widened(Sites(x, level, below))
-    return Lookahead(wide, runs, whitener, dot(whitener, covariance[count:].T))
+    below = prior_at(model._replace(sites=model.sites._replace(x=runs.x)), x, level).below
+    prior = prior_at(model._replace(sites=Sites(runs.x, runs.level, below[:, :count])), x, level)
+    extra = model.parameters.roughness[runs.level]
+    extra += _noise_ahead(model, noise, runs, prior.mean[:count])
+    whitener = whiten(prior.covariance[:count] + jnp.diag(extra), runs.taken, model.jitter)
+    whitened = dot(prior.covariance[count:], whitener.T)
+    # The factor is triangular and the finished runs come first, so their columns are as they were.
+    known = jnp.where(runs.finished[None, :], whitened, 0)
+    return Lookahead(
+        model=model.widened(Sites(x, level, below)),
+        noise=noise,
+        runs=runs,
+        whitener=whitener,
+        reference=whitened.T,
+        variance=variance_left(prior.variance[count:], known, model.jitter),
+    )
 
 
-def _noise_ahead(emulator: Any, runs: Runs, rows: Replicates) -> Float[Array, " n"]:
+def _noise_ahead(model: Cokriging, noise: Noise | None, runs: Runs, mean: Array) -> Array:
     """The noise's variance in each point's mean, once its pending runs are in."""
-    each = jax.vmap(lambda noise: noise.at(runs.x))(emulator.noise)
-    each = each[runs.level, jnp.arange(len(runs.x))]
-    now, coming = emulator.site_noise, rows.runs - rows.finished
+    if noise is None or runs.replicates is None:
+        return jnp.zeros_like(mean)
+    each = jax.vmap(lambda level: level.at(runs.x))(noise)[runs.level, jnp.arange(len(runs.x))]
+    each /= model.units.slope(mean, runs.level) ** 2
+    now, coming = model.noise, runs.replicates.runs - runs.replicates.finished
     both = now * each / jnp.where(each > 0, each + coming * now, 1)
     return jnp.where(runs.finished, both, each / jnp.maximum(coming, 1))
 
 
-def _with_noise(ahead: Lookahead, variance: Array, points: Array, level: Array) -> Array:
-    """The variance of a run, from that of its mean."""
-    noise = ahead.emulator.noise
-    return variance if noise is None else variance + noise.of(level).at(points)
+def _unshared(ahead: Lookahead, points: Array, mean: Array, level: Array) -> Array:
+    """The variance of what a run has that no other does: its roughness and its noise."""
+    model, noise = ahead.model, ahead.noise
+    roughness = model.parameters.roughness[level]
+    if noise is None:
+        return roughness
+    return roughness + noise.of(level).at(points) / model.units.slope(mean, level) ** 2
 
 
 def log_integrated_reduction(
     ahead: Lookahead, points: Float[Array, "m d"], level: Array, weights: Float[Array, " r"]
 ) -> Float[Array, " m"]:
-    """`log mean_r(weight_r cov(f_top(r), f_level(x))^2 / var(f_level(x)))`."""
-    prior, count = prior_at(ahead.emulator, points, level), len(ahead.whitener)
+    """`log mean_r(weight_r cov(f_top(r), f_level(x))^2 / var(run of level at x))`."""
+    prior, count = prior_at(ahead.model, points, level), len(ahead.whitener)
     whitened = dot(prior.covariance[:, :count], ahead.whitener.T)
-    variance = variance_left(prior.variance, whitened, ahead.emulator.jitter)
-    variance = _with_noise(ahead, variance, points, level)
+    variance = variance_left(prior.variance, whitened, ahead.model.jitter)
+    variance += _unshared(ahead, points, prior.mean, level)
     covariance = prior.covariance[:, count:] - dot(whitened, ahead.reference)
-    scaled = covariance / jnp.sqrt(variance)[:, None]  # Before squaring, which could overflow.
-    return _guarded(ahead, points, level, dot(scaled**2, weights) / len(weights), prior.variance)
+    reduction = dot(covariance**2 / variance[:, None], weights / jnp.sum(weights))
+    return _guarded(ahead, points, level, reduction, prior.variance) + jnp.log(jnp.mean(weights))
 
 
-def log_local_reduction(ahead: Lookahead, points: Float[Array, "m d"], level: Array) -> Array:
-    """`log(cov(f_top(x), f_level(x))^2 / var(f_level(x)))`: the reduction at the point itself."""
-    top = len(ahead.emulator.rho) - 1
-    prior, variance, _, covariance = _two_levels(ahead, points, level, jnp.asarray(top))
-    variance = _with_noise(ahead, variance, points, level)
-    return _guarded(ahead, points, level, covariance * (covariance / variance), prior)
+def log_local_share(ahead: Lookahead, points: Float[Array, "m d"], level: Array) -> Array:
+    """The log of the share of the top level's variance that a run removes at its own point."""
+    pair = _two_levels(ahead, points, level, jnp.asarray(len(ahead.model.centre) - 1))
+    variance = pair.lower + _unshared(ahead, points, pair.lower_prior.mean, level)
+    reduction = pair.covariance**2 / variance
+    removed = _guarded(ahead, points, level, reduction, pair.lower_prior.variance)
+    return removed - jnp.log(pair.upper_now)
 
 
 def partner_pays(
@@ -94,38 +114,56 @@ def partner_pays(
     Without its partner, a run cannot tell the two apart. `rho` counts with its uncertainty, so
     that a low early estimate does not end the purchase of the runs that would correct it.
     """
-    _, lower, upper, covariance = _two_levels(ahead, x[None], level - 1, level)
-    own = jnp.maximum(upper - covariance * (covariance / lower), 0)
-    parts = ahead.emulator.components
-    taken = (parts.rho[level] ** 2 + parts.rho_variance[level]) * lower
+    pair, parameters = _two_levels(ahead, x[None], level - 1, level), ahead.model.parameters
+    own = jnp.maximum(pair.upper - pair.covariance**2 / pair.lower, 0)
+    revealed = pair.lower**2 / (pair.lower + parameters.roughness[level - 1])
+    square = parameters.rho[level] ** 2 + ahead.model.rho_variance[level]
+    taken = ahead.model.related()[level] * square * revealed
     pays = (taken * costs[level] > own * costs[level - 1])[0]
     # One noisy run settles little, and is bought on its own merit like any other.
-    noise = ahead.emulator.noise
-    return pays if noise is None else pays & ~noise.present[level - 1]
+    return pays if ahead.noise is None else pays & ~ahead.noise.present[level - 1]
 
 
-def _two_levels(ahead: Lookahead, points: Array, low: Array, high: Array) -> tuple[Array, ...]:
-    """The lower level's prior variance, then both variances and their covariance, at each point."""
-    emulator, count = ahead.emulator, len(ahead.whitener)
-    prior = prior_at(
-        emulator, jnp.tile(points, (2, 1)), jnp.repeat(jnp.stack([low, high]), len(points))
-    )
+class _Pair(NamedTuple):
+    """Two levels at each of some points, once the pending runs are in."""
+
+    lower_prior: Moments
+    lower: Float[Array, " m"]
+    upper: Float[Array, " m"]
+    covariance: Float[Array, " m"]
+    upper_now: Float[Array, " m"]
+    """The upper level's variance without the pending runs."""
+
+
+def _two_levels(ahead: Lookahead, points: Array, low: Array, high: Array) -> _Pair:
+    model, count, size = ahead.model, len(ahead.whitener), len(points)
+    prior = prior_at(model, jnp.tile(points, (2, 1)), jnp.repeat(jnp.stack([low, high]), size))
     whitened = dot(prior.covariance[:, :count], ahead.whitener.T)
-    lower, upper = variance_left(prior.variance, whitened, emulator.jitter).reshape(2, -1)
-    lower_prior = prior.variance[: len(points)]
-    explained = jnp.sum(whitened[: len(points)] * whitened[len(points) :], axis=1)
-    return lower_prior, lower, upper, loadings(emulator.rho)[high, low] * lower_prior - explained
+    lower, upper = variance_left(prior.variance, whitened, model.jitter).reshape(2, -1)
+    shared = loadings(model.parameters.rho)[high, low] * prior.variance[:size]
+    known = jnp.where(ahead.runs.finished[None, :], whitened[size:], 0)
+    return _Pair(
+        lower_prior=prior._replace(mean=prior.mean[:size], variance=prior.variance[:size]),
+        lower=lower,
+        upper=upper,
+        covariance=shared - jnp.sum(whitened[:size] * whitened[size:], axis=1),
+        upper_now=variance_left(prior.variance[size:], known, model.jitter),
+    )
 
 
 def _guarded(
     ahead: Lookahead, points: Array, level: Array, reduction: Array, prior: Array
 ) -> Array:
-    """The log of a reduction, kept meaningful where the emulator has nothing left to learn."""
-    runs, emulator = ahead.runs, ahead.emulator
+    """The log of a reduction, kept meaningful where the model has nothing left to learn.
+
+    It counts by the chance that the level bears on the top at all.
+    """
+    runs, model = ahead.runs, ahead.model
     same = runs.taken & (runs.level == level)
     gap = jnp.min(jnp.where(same[None, :], distances(points, runs.x), 1), axis=1) ** 2
     gap = jnp.maximum(gap, jnp.finfo(gap.dtype).eps ** 2)
-    floor = GAP_WEIGHT * emulator.jitter * prior * top_weights(emulator.rho)[level] ** 2
-    if emulator.noise is not None:  # A noisy run is worth repeating.
-        gap = jnp.where(emulator.noise.present[level], 1, gap)
-    return jnp.log(reduction + floor * gap) + jnp.log(gap / (gap + NEAREST_RUN**2))
+    floor = GAP_WEIGHT * model.jitter * prior * top_weights(model.parameters.rho)[level] ** 2
+    if ahead.noise is not None:  # A noisy run is worth repeating.
+        gap = jnp.where(ahead.noise.present[level], 1, gap)
+    bears = top_weights(model.related())[level]
+    return jnp.log(reduction + floor * gap) + jnp.log(bears * gap / (gap + NEAREST_RUN**2))

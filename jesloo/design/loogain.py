@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from jesloo.criteria.surprise import surprise
 from jesloo.design.variance import IntegratedVariance
-from jesloo.emulators.cokriging import Cokriging
+from jesloo.emulators.ensemble import Ensemble
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,6 @@ class LOOGain(IntegratedVariance):
 
     name: ClassVar[str] = "loogain"
 
-    def weights(self, emulator: Cokriging, reference: Array) -> Array:
+    def weights(self, emulator: Ensemble, reference: Array) -> Array:
         """How much the error counts at `(r, d)` points of the unit cube. Override it to steer."""
         return surprise(emulator, reference)

@@ -11,6 +11,7 @@ from jesloo.emulators.residuals import Residuals
 from jesloo.gp.data import Design
 from jesloo.gp.model import Model
 from jesloo.gp.noise import Noise
+from jesloo.gp.process import LeaveOneOut
 
 
 class Emulator(Protocol):
@@ -34,8 +35,17 @@ class Emulator(Protocol):
     def joint(self, points: Any, level: int = -1) -> tuple[Array, Array]:
         """The mean and covariance of a level."""
 
+    def quantiles(self, points: Any, probabilities: Any, level: int = -1) -> Array:
+        """A level's quantiles, with a row for each probability."""
+
+    def sample(self, points: Any, normals: Any, lots: Any, level: int = -1) -> Array:
+        """A joint draw of a level for each row of `normals` and each lot, uniform on (0, 1)."""
+
     def residuals(self) -> Residuals:
-        """The LOO errors."""
+        """Each level's LOO errors."""
+
+    def leave_point_out(self) -> LeaveOneOut:
+        """The top level's errors, with every level's run at each of its points left out."""
 
 
 class Criterion(NamedTuple):

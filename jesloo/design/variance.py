@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -13,7 +14,7 @@ from jesloo.checks import finite
 from jesloo.criteria.reduction import (
     Lookahead,
     log_integrated_reduction,
-    log_local_reduction,
+    log_local_share,
     look_ahead,
     partner_pays,
 )
@@ -21,15 +22,16 @@ from jesloo.design.costs import spending
 from jesloo.design.search import Search, lattice
 from jesloo.design.strategy import Criterion
 from jesloo.design.terrain import Terrain
-from jesloo.emulators import recursive
-from jesloo.emulators.cokriging import Cokriging
+from jesloo.emulators import training
+from jesloo.emulators.ensemble import Ensemble
 from jesloo.emulators.pool import pool
-from jesloo.emulators.recursive import Memory
+from jesloo.emulators.training import Memory
 from jesloo.errors import InputError
 from jesloo.gp.data import Design
 from jesloo.gp.model import Model
 
 REFERENCE_POINTS = 256
+LOT_SPREAD = 101  # Takes a lot from the digits of the random point that move the lattices least.
 # Added to the log score of a level that is owed a run: more than any two scores differ by.
 PRECEDENCE = 200.0
 # A replicate adds no row to the emulator and measures the noise, so it need only be this share as
@@ -64,23 +66,26 @@ class IntegratedVariance:
             raise InputError(f'partners is {self.partners!r}; use "needed" or "always"')
 
     def init(self, model: Model, dimension: int) -> Memory:
-        return recursive.init(model, dimension)
+        return training.init(model, dimension)
 
-    def fit(self, model: Model, design: Design, memory: Memory) -> tuple[Cokriging, Memory]:
-        return recursive.refit(model, design, memory)
+    def fit(self, model: Model, design: Design, memory: Memory) -> tuple[Ensemble, Memory]:
+        return training.refit(model, design, memory)
 
-    def assess(self, model: Model, emulator: Cokriging, memory: Memory) -> tuple[Cokriging, Memory]:
+    def assess(self, model: Model, emulator: Ensemble, memory: Memory) -> tuple[Ensemble, Memory]:
         return emulator, memory
 
     def criterion(
-        self, emulator: Cokriging, design: Design, costs: Array, shift: Array, terrain: Terrain
+        self, emulator: Ensemble, design: Design, costs: Array, shift: Array, terrain: Terrain
     ) -> Criterion:
         # Moved anew at each pick, and not with the candidates, so that no point is favoured.
         reference = terrain.snap(lattice(REFERENCE_POINTS, 7 * shift))
-        ahead = look_ahead(emulator, pool(design), reference)
+        # One of the models says what share of the variance a run would remove. They take turns.
+        chosen = emulator.drawn((LOT_SPREAD * shift[0]) % 1)
+        model = jax.tree.map(lambda part: part[chosen], emulator.models)
+        ahead = look_ahead(model, emulator.noise, pool(design), reference)
         # Where the top level fails, there is nothing to emulate.
         weights = jnp.exp(terrain.log_success(design, reference, len(costs) - 1))
-        worth = self.worth(ahead, self.weights(emulator, reference) * weights)
+        worth = self.worth(emulator, ahead, reference, self.weights(emulator, reference) * weights)
         levels, spent = jnp.arange(len(costs)), spending(design, costs)
         owed = (levels > 0) & (spent * (len(costs) - 1) < self.upper_share * jnp.sum(spent))
         precedence = jnp.where(owed, PRECEDENCE, 0)
@@ -94,7 +99,7 @@ class IntegratedVariance:
             return worth(points, level) + (precedence - jnp.log(costs))[level]
 
         def parts(level: Array, points: Array) -> dict[str, Array]:
-            plain = self.worth(ahead, weights)(points, level)
+            plain = self.worth(emulator, ahead, reference, weights)(points, level)
             return {
                 "variance removed": plain,
                 "LOO surprise": worth(points, level) - plain,
@@ -109,13 +114,16 @@ class IntegratedVariance:
 
         return Criterion(levels, score, needs_partner, prefers_repeat, parts)
 
-    def weights(self, emulator: Cokriging, reference: Array) -> Array:
+    def weights(self, emulator: Ensemble, reference: Array) -> Array:
         """How much the variance at each reference point counts."""
         return jnp.ones_like(reference[:, 0])
 
-    def worth(self, ahead: Lookahead, weights: Array) -> Callable:
+    def worth(
+        self, emulator: Ensemble, ahead: Lookahead, reference: Array, weights: Array
+    ) -> Callable:
         """From some points and a level's index, the log of what a run at each would remove."""
-        return partial(log_integrated_reduction, ahead, weights=weights)
+        in_user_units = emulator.predict(reference)[1] / ahead.variance
+        return partial(log_integrated_reduction, ahead, weights=weights * in_user_units)
 
 
 @dataclass(frozen=True)
@@ -124,5 +132,10 @@ class MaxVariance(IntegratedVariance):
 
     name: ClassVar[str] = "maxvar"
 
-    def worth(self, ahead: Lookahead, weights: Array) -> Callable:
-        return partial(log_local_reduction, ahead)
+    def worth(
+        self, emulator: Ensemble, ahead: Lookahead, reference: Array, weights: Array
+    ) -> Callable:
+        def removed(points: Array, level: Array) -> Array:
+            return log_local_share(ahead, points, level) + jnp.log(emulator.predict(points)[1])
+
+        return removed

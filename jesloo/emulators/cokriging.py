@@ -1,51 +1,27 @@
 """Co-kriging: one GP over every run of every level, whether or not it has a partner.
 
-The model is Kennedy and O'Hagan's, `f_l = rho f_(l-1) + Z_l`, so a run of level `l` observes
-`sum_j loading[l, j] Z_j`. Each `Z_j` also carries the uncertainty of its mean and of its `rho`,
-and takes the predicted mean of the level below as one more input, to follow a curved relation.
+The model is Kennedy and O'Hagan's (2000), `f_l = rho_l f_(l-1) + Z_l`, in standardised values. A
+run of level `l` observes `f_l`, plus that level's roughness, which the levels above do not inherit.
 """
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jesloo.emulators.residuals import Residuals
+from jesloo.emulators import component
+from jesloo.emulators.component import Inputs
+from jesloo.emulators.observations import Observations, Observed
+from jesloo.emulators.outputs import Units, members_of
+from jesloo.emulators.priors import Parameters, chance_related
+from jesloo.emulators.scale import bow
 from jesloo.gp import process
-from jesloo.gp.hierarchy import loadings
-from jesloo.gp.noise import Noise, signal_share
+from jesloo.gp.hierarchy import level_means, loadings
+from jesloo.gp.kernels import Profile, coincide
+from jesloo.gp.model import Model
 from jesloo.gp.precision import dot
-from jesloo.gp.process import LeaveOneOut, Prior, diagonal, trend
-
-
-class Component(NamedTuple):
-    """`Z_l`. Its covariance is `variance (correlation + offset)`, plus what `rho` may be off by."""
-
-    prior: Prior
-    rho: Float[Array, "*levels"]
-    rho_variance: Float[Array, "*levels"]
-    offset: Float[Array, "*levels"]
-    """The prior variance of the constant mean, over the GP's."""
-    rho_deviation: Float[Array, "*levels"]
-    """The prior deviation of `rho` about its estimate."""
-    centre: Float[Array, "*levels"]
-    bend: Float[Array, "*levels"]
-    """What turns the level below, less `centre`, into the GP's last input."""
-
-    def variance(self, below: Float[Array, " m"]) -> Float[Array, " m"]:
-        """At points where the level below is predicted so."""
-        lever = self.rho_deviation * (below - self.centre)
-        return self.prior.variance * (1 + self.offset) + lever**2
-
-    def covariance(self, a: Array, below_a: Array, b: Array, below_b: Array) -> Array:
-        u, v = below_a - self.centre, below_b - self.centre
-        correlation = self.prior.correlation(
-            jnp.column_stack([a, self.bend * u]), jnp.column_stack([b, self.bend * v])
-        )
-        levers = jnp.outer(self.rho_deviation * u, self.rho_deviation * v)
-        return self.prior.variance * (correlation + self.offset) + levers
+from jesloo.gp.process import LeaveOneOut, diagonal
 
 
 class Sites(NamedTuple):
@@ -54,11 +30,11 @@ class Sites(NamedTuple):
     x: Float[Array, "m d"]
     level: Int[Array, " m"]
     below: Float[Array, "levels m"]
-    """For each level, the predicted mean of the one below it."""
+    """For each level, the predicted mean of the one below it, less that level's `centre`."""
 
 
 class Moments(NamedTuple):
-    """The prior at some points."""
+    """The prior at some points, and the posterior means."""
 
     mean: Float[Array, " m"]
     variance: Float[Array, " m"]
@@ -68,91 +44,165 @@ class Moments(NamedTuple):
 
 
 class Cokriging(NamedTuple):
-    """A fitted emulator."""
+    """One fitted model."""
 
-    components: Component
+    parameters: Parameters
+    profiles: Profile
+    units: Units
     sites: Sites
-    y: Float[Array, " n"]
-    members: Bool[Array, "levels n"]
-    """Which sites are each level's finished runs."""
+    centre: Float[Array, " levels"]
+    """The mean of the level below over each level's runs, where an error in `rho` has no effect."""
+    t: Float[Array, " n"]
+    noise: Float[Array, " n"]
+    """The variance that a stochastic simulator leaves in each `t`."""
     weights: Float[Array, "levels n"]
-    """`inv(K) (y - mean)`, from the runs up to each level."""
+    """`inv(K) t`, from the runs up to each level."""
     whitener: Float[Array, "n n"]
     loo: LeaveOneOut
     """A row per level: each of its runs, given its others and the levels below."""
     jitter: Float[Array, ""]
-    noise: Noise | None
-    site_noise: Float[Array, " n"] | None
-    """The noise's variance in the mean of each site's finished runs."""
+    rho: Float[Array, " levels"]
+    """The standardised `rho`, once the runs have also set its lever."""
+    rho_variance: Float[Array, " levels"]
 
-    @property
-    def rho(self) -> Float[Array, " levels"]:
-        return self.components.rho
+    def predict(self, points: Float[Array, "m d"], level: int) -> tuple[Array, Array]:
+        """A level's standardised mean and variance."""
+        prior = self._with_roughness(prior_at(self, points, level), points, level)
+        left = variance_left(prior.variance, dot(prior.covariance, self.whitener.T), self.jitter)
+        return dot(prior.covariance, self.weights[-1]), left
 
-    @property
-    def rho_variance(self) -> Float[Array, " levels"]:
-        return self.components.rho_variance
-
-    @partial(jax.jit, static_argnums=2)
-    def predict(self, points: Float[Array, "m d"], level: int = -1) -> tuple[Array, Array]:
-        """A level's mean and variance."""
-        mean, variance, covariance, _ = prior_at(self, points, level % len(self.rho))
-        left = variance_left(variance, dot(covariance, self.whitener.T), self.jitter)
-        return mean + dot(covariance, self.weights[-1]), left
-
-    @partial(jax.jit, static_argnums=2)
-    def joint(self, points: Float[Array, "m d"], level: int = -1) -> tuple[Array, Array]:
-        """A level's mean and covariance."""
-        levels = jnp.full(len(points), level % len(self.rho), self.sites.level.dtype)
+    def joint(self, points: Float[Array, "m d"], level: int) -> tuple[Array, Array]:
+        """A level's standardised mean and covariance."""
+        levels = jnp.full(len(points), level, self.sites.level.dtype)
         old, count = self.sites, len(self.whitener)
-        below = jnp.concatenate([old.below, prior_at(self, points, levels).below], axis=1)
+        below = jnp.concatenate([old.below, prior_at(self, points, level).below], axis=1)
         x, at = jnp.concatenate([old.x, points]), jnp.concatenate([old.level, levels])
-        prior = prior_at(self.widened(Sites(x, at, below)), points, levels)
+        wide = self.widened(Sites(x, at, below))
+        prior = wide._with_roughness(prior_at(wide, points, level), points, level)
         across, among = prior.covariance[:, :count], prior.covariance[:, count:]
         whitened = dot(across, self.whitener.T)
         covariance = among - dot(whitened, whitened.T) + jnp.diag(self.jitter * prior.variance)
-        return prior.mean + dot(across, self.weights[-1]), covariance
+        return dot(across, self.weights[-1]), covariance
+
+    def related(self) -> Float[Array, " levels"]:
+        """The probability that each level has anything to do with the one below."""
+        return chance_related(self.rho, self.rho_variance)
 
     def widened(self, sites: Sites) -> "Cokriging":
         """With more sites after its own, for `prior_at` to give covariances with."""
         extra = len(sites.x) - len(self.whitener)
         return self._replace(sites=sites, weights=jnp.pad(self.weights, ((0, 0), (0, extra))))
 
-    @jax.jit
-    def residuals(self) -> Residuals:
-        x, y = (jnp.repeat(part[None], len(self.rho), 0) for part in (self.sites.x, self.y))
-        return Residuals(x, y, self.members, self.loo, self.signal_share())
+    def leave_point_out(self, finished: Bool[Array, " n"]) -> LeaveOneOut:
+        """At each top-level run, with the runs of every level at that point left out.
 
-    def signal_share(self) -> Float[Array, "levels n"]:
-        """The share of each LOO variance that is not noise."""
-        return signal_share(self.loo, None if self.site_noise is None else self.site_noise[None])
+        For the block `B` of those runs and `P = inv(K)`, the errors are `-inv(P_BB) (P t)_B`, and
+        their covariance is `inv(P_BB)` (Dubrule, 1983).
+        """
+        sites, levels = self.sites, jnp.arange(len(self.centre))
+        together = coincide(sites.x, sites.x) & finished[None, :]
+        candidates = together[:, None, :] & (sites.level[None, :] == levels[:, None])[None]
+        rows = jnp.argmax(candidates, axis=2).at[:, -1].set(jnp.arange(len(finished)))
+        present = jnp.any(candidates, axis=2) & (sites.level == levels[-1])[:, None]
+        precision = dot(self.whitener.T, self.whitener)
+
+        def leave_out(rows: Array, present: Array) -> LeaveOneOut:
+            root = whiten(
+                precision[rows][:, rows], present, jnp.asarray(jnp.finfo(self.t.dtype).eps)
+            )
+            covariance = dot(root[:, -1], root)
+            return LeaveOneOut(-dot(covariance, self.weights[-1][rows]), covariance[-1])
+
+        return jax.vmap(leave_out)(rows, present)
+
+    def _with_roughness(self, prior: Moments, points: Array, level: int) -> Moments:
+        """The prior of a level's own output, which passes through that level's runs."""
+        if level == len(self.centre) - 1:
+            return prior
+        same = coincide(points, self.sites.x) & (self.sites.level == level)[None, :]
+        roughness = self.parameters.roughness[level]
+        return prior._replace(
+            variance=prior.variance + roughness,
+            covariance=prior.covariance + jnp.where(same, roughness, 0),
+        )
 
 
-def prior_at(emulator: Cokriging, points: Float[Array, "m d"], level: Any) -> Moments:
-    """The prior at points on `level`, which is one index or one for each point."""
-    sites = emulator.sites
-    loading = loadings(emulator.rho)[sites.level].T
-    level = jnp.broadcast_to(level, len(points))
-    mean = variance = below = jnp.zeros(len(points), points.dtype)
-    covariance, belows = jnp.zeros((len(points), len(sites.x)), points.dtype), []
-    for index in range(len(emulator.rho)):
-        part: Component = jax.tree.map(lambda entry, i=index: entry[i], emulator.components)
-        belows.append(below)
-        own = part.covariance(points, below, sites.x, sites.below[index]) * loading[index, None]
+def prior_at(emulator: Cokriging, points: Float[Array, "m d"], level: Array | int) -> Moments:
+    """The prior of `f_level` at some points. `level` is one index, or one for each point."""
+    sites, parameters = emulator.sites, emulator.parameters
+    ours, theirs = ((x - 0.5, bow(x, parameters.warp[None, :])) for x in (points, sites.x))
+    levels = jnp.broadcast_to(level, len(points))
+    zero = jnp.zeros(len(points), points.dtype)
+    mean, variance, belows = zero, zero, []
+    covariance = jnp.zeros((len(points), len(sites.x)), points.dtype)
+    loading = loadings(parameters.rho)[sites.level].T
+    for index in range(len(parameters.rho)):
+        part, profile = jax.tree.map(
+            lambda entry, i=index: entry[i], (parameters.components, emulator.profiles)
+        )
+        at = Inputs(*ours, mean - emulator.centre[index])
+        belows.append(at.below)
+        own = component.covariance(part, profile, at, Inputs(*theirs, sites.below[index]))
         # A point stays as it is once its own level has been reached.
-        rises = level >= index
-        factor = jnp.where(rises, part.rho, 1)
-        mean = factor * mean + jnp.where(rises, trend(part.prior, points), 0)
-        variance = factor**2 * variance + jnp.where(rises, part.variance(below), 0)
+        rises = levels >= index
+        factor = jnp.where(rises, parameters.rho[index], 1)
+        variance = factor**2 * variance + jnp.where(rises, component.variance(part, at), 0)
+        own *= loading[index, None]
         if index:
             own = factor[:, None] * covariance + jnp.where(rises[:, None], own, 0)
-        covariance, below = own, mean + dot(own, emulator.weights[index])
+        covariance, mean = own, dot(own, emulator.weights[index])
     return Moments(mean, variance, covariance, jnp.stack(belows))
+
+
+def condition(model: Model, data: Observations, found: Observed) -> Cokriging:
+    """Add the levels from the cheapest up, as each needs the predictions of the one below."""
+    runs, parameters = data.runs, found.parameters
+    points = (runs.x - 0.5, bow(runs.x, parameters.warp[None, :]))
+    extra = jnp.diag(parameters.roughness[runs.level] + found.noise)
+
+    def next_level(carry: tuple[Array, Array, Array], level: tuple) -> tuple[tuple, tuple]:
+        (mean, covariance, _), (index, part, profile, rho, own_runs) = carry, level
+        centre = level_means(mean[None], own_runs[None])[0]
+        at, rises = Inputs(*points, mean - centre), runs.level >= index
+        factor = jnp.where(rises, rho, 1)
+        own = jnp.where(jnp.outer(rises, rises), component.covariance(part, profile, at, at), 0)
+        covariance = jnp.outer(factor, factor) * covariance + own
+
+        seen = runs.finished & (runs.level <= index)
+        whitener = whiten(covariance + extra, seen, data.jitter)
+        weights = dot(dot(whitener, found.t), whitener)
+        precision = jnp.where(own_runs, jnp.sum(whitener**2, axis=0), 1)
+        loo = LeaveOneOut(jnp.where(own_runs, -weights / precision, 0), 1 / precision)
+        return (dot(covariance, weights), covariance, whitener), (at.below, centre, weights, loo)
+
+    profiles, matrix = Profile(model.kernel, model.kernels), jnp.zeros_like(extra)
+    indices = jnp.arange(len(parameters.rho), dtype=runs.level.dtype)
+    levels = (indices, parameters.components, profiles, parameters.rho, members_of(model, runs))
+    (*_, whitener), (below, centre, weights, loo) = jax.lax.scan(
+        next_level, (jnp.zeros_like(found.t), matrix, matrix), levels
+    )
+    lever = parameters.components.lever
+    arms = loadings(parameters.rho)[runs.level].T * below * lever[:, None]
+    return Cokriging(
+        parameters=parameters,
+        profiles=profiles,
+        units=found.units,
+        sites=Sites(runs.x, runs.level, below),
+        centre=centre,
+        t=found.t,
+        noise=found.noise,
+        weights=weights,
+        whitener=whitener,
+        loo=loo,
+        jitter=data.jitter,
+        rho=parameters.rho + dot(arms, weights[-1]),
+        rho_variance=jnp.maximum(lever - jnp.sum(dot(arms, whitener.T) ** 2, axis=1), 0),
+    )
 
 
 def whiten(covariance: Float[Array, "n n"], mask: Bool[Array, " n"], jitter: Array) -> Array:
     """`process.whiten`, with a jitter relative to each row's own variance."""
-    scale = jax.lax.rsqrt(diagonal(covariance))
+    scale = jax.lax.rsqrt(jnp.where(mask, diagonal(covariance), 1))
     correlations = covariance * scale[:, None] * scale[None, :]
     return process.whiten(correlations, mask, jitter) * scale[None, :]
 

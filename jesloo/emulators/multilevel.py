@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from jesloo.emulators.residuals import Residuals
+from jesloo.emulators.residuals import Residuals, top_level_loo
 from jesloo.gp import noise, process
 from jesloo.gp.data import Design
 from jesloo.gp.fit import LevelData, fit_level, output_spread
@@ -63,6 +64,26 @@ class MultiLevel(NamedTuple):
         scales = loadings(self.rho)[level] ** 2 * self.levels.prior.variance
         covariance = jnp.sum(scales[:, None, None] * among, axis=0) - dot(gain, gain.T)
         return mean, covariance + floor * jnp.eye(len(points), dtype=mean.dtype)
+
+    @partial(jax.jit, static_argnums=3)
+    def quantiles(
+        self, points: Float[Array, "m d"], probabilities: Float[Array, " q"], level: int = -1
+    ) -> Float[Array, "q m"]:
+        """Those of a normal distribution."""
+        mean, variance = self.predict(points, level)
+        return mean[None, :] + jnp.outer(ndtri(probabilities), jnp.sqrt(variance))
+
+    @partial(jax.jit, static_argnums=4)
+    def sample(
+        self, points: Array, normals: Float[Array, "count m"], lots: Array, level: int = -1
+    ) -> Float[Array, "count m"]:
+        """Joint draws. There is one model, so the lots decide nothing."""
+        mean, covariance = self.joint(points, level)
+        return process.draw(mean, covariance, normals)
+
+    def leave_point_out(self) -> LeaveOneOut:
+        """At each top-level point, with the runs of every level there left out."""
+        return top_level_loo(self.residuals(), self.rho)
 
     def _posterior(self, points: Array, level: int) -> tuple[Array, Array, Array, Array]:
         """The mean of `sum_l P_l Z_l`, given the level's own outputs too; the sum's variance; a

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jesloo.gp.hierarchy import level_means, top_weights
-from jesloo.gp.kernels import distances
+from jesloo.gp.kernels import coincide, distances
 from jesloo.gp.precision import dot
 from jesloo.gp.process import LeaveOneOut
 
@@ -49,7 +49,7 @@ def top_level_loo(residuals: Residuals, rho: Float[Array, " levels"]) -> LeaveOn
     Without its run, a lower level's mean moves by the part of its LOO error that is not noise.
     """
     x, loo = residuals.x, residuals.loo
-    same = jax.vmap(distances, (None, 0))(x[-1], x) <= jnp.finfo(x.dtype).eps ** 0.5
+    same = jax.vmap(coincide, (None, 0))(x[-1], x)
     same &= residuals.mask[:, None, :]
     factors = top_weights(rho)[:, None] * residuals.signal.at[-1].set(1)
     terms = jnp.where(residuals.mask[None], jnp.stack([factors * loo.error, factors**2]), 0)

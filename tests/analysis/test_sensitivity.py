@@ -28,12 +28,12 @@ def test_a_main_effect_and_its_interval_are_those_of_the_exact_posterior(ishigam
     others = np.pi * (2 * qmc.Sobol(3, rng=1).random(1024) - 1)
     averages = [study.predict(np.where([0, 1, 0], b, others))[0].mean() for b in found.grid[1]]
     assert_allclose(found.effect[1], averages, atol=0.1)
-    emulator, variance = study.emulator(), jax.jit(lambda e, x: e.covariance(x).mean())
-    exact = np.sqrt([variance(emulator, np.where([0, 1, 0], b, others)) for b in found.grid[1]])
-    assert_allclose(np.ptp(found.effect_interval[1], axis=1), 2 * 1.96 * exact, rtol=0.25)
+    emulator, key, knots = study.emulator(), jax.random.key(0), found.grid[1, ::4]
+    draws = [emulator.sample(key, np.where([0, 1, 0], b, others[:512]), 1000) for b in knots]
+    exact = np.percentile(np.mean(draws, axis=2), [2.5, 97.5], axis=1)
+    assert_allclose(np.ptp(found.effect_interval[1, ::4], axis=1), np.ptp(exact, axis=0), rtol=0.25)
 
 
-@pytest.mark.xfail(strict=True, reason="A stationary prior is too sure of an additive term.")
 def test_a_main_effects_interval_covers_the_true_curve(ishigami):
     found = ishigami[1]
     (low, high), truth = found.effect_interval[1].T, 7 * np.sin(found.grid[1]) ** 2

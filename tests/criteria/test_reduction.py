@@ -2,9 +2,9 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import GRID, cokriged, dense_cokriging, design_of, random_points
+from oracles import GRID, cokriged, dense_cokriging, design_of, one_model, random_points
 
-from jesloo.criteria.reduction import log_integrated_reduction, log_local_reduction, look_ahead
+from jesloo.criteria.reduction import log_integrated_reduction, log_local_share, look_ahead
 from jesloo.criteria.surprise import surprise
 from jesloo.emulators.pool import pool
 from jesloo.gp.model import make_model
@@ -14,11 +14,11 @@ FUNCTIONS = [fine, lambda x: 0.7 * fine(x) + np.sin(7 * x[0] * x[1])]
 
 
 @jax.jit
-def reductions(emulator, design, reference, weights, points, level):
-    ahead = look_ahead(emulator, pool(design), reference)
+def reductions(model, design, reference, weights, points, level):
+    ahead = look_ahead(model, None, pool(design), reference)
     return (
         log_integrated_reduction(ahead, points, level, weights),
-        log_local_reduction(ahead, points, level),
+        log_local_share(ahead, points, level),
     )
 
 
@@ -27,18 +27,19 @@ def test_the_reduction_is_the_fall_in_a_dense_gps_variance_with_pending_runs_cou
     *xs, reference, points = random_points(0, [10, 7, 20, 3])
     design, weights = design_of(xs, FUNCTIONS), np.linspace(0.5, 2, 20)
     design.y[1, 6] = design.partner[1, 6] = np.nan
-    emulator = cokriged(make_model(2, rho=0.7), design)
+    model = one_model(cokriged(make_model(2, rho=0.7), design))
     runs = [(0, x) for x in np.vstack(xs)] + [(1, x) for x in xs[1]]
-    found = np.exp(reductions(emulator, design, reference, weights, points, level))
+    found = np.exp(reductions(model, design, reference, weights, points, level))
 
     for index, x in enumerate(points):
         targets = [(1, point) for point in [*reference, x]]
-        before, after = (
-            np.diag(dense_cokriging(emulator, seen, np.zeros(len(seen)), targets)[1])
-            for seen in (runs, [*runs, (level, x)])
+        now, before, after = (
+            np.diag(dense_cokriging(model, seen, np.ones(len(seen)), targets)[1])
+            for seen in (runs[:16] + runs[17:-1], runs, [*runs, (level, x)])
         )
         fall = before - after
-        assert_allclose(found[:, index], [np.mean(weights * fall[:-1]), fall[-1]], rtol=1e-3)
+        expected = [np.mean(weights * fall[:-1]), fall[-1] / now[-1]]
+        assert_allclose(found[:, index], expected, rtol=1e-3)
 
 
 def test_the_surprise_is_greatest_beside_a_feature_that_the_kernel_cannot_follow():

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
 import jesloo
+from jesloo.problems.analytic import currin_high, currin_low
 from jesloo.problems.paper import coarse, fine
 
 GOOD_CHEAP = [fine, lambda x: 1.2 * fine(x) + 0.2 * x[0]]
@@ -74,10 +75,11 @@ def test_with_nothing_to_learn_points_fill_the_space(simulators):
 
 @given(st.integers(0, 2**16), st.sampled_from([(1e3, 0, 1), (1e-12, 0, 1e4), (1, 1e6, 1e-3)]))
 def test_the_units_of_outputs_and_costs_change_no_choice(seed, change):
-    scale, shift, price = change
-    simulators = [lambda x, f=f: scale * f(x) + shift for f in PAPER]
+    """Not on the paper's example: the trend fits its cheap level so well that rounding decides."""
+    (scale, shift, price), levels = change, [currin_low, currin_high]
+    simulators = [lambda x, f=f: scale * f(x) + shift for f in levels]
     moved = study_of(simulators, costs=(price, 8 * price), seed=seed, steps=5)
-    plain = study_of(PAPER, seed=seed, steps=5)
+    plain = study_of(levels, seed=seed, steps=5)
     assert [run.level for run in moved.runs] == [run.level for run in plain.runs]
     assert_allclose(points_of(moved.runs), points_of(plain.runs), atol=5e-3)
 

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import central_difference, cokriged, dense_cokriging, dense_gp, sample
+from oracles import central_difference, cokriged, dense_cokriging, dense_gp, one_model, sample
 
 from jesloo.emulators import multilevel
 from jesloo.gp.data import Design, Replicates
@@ -69,8 +69,8 @@ def test_predictions_and_whole_point_loo_match_a_dense_gp_of_all_the_replicates(
 
 @pytest.mark.slow
 def test_cokriging_matches_a_dense_gp_of_all_the_replicates():
-    emulator, points = cokriged(MODEL, DESIGN), sample(1, 50)[0]
-    each = (np.array(emulator.site_noise)[:20] * COUNTS)[OWNER]
+    model, points = one_model(cokriged(MODEL, DESIGN)), sample(1, 50)[0]
+    each = (model.noise[:20] * COUNTS)[OWNER]
     runs, targets = ([(0, point) for point in x] for x in (X[OWNER], points))
-    mean, covariance = dense_cokriging(emulator, runs, Y, targets, each)
-    assert_allclose(emulator.predict(points), [mean, np.diag(covariance)], atol=1e-6)
+    mean, covariance = dense_cokriging(model, runs, Y, targets, each)
+    assert_allclose(model.predict(points, 0), [mean, np.diag(covariance)], atol=1e-6)

@@ -4,10 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from oracles import PAPER, cokriged, dense_cokriging, design_of, random_points, sample
+from oracles import PAPER, cokriged, dense_cokriging, design_of, one_model, random_points, sample
 from scipy.special import gamma, kv
 
-from jesloo.emulators import recursive
 from jesloo.gp.kernels import KERNELS
 from jesloo.gp.model import AUTO, make_model
 from jesloo.problems.paper import coarse, fine
@@ -25,12 +24,13 @@ def test_matern72_is_the_general_matern_kernel_at_that_order():
 
 def test_three_levels_match_one_dense_gp_and_pass_through_each_top_level_run():
     xs = random_points(0, [8, 6, 5])
-    emulator = cokriged(make_model(3, rho=[0.8, 1.3]), design_of(xs, THREE))
+    emulator = cokriged(make_model(3), design_of(xs, THREE))
     runs = [(level, x) for level, points in enumerate(xs) for x in points]
     runs += [(level - 1, x) for level, x in runs if level]
-    y = [THREE[level](x) for level, x in runs]
-    mean, covariance = dense_cokriging(emulator, runs, y, [(2, x) for x in POINTS])
-    assert_allclose(emulator.predict(POINTS), [mean, np.diag(covariance)], rtol=1e-5, atol=1e-6)
+    y, model = [THREE[level](x) for level, x in runs], one_model(emulator)
+    mean, covariance = dense_cokriging(model, runs, y, [(2, x) for x in POINTS])
+    found = jax.jit(lambda model: model.predict(POINTS, 2))(model)
+    assert_allclose(found, [mean, np.diag(covariance)], rtol=1e-5, atol=1e-6)
     assert_allclose(
         emulator.predict(np.resize(xs[2], POINTS.shape))[0][:5], THREE[2](xs[2].T), 1e-6
     )
@@ -52,16 +52,13 @@ def test_runs_with_no_partner_are_interpolated():
     assert variance.max() < 1e-6
 
 
-@pytest.mark.parametrize(
-    ("function", "kernel"),
-    [
-        (lambda x: np.sin(3 * x[0]) * np.cos(2 * x[1]), "squared_exponential"),
-        (lambda x: np.abs(x[0] - 0.4) + np.abs(x[1] - 0.6), "matern52"),
-    ],
-)
-def test_the_kernel_is_chosen_by_the_datas_smoothness(function, kernel):
-    emulator = cokriged(MODEL, design_of(random_points(0, [24, 4]), [function, fine]))
-    assert AUTO[emulator.components.prior.correlation.choice[0]] == kernel
+def test_the_smoothest_model_has_more_weight_on_a_smooth_response_than_on_a_kinked_one():
+    def share(function):
+        emulator = cokriged(MODEL, design_of(random_points(0, [20, 6]), [function, function]))
+        return emulator.shares[AUTO.index("squared_exponential")]
+
+    assert share(lambda x: np.sin(3 * x[0]) * np.cos(2 * x[1])) > 0.5
+    assert share(lambda x: np.abs(x[0] - 0.4) + np.abs(x[1] - 0.6)) < 0.5
 
 
 @pytest.mark.parametrize("rho", [-1.5, 300.0])
@@ -80,7 +77,7 @@ def test_an_uncertain_rho_widens_the_variance_where_the_level_below_is_extreme()
     design = design_of([lower, upper / 2], [peak, lambda x: peak(x) + 0.1 * np.sin(9 * x[0])])
     at = np.resize(lower[0], POINTS.shape)
     fixed, estimated = (cokriged(m, design) for m in (make_model(2, "auto", rho=1), MODEL))
-    assert estimated.predict(at)[1][0] > 10 * fixed.predict(at)[1][0]
+    assert np.median(estimated.moments(at)[1][:, 0] / fixed.moments(at)[1][:, 0]) > 10
 
 
 def test_a_curved_relation_to_the_level_below_is_followed():
@@ -91,11 +88,16 @@ def test_a_curved_relation_to_the_level_below_is_followed():
     assert np.median(np.abs(error)) < 0.25 * np.median(np.abs(best_line))
 
 
-def test_rho_is_drawn_to_zero_when_the_levels_are_unrelated():
-    functions = [lambda x: np.sin(91 * x[0] + 57 * x[1] ** 2), lambda x: np.sin(3 * x[0] * x[1])]
-    designs = (design_of(random_points(seed, [8, 12]), functions) for seed in range(5))
-    memories = [recursive.refit(MODEL, d, recursive.init(MODEL, 2))[1] for d in designs]
-    assert np.median([memory.related[1] for memory in memories]) < 0.1
+def test_an_unrelated_level_is_told_from_a_related_one():
+    def top(x):
+        return np.sin(3 * x[0] * x[1])
+
+    def chance(cheap):
+        designs = (design_of(random_points(seed, [8, 12]), [cheap, top]) for seed in range(5))
+        return np.median([one_model(cokriged(MODEL, design)).related()[1] for design in designs])
+
+    assert chance(lambda x: np.sin(91 * x[0] + 57 * x[1] ** 2)) < 0.1
+    assert chance(lambda x: top(x) + x[0]) > 0.9
 
 
 @pytest.mark.parametrize("count", [1, 2, 3])
@@ -117,3 +119,39 @@ def test_the_prediction_is_differentiable():
     slope = jax.jit(jax.grad(lambda points: emulator.predict(points)[0].sum()))(POINTS)
     ahead, behind = (emulator.predict(POINTS + np.array([move, 0]))[0] for move in (1e-4, -1e-4))
     assert_allclose(slope[:, 0], (ahead - behind) / 2e-4, atol=1e-3)
+
+
+def test_leaving_a_point_out_matches_conditioning_without_its_runs_on_every_level():
+    xs, functions = random_points(0, [14, 8]), THREE[:2]
+    emulator = cokriged(make_model(2, rho=0.8), design_of(xs, functions))
+    model, finished = one_model(emulator), emulator.members.any(axis=0)
+    found = jax.jit(lambda model: model.leave_point_out(finished))(model)
+    runs = [(0, x) for x in np.vstack([xs[0], xs[1][1:]])] + [(1, x) for x in xs[1][1:]]
+    y = [functions[level](x) for level, x in runs]
+    mean, covariance = dense_cokriging(model, runs, y, [(1, xs[1][0])])
+    row = np.argmax(emulator.members[1])
+    expected = [mean[0] - model.t[row], covariance[0, 0]]
+    assert_allclose([found.error[row], found.variance[row]], expected, rtol=1e-4)
+
+
+def test_a_steep_corner_does_not_spoil_the_flat_rest():
+    def steep(x):
+        return 1 / (0.03 + x[0]) + np.sin(3 * x[1])
+
+    def error(seed):
+        emulator = cokriged(MODEL, design_of(random_points(seed, [20, 6]), [steep, steep]))
+        return np.abs(emulator.predict(POINTS)[0] - steep(POINTS.T))[POINTS[:, 0] > 0.3].mean()
+
+    assert np.median([error(seed) for seed in range(5)]) < 0.1  # The range is over 30.
+
+
+def test_mesh_noise_on_the_cheap_level_is_not_handed_on_to_the_top():
+    def smooth(x):
+        return np.sin(3 * x[0]) + x[1] ** 2
+
+    functions = [lambda x: smooth(x) + 0.05 * np.sin(913 * x[0] + 571 * x[1]), smooth]
+    xs = random_points(0, [40, 12])
+    emulator = cokriged(MODEL, design_of(xs, functions, 64))
+    assert np.std(emulator.predict(POINTS)[0] - smooth(POINTS.T)) < 0.01
+    at_runs = emulator.predict(np.resize(xs[0], POINTS.shape), 0)[0][:40]
+    assert_allclose(at_runs, functions[0](xs[0].T), atol=1e-6)

@@ -1,0 +1,129 @@
+"""What a fit minimises: minus the log posterior of one model's hyperparameters, on all levels."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jesloo.emulators import component
+from jesloo.emulators.cokriging import Sites, whiten
+from jesloo.emulators.component import Component, Inputs, Terms
+from jesloo.emulators.observations import Observations, observed
+from jesloo.emulators.priors import Character
+from jesloo.emulators.scale import bow
+from jesloo.gp.hierarchy import loadings
+from jesloo.gp.kernels import Profile
+from jesloo.gp.model import Model
+from jesloo.gp.newton import Quadratic
+from jesloo.gp.precision import dot, jitter
+from jesloo.gp.process import diagonal
+
+
+class _Shape(NamedTuple):
+    """What the covariance `K` is made from."""
+
+    components: Component
+    warp: Float[Array, " d"]
+    loading: Float[Array, "levels levels"]
+
+
+class _Posed(NamedTuple):
+    """All that depends on the draws. It is small, so its Jacobian is taken automatically."""
+
+    shape: _Shape
+    unshared: Float[Array, " n"]
+    """Added to the diagonal of `K`."""
+    t: Float[Array, " n"]
+    rest: Float[Array, ""]
+    """The terms of the value that have no `K` in them."""
+    log_scatter: Float[Array, " levels"]
+
+
+def negative_log_posterior(
+    model: Model,
+    character: Character,
+    data: Observations,
+    sites: Sites,
+    seen: Bool[Array, " n"],
+    draws: Float[Array, " p"],
+) -> Quadratic:
+    """`(t' inv(K) t + log det K + |draws|^2) / 2 - sum log dt/dy`, over the runs that are `seen`.
+
+    With `a = inv(K) t` and `K_k` a derivative, the gradient has `trace((inv(K) - a a') K_k) / 2`.
+    The curvature is the average information (Gilmour, Thompson and Cullis, 1995), which needs only
+    the vectors `K_k a`. The predictions of the levels below, in `sites`, are held fixed. The jitter
+    is larger than that of the predictions, since rounding would otherwise roughen the objective.
+    """
+
+    def pose(draws: Array) -> tuple[_Posed, tuple[_Posed, Array]]:
+        found = observed(model, character, data, draws)
+        parameters, log_slopes = found.parameters, jnp.where(seen, jnp.log(found.slope), 0)
+        posed = _Posed(
+            shape=_Shape(parameters.components, parameters.warp, loadings(parameters.rho)),
+            unshared=parameters.roughness[sites.level] + found.noise,
+            t=jnp.where(seen, found.t, 0),
+            rest=jnp.sum(log_slopes) + jnp.sum(found.replicate_terms) + dot(draws, draws) / 2,
+            log_scatter=parameters.log_scatter,
+        )
+        return posed, (posed, found.replicate_information)
+
+    by_draws, (posed, scatter_information) = jax.jacfwd(pose, has_aux=True)(draws)
+    covariance, contracted = _covariance(model, sites, posed.shape, by_draws.shape)
+    whitener = whiten(covariance + jnp.diag(posed.unshared), seen, jitter(draws.dtype))
+    residual = dot(whitener, posed.t)
+    weights = dot(residual, whitener)
+
+    def derivatives(matrix: Float[Array, "n n"]) -> Float[Array, "n p"]:
+        matrix *= 1 + jitter(draws.dtype) * jnp.eye(len(matrix), dtype=matrix.dtype)
+        return contracted(matrix) + diagonal(matrix)[:, None] * by_draws.unshared
+
+    matrices = jnp.stack([dot(whitener.T, whitener), jnp.broadcast_to(weights, covariance.shape)])
+    traces, moved = jax.lax.map(derivatives, matrices)
+    scatter_scores = jnp.sqrt(scatter_information)[:, None] * by_draws.log_scatter
+    scores = jnp.vstack([dot(whitener, moved / 2**0.5 - by_draws.t), scatter_scores])
+    information = dot(scores.T, scores)
+    log_determinant = -2 * jnp.sum(jnp.log(jnp.where(seen, diagonal(whitener), 1)))
+    return Quadratic(
+        value=(dot(residual, residual) + log_determinant) / 2 + posed.rest,
+        gradient=jnp.sum(traces, axis=0) / 2 + dot(weights, by_draws.t - moved / 2) + by_draws.rest,
+        # A share of the diagonal keeps it positive definite after rounding, however bad the fit.
+        curvature=information + jnp.diag(1 + jitter(draws.dtype) * diagonal(information)),
+        extras=None,
+    )
+
+
+def _covariance(
+    model: Model, sites: Sites, shape: _Shape, by_draws: _Shape
+) -> tuple[Float[Array, "n n"], Callable[[Array], Float[Array, "n p"]]]:
+    """`K`, and the function that takes a matrix `B` to `sum_j B_ij dK_ij / d draws`."""
+    warps = jnp.broadcast_to(shape.warp, sites.x.shape)
+    warped, moves = jax.jvp(partial(bow, sites.x), (warps,), (jnp.ones_like(warps),))
+    inputs, loading = partial(Inputs, sites.x - 0.5, warped), shape.loading[sites.level].T
+    on_level = jax.nn.one_hot(sites.level, len(loading), dtype=warped.dtype)
+
+    def level_terms(level: tuple[Component, Array, Array]) -> Terms:
+        part, choice, below = level
+        return component.terms(part, Profile(choice, model.kernels), inputs(below))
+
+    terms = jax.lax.map(level_terms, (shape.components, model.kernel, sites.below))
+
+    def contracted(matrix: Array) -> Array:
+        def level_rows(part: Component, below: Array, own: Terms, loads: Array) -> tuple:
+            loaded = jnp.outer(loads, loads) * matrix
+            sums = dot(own.covariance * matrix, jnp.column_stack([loads, on_level]))
+            by_loading = on_level * sums[:, :1] + loads[:, None] * sums[:, 1:]
+            return *component.contracted(part, inputs(below), own, moves, loaded), by_loading
+
+        parts, warp, loads = jax.vmap(level_rows, out_axes=(1, 0, 2))(
+            shape.components, sites.below, terms, loading
+        )
+        by_shape = jax.tree.leaves(_Shape(parts, jnp.sum(warp, axis=0), loads))
+        rows = jnp.hstack([part.reshape(len(matrix), -1) for part in by_shape])
+        chain = [part.reshape(-1, part.shape[-1]) for part in jax.tree.leaves(by_draws)]
+        return dot(rows, jnp.vstack(chain))
+
+    products = loading[:, :, None] * loading[:, None, :]
+    return jnp.sum(products * terms.covariance, axis=0), contracted

@@ -1,0 +1,169 @@
+"""Fit the default emulator: search each model's hyperparameters, condition it, and weigh it."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jesloo.emulators import priors
+from jesloo.emulators.cokriging import Cokriging, condition
+from jesloo.emulators.ensemble import Ensemble, mixed
+from jesloo.emulators.evidence import negative_log_posterior
+from jesloo.emulators.observations import Observations, observations_of, observed
+from jesloo.emulators.outputs import members_of
+from jesloo.emulators.pool import Runs, pool
+from jesloo.emulators.priors import CHARACTERS, RHO, Character
+from jesloo.gp import noise
+from jesloo.gp.data import Design, Replicates
+from jesloo.gp.hierarchy import level_means
+from jesloo.gp.model import Model
+from jesloo.gp.multistart import has_grown
+from jesloo.gp.newton import minimise
+from jesloo.gp.noise import Noise
+from jesloo.gp.precision import dot
+from jesloo.gp.sequence import kronecker
+
+# Hyperparameters are searched again, from the last optimum, each time that some level's runs have
+# grown by about the first factor. At the second they are searched from the prior, so that an
+# optimum found on a few runs does not outlive them.
+SEARCH_GROWTH = 1.1
+RESTART_GROWTH = 1.6
+MOST_EVALUATIONS = 30
+FURTHEST_DRAW = 7.0  # In prior deviations.
+FIRST_RHO_RIDGE = 0.3
+WEIGHING_POINTS = 64
+# Fitted hyperparameters flatter the data that chose them. The variance is widened by this much
+# for each input per top-level run.
+OPTIMISM = 2.0
+
+
+class Memory(NamedTuple):
+    """What one fit passes to the next."""
+
+    draws: Float[ArrayLike, "models p"]
+    results: Int[ArrayLike, " levels"]
+    """How many results each level had; zero before the first fit."""
+    extent: Float[ArrayLike, "4"]
+    """The `Extent` that the draws were fitted on."""
+    noise: Noise | None
+
+
+def init(model: Model, dimension: int) -> Memory:
+    """The memory before the first fit."""
+    levels, dtype = len(model.rho), model.rho.dtype
+    return Memory(
+        draws=np.tile(priors.first_draws(levels, dimension, dtype), (len(CHARACTERS), 1)),
+        results=np.zeros(levels, np.int32),
+        extent=np.zeros(4, dtype),
+        noise=noise.no_noise(model, dimension),
+    )
+
+
+@jax.jit
+def refit(model: Model, design: Design, memory: Memory) -> tuple[Ensemble, Memory]:
+    """Fit each model, and condition it on all the runs."""
+    return noise.settled(partial(_fit, model, pool(design)), memory, design)
+
+
+def _fit(model: Model, runs: Runs, memory: Memory) -> tuple[Ensemble, Memory]:
+    data, members = observations_of(model, runs, memory.noise), members_of(model, runs)
+    dtype, results = runs.y.dtype, jnp.sum(members, axis=1, dtype=jnp.int32)
+    extent = jnp.stack([part.astype(dtype) for part in data.extent])
+
+    restart, grown = (
+        jnp.any(has_grown(memory.results, results, factor, dtype))
+        for factor in (RESTART_GROWTH, SEARCH_GROWTH)
+    )
+    # A replicate changes the likelihood, but not the count of points.
+    search = grown | jnp.any(extent != memory.extent) | (data.scatter is not None)
+    stages = jnp.where(restart, len(results) + 1, search.astype(jnp.int32))
+    characters = Character(*jnp.asarray(CHARACTERS, dtype).T)
+    kernels = model.kernel[:, np.arange(len(CHARACTERS)) % model.kernel.shape[1]].T
+
+    def fit_one(inputs: tuple[Array, Character, Array]) -> tuple[Cokriging, Array]:
+        kernel, character, draws = inputs
+        return _fit_model(replace(model, kernel=kernel), character, data, draws, stages)
+
+    starts = jnp.where(restart, init(model, runs.x.shape[1]).draws, memory.draws)
+    models, draws = jax.lax.map(fit_one, (kernels, characters, starts))
+    emulator = _weighed(models, runs, members)
+    if runs.replicates is not None:
+        emulator = emulator._replace(noise=_relearnt_noise(model, emulator, runs, runs.replicates))
+    return emulator, Memory(draws=draws, results=results, extent=extent, noise=emulator.noise)
+
+
+def _fit_model(
+    model: Model, character: Character, data: Observations, draws: Array, stages: Array
+) -> tuple[Cokriging, Array]:
+    """Search in the last `stages` stages. Each sees one more level, and the last two see them all.
+
+    A search holds the predictions of the levels below fixed, so the last stage renews them.
+    """
+    runs, levels = data.runs, len(model.rho)
+    bounds = jnp.array([-FURTHEST_DRAW, FURTHEST_DRAW], draws.dtype)
+    members = members_of(model, runs)
+
+    @jax.jit  # So that it is traced once.
+    def conditioned(draws: Array) -> Cokriging:
+        return condition(model, data, observed(model, character, data, draws))
+
+    def stage(top: Array, state: tuple[Cokriging, Array]) -> tuple[Cokriging, Array]:
+        fitted, seen = conditioned(state[1]), runs.finished & (runs.level <= top)
+        objective = partial(negative_log_posterior, model, character, data, fitted.sites, seen)
+
+        def search(draws: Array) -> Array:
+            new = jnp.arange(levels, dtype=top.dtype) == top
+            start = priors.with_rho(draws, runs.x.shape[1], _slopes(fitted, members), new)
+            return minimise(objective, start, bounds, jnp.int32(MOST_EVALUATIONS), None)[0]
+
+        return fitted, jax.lax.cond(top <= levels, search, lambda draws: draws, state[1])
+
+    # One pass more than the stages conditions on their result, and compiles no second copy.
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(conditioned, draws))
+    return jax.lax.fori_loop(levels + 1 - stages, jnp.int32(levels + 2), stage, (blank, draws))
+
+
+def _slopes(fitted: Cokriging, members: Array) -> Float[Array, " levels"]:
+    """A first guess at `rho`: each level's regression on the one below, drawn towards the prior."""
+    below = jnp.where(members, fitted.sites.below, 0)
+    return (dot(below, fitted.t) + FIRST_RHO_RIDGE * RHO.mean) / (
+        jnp.sum(below**2, axis=1) + FIRST_RHO_RIDGE
+    )
+
+
+def _weighed(models: Cokriging, runs: Runs, members: Array) -> Ensemble:
+    """Each model's share goes as one over the RMS error that it expects of the top level."""
+    dtype, dimension = runs.y.dtype, runs.x.shape[1]
+    shares = jnp.ones(len(models.t), dtype) / len(models.t)
+    rise = jax.vmap(lambda model: model.units.rise())(models)
+    squares = jax.vmap(level_means, (0, None))(models.loo.error**2 / models.loo.variance, members)
+    optimism = 1 + OPTIMISM * dimension / jnp.sum(members[-1], dtype=dtype)
+    emulator = Ensemble(
+        models=models,
+        shares=shares,
+        widening=optimism * jnp.maximum(jnp.max(squares, axis=1), 1),
+        y=runs.y,
+        members=members,
+        rho=models.rho[0],
+        rho_variance=models.rho_variance[0],
+        noise=None,
+    )
+    variances = emulator.moments(jnp.asarray(kronecker(WEIGHING_POINTS, dimension), dtype))[1]
+    doubt = jnp.maximum(jnp.mean(variances, axis=1), jnp.finfo(dtype).tiny)
+    shares = jax.nn.softmax(-jnp.nan_to_num(jnp.log(doubt), nan=jnp.inf) / 2)
+    rho, rho_variance = mixed(shares, rise * models.rho, rise**2 * models.rho_variance)
+    return emulator._replace(shares=shares, rho=rho, rho_variance=rho_variance)
+
+
+def _relearnt_noise(model: Model, emulator: Ensemble, runs: Runs, replicates: Replicates) -> Noise:
+    def in_user_units(fitted: Cokriging) -> Array:
+        return fitted.noise * fitted.units.slope(fitted.t, runs.level) ** 2
+
+    variances = dot(emulator.shares, jax.vmap(in_user_units)(emulator.models))
+    return jax.vmap(noise.relearn, (0, None, None, 0, None, 0))(
+        model.noise, runs.x, replicates, emulator.members, variances, emulator.residuals().loo
+    )

@@ -1,0 +1,40 @@
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from oracles import PAPER, central_difference, design_of, random_points
+
+from jesloo.emulators import training
+from jesloo.emulators.cokriging import Sites
+from jesloo.emulators.evidence import negative_log_posterior
+from jesloo.emulators.observations import observations_of
+from jesloo.emulators.pool import pool
+from jesloo.emulators.priors import CHARACTERS
+from jesloo.gp.data import Replicates
+from jesloo.gp.model import make_model
+
+
+@pytest.mark.parametrize("noise", ["none", pytest.param("constant", marks=pytest.mark.slow)])
+def test_the_gradient_is_that_of_the_value(noise):
+    rng, model = np.random.default_rng(0), make_model(2, noise=noise)
+    design, memory = design_of(random_points(0, [12, 6]), PAPER), training.init(model, 2)
+    if noise != "none":
+        counts = rng.integers(1, 4, design.y.shape).astype(float)
+        rows = Replicates(counts, counts, 0.01 * (counts - 1), 0 * counts)
+        design = design._replace(paired=design.paired & False, replicates=rows)
+    below = rng.normal(size=(2, 32))
+
+    @jax.jit
+    def objective(model, design, draws):
+        runs, character = pool(design), CHARACTERS[-1]
+        data, sites = observations_of(model, runs, memory.noise), Sites(runs.x, runs.level, below)
+        model = replace(model, kernel=model.kernel[:, 0])
+        return negative_log_posterior(model, character, data, sites, runs.finished, draws)
+
+    draws = 0.5 * rng.normal(size=memory.draws.shape[1])
+    found = objective(model, design, draws)
+    expected = central_difference(lambda at: objective(model, design, at).value, draws, 1e-4)
+    assert_allclose(found.gradient, expected, rtol=1e-4, atol=1e-4)
+    assert np.linalg.eigvalsh(found.curvature).min() > 0.99
