@@ -27,7 +27,6 @@ PRECISION_PER_IMAGINARY_RESIDUAL = 3.0
 RANGE_IN_DEVIATIONS = 4.0
 # A column of the mean's basis is dropped if less than this share of it is new.
 COLLINEAR = 1e-4
-EVENNESS_TAIL = 1.5  # Degrees of freedom for each input.
 # The noise's ratio to the GP's variance is searched as this over the square of one more length
 # scale. So it shares their bounds, starts and prior: it lies from 1e-8 to 100.
 NOISE_RATIO = 0.01
@@ -43,8 +42,6 @@ class LevelData(NamedTuple):
     """The level below at the same points, as run or as emulated."""
     spread: Float[Array, ""]
     """The size of the outputs. The fit works in this unit, so that theirs cannot matter."""
-    extra: Float[Array, " n"] | None = None
-    """One more input of the GP, with a length scale of its own but no part in the mean."""
     scatter: Scatter | None = None
 
 
@@ -54,12 +51,9 @@ class Fit(NamedTuple):
     prior: Prior
     rho: Float[Array, "*levels"]
     rho_variance: Float[Array, "*levels"]
-    centre: Float[Array, "*levels"]
-    """The output of the level below at which an error in `rho` has no effect."""
     whitener: Float[Array, "*levels n n"]
     loo: LeaveOneOut
     """With the mean and `rho` estimated afresh for each point left out."""
-    freedom: Float[Array, "*levels"]
     noise: Float[Array, "*levels n"] | None
     """The noise's variance in each point's mean."""
 
@@ -75,14 +69,8 @@ def fit_level(
     data: LevelData,
     nugget: Float[Array, "n n"],
     warm: WarmStart,
-    patience: float = 1.0,
-    evenness: float = 0.0,
 ) -> tuple[Fit, WarmStart]:
-    """Fit the GP of `y - rho * below`, and `rho` if asked. All arguments are one level's.
-
-    The length scales are kept until the data have grown by about the factor `patience`. The mean,
-    the variance and `rho` always follow the data. See `negative_log_posterior` for `evenness`.
-    """
+    """Fit the GP of `y - rho * below`, and `rho` if asked. All arguments are one level's."""
     mask, spread = data.mask, jnp.where(data.spread > 0, data.spread, 1)
     columns = jnp.stack([data.y - model.rho * data.below, data.below, mask])
     totals = jnp.sum(jnp.where(mask[None], columns, 0), axis=1)
@@ -93,15 +81,13 @@ def fit_level(
     regression = regression._replace(scatter=data.scatter)
     if data.scatter is not None:  # A replicate changes the likelihood, but not the count of points.
         warm = warm._replace(stale=jnp.ones_like(warm.stale))
-    if data.extra is not None:
-        regression = regression._replace(x=jnp.column_stack([data.x, data.extra + 0.5]))
 
     def objective(kernel: Array, at: Array) -> Quadratic:
         chosen = replace(model, kernel=model.kernel[kernel])
-        return negative_log_posterior(chosen, regression, imaginary, at, evenness)
+        return negative_log_posterior(chosen, regression, imaginary, at)
 
     results, bounds = totals[2].astype(jnp.int32), jnp.log(model.bounds)
-    warm, found = multistart(objective, bounds, warm, results, patience, _no_estimate(regression))
+    warm, found = multistart(objective, bounds, warm, results, _no_estimate(regression))
     extra_rho = found.coefficients[1]
     lengthscales, log_ratio = _split(regression, warm.log_lengthscales[warm.kernel])
     prior = Prior(
@@ -115,10 +101,8 @@ def fit_level(
         prior=prior,
         rho=model.rho + extra_rho,
         rho_variance=found.variance * found.estimator_variances[1],
-        centre=centres[1],
         whitener=found.whitener,
         loo=LeaveOneOut(found.errors * spread, prior.variance / found.precisions),
-        freedom=regression.freedom,
         noise=data.scatter and prior.variance * jnp.exp(log_ratio) * data.scatter.shape,
     )
     return fit, warm
@@ -162,14 +146,8 @@ def negative_log_posterior(
     regression: Regression,
     imaginary: Array,
     log_lengthscales: Float[Array, " d"],
-    evenness: float = 0.0,
 ) -> Quadratic:
-    """What the fit minimises.
-
-    The inputs' log length scales are drawn to their own mean, with a precision of `evenness` times
-    the square of the inputs per degree of freedom. So the pull fades quickly as runs come in.
-    Its tails are a Student's, so that it gives way to an input that is plainly idle.
-    """
+    """What the fit minimises."""
     lengthscales, log_ratio = _split(regression, log_lengthscales)
     correlation = Correlation(lengthscales, model.kernel, model.kernels)
     found = negative_log_likelihood(regression, correlation, log_ratio)
@@ -182,12 +160,6 @@ def negative_log_posterior(
     precision = tightness * np.eye(count, dtype=log_lengthscales.dtype)
     offset = log_lengthscales - prior_centre(dimension)
     penalty = tightness * dot(offset, offset)
-    if evenness:
-        centring = np.pad(np.eye(dimension) - 1 / dimension, (0, count - dimension))
-        pull = evenness * (dimension / regression.freedom) ** 2 * centring.astype(offset.dtype)
-        unevenness = dot(offset, dot(pull, offset)) / (EVENNESS_TAIL * dimension)
-        penalty += EVENNESS_TAIL * dimension * jnp.log1p(unevenness)
-        precision += pull / (1 + unevenness)
     return found._replace(
         value=found.value + penalty / 2,
         gradient=found.gradient + dot(precision, offset),

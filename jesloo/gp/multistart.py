@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jesloo.gp.model import Model
 from jesloo.gp.newton import Quadratic, minimise
@@ -52,31 +53,26 @@ def cold_start(model: Model, dimension: int) -> WarmStart:
     return WarmStart(*parts)
 
 
+def has_grown(before: ArrayLike, now: Array, factor: float, dtype: DTypeLike) -> Array:
+    """Whether a count has passed a power of `factor`, in one step or in many."""
+    then, later = jnp.floor(jnp.log1p(jnp.stack([before, now]).astype(dtype)) / math.log(factor))
+    return later != then
+
+
 def multistart(
     objective: Callable[[Array, Array], Quadratic],
     bounds: Float[Array, "2"],
     warm: WarmStart,
     results: Int[Array, ""],
-    patience: float,
     fallback: Any,
 ) -> tuple[WarmStart, Any]:
-    """The best local minimum of `objective(kernel, log_lengthscales)`, and its extras.
-
-    The last optimum is kept until the data have grown by about the factor `patience`.
-    """
+    """The best local minimum of `objective(kernel, log_lengthscales)`, and its extras."""
     dtype, (kernels, dimension) = bounds.dtype, warm.log_lengthscales.shape
     spread = START_SPAN * (kronecker(START_SEQUENCE, dimension) - 0.5)
     starts = jnp.asarray(prior_centre(dimension) + spread, dtype)
 
-    def has_grown(factor: float) -> Array:
-        if factor == 1:
-            return results != warm.results
-        sizes = jnp.stack([results, warm.results]).astype(dtype)
-        now, then = jnp.floor(jnp.log1p(sizes) / math.log(factor))
-        return now != then
-
-    restart = has_grown(RESTART_GROWTH)
-    evaluations = jnp.where(restart | has_grown(patience) | warm.stale, MAX_EVALUATIONS, 1)
+    restart = has_grown(warm.results, results, RESTART_GROWTH, dtype)
+    evaluations = jnp.where((results != warm.results) | warm.stale, MAX_EVALUATIONS, 1)
 
     def improve(index: Array, best: tuple) -> tuple:
         values, optima, winner, extras = best
