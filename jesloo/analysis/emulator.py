@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
+from numpy.typing import NDArray
 
-from jesloo.checks import level_index, whole
+from jesloo.checks import finite, level_index, whole
 from jesloo.errors import InputError
-from jesloo.gp.process import draw
 from jesloo.study.fitter import Fitter
 
 
@@ -45,6 +45,14 @@ class Emulator:
         mean, variance = self._core.predict(unit, level_index(level, len(self._core.rho)))
         return mean.reshape(shape), variance.reshape(shape)
 
+    def interval(
+        self, x: ArrayLike, probability: float = 0.95, level: int | None = None
+    ) -> tuple[Array, Array]:
+        """The ends of a central interval at `(..., d)` points. It need not be symmetric."""
+        (unit, shape), index = self._unit(x), level_index(level, len(self._core.rho))
+        low, high = self._core.quantiles(unit, tails(probability).astype(unit.dtype), index)
+        return low.reshape(shape), high.reshape(shape)
+
     def covariance(self, x: ArrayLike, level: int | None = None) -> Float[Array, "m m"]:
         """The posterior covariance among `(m, d)` points."""
         return self._core.joint(self._unit(x)[0], level_index(level, len(self._core.rho)))[1]
@@ -52,9 +60,10 @@ class Emulator:
     def sample(self, key: Any, x: ArrayLike, count: int = 1, level: int | None = None) -> Array:
         """`count` joint draws of the mean response at `(m, d)` points, as `(count, m)`."""
         (unit, shape), count = self._unit(x), whole("count", count, 1)
-        mean, covariance = self._core.joint(unit, level_index(level, len(self._core.rho)))
-        normals = jax.random.normal(key, (count, len(unit)), mean.dtype)
-        return draw(mean, covariance, normals).reshape(count, *shape)
+        normals = jax.random.normal(key, (count, len(unit)), unit.dtype)
+        lots = jax.random.uniform(jax.random.fold_in(key, 1), (count,), unit.dtype)
+        index = level_index(level, len(self._core.rho))
+        return self._core.sample(unit, normals, lots, index).reshape(count, *shape)
 
     def noise_variance(self, x: ArrayLike, level: int | None = None) -> Float[Array, "*m"]:
         """The variance of the simulator's own noise at `(..., d)` points."""
@@ -70,6 +79,13 @@ class Emulator:
         log = np.array([self._log])
         linear = jnp.where(log, jnp.log(jnp.where(log, values, 1)), values)
         return (linear - self._origin[None]) / self._width[None], points.shape[:-1]
+
+
+def tails(probability: float) -> NDArray[np.float64]:
+    """The probabilities below the two ends of a central interval."""
+    if not 0 < finite("probability", probability) < 1:
+        raise InputError(f"probability is {probability}; use a share between 0 and 1, such as 0.95")
+    return np.array([1 - probability, 1 + probability], float) / 2
 
 
 def noise_at(core: Any, unit: Any, level: int) -> Float[Array, " m"]:

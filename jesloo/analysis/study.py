@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jesloo.analysis.emulator import Emulator, emulator_of, noise_at
+from jesloo.analysis.emulator import Emulator, emulator_of, noise_at, tails
 from jesloo.analysis.explanation import Explanation, explanation_of
 from jesloo.analysis.history import History, history_of
 from jesloo.analysis.levels import LevelWorth, levels_of
@@ -34,7 +34,10 @@ class Study(Sampler):
 
     @property
     def rho(self) -> NDArray[np.float64]:
-        """For each level above the first, the factor on the level below, given or estimated."""
+        """For each level above the first, the factor on the level below, given or estimated.
+
+        It relates the levels on the scale that they are modelled on: see `transform`.
+        """
         return np.array(self._fitter.emulator().rho)[1:]
 
     def predict(
@@ -45,6 +48,17 @@ class Study(Sampler):
         The variance is that of the mean response. Add `noise_variance` for that of a new run.
         """
         return self._at(points, level, lambda emulator, *where: emulator.predict(*where))
+
+    def interval(
+        self, points: ArrayLike, probability: float = 0.95, level: int | None = None
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The ends, each `(m,)`, of the central interval of the mean response at `(m, d)` points.
+
+        It need not be symmetric about the mean: on the log scale, both ends are positive.
+        """
+        ends = tails(probability)
+        low, high = self._at(points, level, lambda core, unit, at: core.quantiles(unit, ends, at))
+        return low, high
 
     def noise_variance(self, points: ArrayLike, level: int | None = None) -> NDArray[np.float64]:
         """The variance of the simulator's own noise at `(m, d)` points."""

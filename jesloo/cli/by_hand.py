@@ -125,6 +125,10 @@ def predict(
         bool, typer.Option("--noise", help="Add noise_sd: the simulator's own.")
     ] = False,
     level: Annotated[int | None, typer.Option(help="Predict this level, not the top.")] = None,
+    interval: Annotated[
+        float | None,
+        typer.Option(help="Add low,high: the interval with this probability, such as 0.95."),
+    ] = None,
 ) -> None:
     """Print the top level's prediction at a table's points, as CSV: <inputs>,mean,sd."""
     study = Study.open(folder)
@@ -135,6 +139,8 @@ def predict(
     columns = {"mean": mean, "sd": np.sqrt(variance)}
     if noise:
         columns["noise_sd"] = np.sqrt(study.noise_variance(points, level))
+    if interval is not None:
+        columns["low"], columns["high"] = study.interval(points, interval, level)
     rows = zip(map(space.values, points), *columns.values(), strict=True)
     _print_rows(chain([[*space.names, *columns]], ([*x, *rest] for x, *rest in rows)))
 

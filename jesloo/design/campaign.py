@@ -68,6 +68,7 @@ def campaign(
     kernel: Kernels = None,
     mean: Means = "constant",
     noise: Noises = "none",
+    transform: str = "auto",
     initial_design: str | None = None,
     explore_every: int | None = None,
 ) -> Campaign:
@@ -106,6 +107,7 @@ def campaign(
         mean=mean,
         rho=rho,
         noise=noise,
+        transform=transform,
     )
     if prices or any(isinstance(part, jax.core.Tracer) for part in (run_costs, ceiling)):
         if steps is None:

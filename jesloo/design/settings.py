@@ -46,6 +46,7 @@ def make_settings(
     mean: Means,
     rho: Rho,
     noise: Noises = "none",
+    transform: str = "auto",
 ) -> Settings:
     """Check a user's choices, and fill in the defaults."""
     defaults = [4 * dimension] + [max(4, dimension + 2)] * (levels - 1)
@@ -60,5 +61,12 @@ def make_settings(
         raise InputError(f'initial_design is {initial_design!r}; use "esloo" or "lhs"')
     if explore_every is not None:
         explore_every = whole("explore_every", explore_every, 1)
-    model = make_model(levels, kernel, mean, rho, chosen.kernel, noise)
+    if not chosen.pooled and transform == "log":
+        raise InputError(
+            f'transform is "log", but "{chosen.name}" models the outputs as they stand; use the'
+            " default strategy, or have the simulators return the log"
+        )
+    if not chosen.pooled and transform == "auto":
+        transform = "none"
+    model = make_model(levels, kernel, mean, rho, chosen.kernel, noise, transform)
     return Settings(chosen, sizes, initial_design, explore_every, model)

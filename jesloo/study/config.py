@@ -78,6 +78,7 @@ class Config(Table):
     initial_design: str | None = None
     explore_every: int | None = None
     noise: Any = "none"
+    transform: str = "auto"
     measure_costs: bool = False
     validation: int = 0
     executor: Workers | None = None
@@ -103,6 +104,7 @@ class Config(Table):
             kernel=[level.kernel for level in self.levels],
             mean=[level.mean for level in self.levels],
             noise=self.noises(),
+            transform=self.transform,
             measure_costs=self.measure_costs,
             initial_design=self.initial_design,
             explore_every=self.explore_every,

@@ -8,12 +8,13 @@ import numpy as np
 import tinygp
 
 from jesloo.checks import suggestion
+from jesloo.design.esloo import ESLOO
 from jesloo.design.settings import Settings, make_settings
 from jesloo.design.strategies import DEFAULT_STRATEGY, STRATEGIES, as_strategy
 from jesloo.design.strategy import Strategy
 from jesloo.errors import InputError
 from jesloo.gp.kernels import KERNELS
-from jesloo.gp.model import MEANS, NOISES
+from jesloo.gp.model import MEANS, NOISES, TRANSFORMS
 from jesloo.study.pricing import Cost, probed
 from jesloo.study.space import Space
 
@@ -46,6 +47,7 @@ def describe(
         "inputs": space.description(),
         "levels": levels,
         "strategy": {"name": strategy.name, **_numbers(strategy)} if known else CUSTOM,
+        "transform": TRANSFORMS[model.transform[0]],
         "initial_design": settings.initial_design,
         "explore_every": settings.explore_every,
         "measure_costs": measure_costs,
@@ -72,7 +74,16 @@ def settings_of(description: Description, dimension: int) -> Settings:
         mean=[level["mean"] for level in levels],
         noise=[level["noise"] for level in levels],
         rho=[level["rho"] for level in levels[1:]],
+        transform=description["transform"],
     )
+
+
+def completed(stored: Description) -> Description:
+    """A study stored without a `transform` has the one that its other arguments imply."""
+    strategy, upper = stored["strategy"], stored["levels"][1:]
+    published = isinstance(strategy, dict) and strategy["name"] == ESLOO.name
+    given = any(level["rho"] != "estimate" for level in upper)
+    return {"transform": "none" if published or given else "auto"} | stored
 
 
 def differences(stored: Any, given: Any, place: str = "") -> Iterator[tuple[str, Any, Any]]:

@@ -12,7 +12,7 @@ from jesloo.design.strategy import Emulator
 from jesloo.emulators.accuracy import estimated_nrmse
 from jesloo.errors import InputError
 from jesloo.gp.data import Design
-from jesloo.gp.model import Model
+from jesloo.gp.model import TRANSFORMS, Model
 from jesloo.study.compute import computing
 from jesloo.study.padding import design_of
 from jesloo.study.store import Store
@@ -66,6 +66,7 @@ class Fitter:
         """The emulator of the ledger's `design`, and the memory that its fit leaves."""
         version = (self.ledger.revision, design.x.shape[1])
         if self._fitted is None or self._fitted[0] != version:
+            self._check_scale()
             memory = warm_start(self.ledger, self.cold_memory())
             self._fitted = (version, *self.settings.strategy.fit(self.model, design, memory))
         return self._fitted[1:]
@@ -81,3 +82,13 @@ class Fitter:
     def cold_memory(self) -> Any:
         """The memory before any fit."""
         return self.settings.strategy.init(self.model, self.ledger.space.dimension)
+
+    def _check_scale(self) -> None:
+        if TRANSFORMS[self.settings.assumptions.transform[0]] != "log":
+            return
+        for run in self.ledger.runs:
+            if run.status == "finished" and run.y <= 0:
+                raise InputError(
+                    f'transform is "log", but run {run.id} gave {run.y:g}, which is not positive;'
+                    ' the runs are safe, so export them and tell a study with transform "auto"'
+                )

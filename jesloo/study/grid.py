@@ -81,6 +81,7 @@ class Sweep(toml.Table):
     kernel: Any = None
     mean: Any = "constant"
     noise: Any = "none"
+    transform: str = "auto"
     precision: Literal["float64", "float32"] = "float64"
     test_points: int = 2048
 
@@ -106,7 +107,7 @@ class Sweep(toml.Table):
         self, name: str, problem: Problem, variant: dict[str, Any], batch_size: int, extras: Extras
     ) -> tuple[Plan, list[Member]]:
         shared = ("initial", "initial_design", "explore_every", "rho", "kernel", "mean", "batch")
-        choices = self.model_dump(include={*shared, "noise"})
+        choices = self.model_dump(include={*shared, "noise", "transform"})
         levels = slice(-1 if variant["top_only"] else 0, None)
         if variant["top_only"]:
             sizes = self.initial or [max(4, problem.dimension + 2)]

@@ -43,6 +43,7 @@ class Sampler:
         kernel: Kernels = None,
         mean: Means = "constant",
         noise: Noises = "none",
+        transform: str = "auto",
         measure_costs: bool = False,
         initial_design: str | None = None,
         explore_every: int | None = None,
@@ -65,11 +66,13 @@ class Sampler:
             rho: For each level above the first, the factor on the level below, or `"estimate"`
                 (the default).
             kernel: `"matern52"`, `"matern72"`, `"squared_exponential"`, a stationary tinygp
-                kernel, or `"auto"` to choose by likelihood. The default is `"auto"`, and
-                `"matern52"` for `"esloo"`.
+                kernel, or `"auto"` to let the runs weigh those three. The default is `"auto"`,
+                and `"matern52"` for `"esloo"`.
             mean: `"zero"`, `"constant"` or `"linear"`.
             noise: `"none"`, `"constant"` or `"varying"`: how a stochastic simulator's variance
                 depends on the point. A function with an argument called `seed` gets its run's own.
+            transform: The scale on which the output is modelled: `"auto"` to choose it from the
+                runs, `"none"` or `"log"`. With a given `rho`, or `"esloo"`, `"auto"` is `"none"`.
             measure_costs: Whether `run` takes each run's wall time, in seconds, for its real cost.
             initial_design: How upper levels start: `"esloo"`, a single-level ES-LOO batch on the
                 level below, or `"lhs"`, a Latin hypercube of their own. The default is `"lhs"`,
@@ -92,6 +95,7 @@ class Sampler:
             mean=mean,
             rho=rho,
             noise=noise,
+            transform=transform,
         )
         seed = whole("seed", seed, 0, 2**63 - 1)
         description = describe(space, run_costs, settings, seed, bool(measure_costs))

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jesloo.errors import InputError
-from jesloo.study.description import Description, differences
+from jesloo.study.description import Description, completed, differences
 from jesloo.study.journal import Event, Journal, MemoryJournal
 from jesloo.study.ledger import OUTPUT, Ledger
 from jesloo.study.pricing import Pricing
@@ -132,7 +132,7 @@ class Store:
             settings = event["settings"]
             noisy = [level["noise"] != "none" for level in settings["levels"]]
             self.ledger = Ledger(Space(settings["inputs"]), noisy)
-            self.description = settings
+            self.description = completed(settings)
 
 
 def _folder(path: Any) -> Path:

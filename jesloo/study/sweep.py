@@ -99,7 +99,8 @@ def _open_folder(out: Path, path: Path, sweep: Sweep, sizes: list[int]) -> list[
     if record.exists():
         try:
             earlier = json.loads(record.read_bytes())
-            changed = [key for key in config if earlier["config"].get(key) != config[key]]
+            stored = {"transform": "auto"} | earlier["config"]  # A record may lack that key.
+            changed = [key for key in config if stored.get(key) != config[key]]
             sizes = earlier["chunk_sizes"]
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{record} is not a sweep's record; choose another --out") from None

@@ -3,7 +3,7 @@ import json
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from oracles import PAPER
 from typer.testing import CliRunner
 
@@ -64,6 +64,17 @@ def test_a_study_by_hand_keeps_to_its_budget_goes_on_and_can_be_moved(cli, tmp_p
     mean, variance = study.predict([[0.5, 0.25]])
     assert header == ["'=débit, [b]", "x2", "mean", "sd"]
     assert_array_equal(list(map(float, row)), [0.5, 0.25, *mean, *variance**0.5])
+    header, row = rows(cli("predict", "s", "-", "--interval", "0.9", stdin=exported.stdout))[:2]
+    assert header[-2:] == ["low", "high"]
+    ends = study.interval([list(map(float, row[:2]))], 0.9)
+    assert_allclose(list(map(float, row[-2:])), np.ravel(ends))
+
+
+def test_a_configs_transform_reaches_the_study(cli, tmp_path):
+    (tmp_path / "log.toml").write_text('transform = "log"' + CONFIG, "utf-8")
+    cli("init", "log.toml", "--out", "log")
+    with pytest.raises(jesloo.InputError, match="the study in log has 'log'"):
+        cli("init", "c.toml", "--out", "log")
 
 
 def test_a_pending_run_can_be_listed_again_given_up_and_still_told(cli):
