@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
-import jax
 import numpy as np
 
 from jesloo.emulators.accuracy import estimated_nrmse
@@ -94,6 +93,8 @@ def _verdict(
 ) -> tuple[Verdict, str]:
     if levels == 1:
         return "useful", "is the only level"
+    if np.isinf(error):
+        return "unclear", "cannot be judged, as the top level's results do not vary"
     differs = f"differs from level {level - 1} by {100 * gap:.2g}% of the output's range"
     if gap <= np.clip(error, NEGLIGIBLE_GAP, WIDEST_GAP):
         return "redundant", (
@@ -111,8 +112,6 @@ def _verdict(
         return "useful", f"was worth its cost: {change}"
     if gain < LEAST_GAIN:
         return "useless", f"did not help: {change}"
-    if np.isnan(gain):
-        return "unclear", "cannot be judged, as the output does not vary"
     return "unclear", f"helped, but dearer runs might have done as much for the money: {change}"
 
 
@@ -120,12 +119,8 @@ def _error_without(fitter: Fitter, level: int) -> float:
     """The estimated NRMSE once the level above is cut loose from this one, and fitted afresh."""
     model, design, cut = fitter.model, fitter.design(), np.arange(fitter.ledger.levels) == level + 1
     model = replace(model, rho=np.where(cut, 0, model.rho), estimate_rho=model.estimate_rho & ~cut)
-    memory = jax.tree.map(
-        lambda cold, warm: np.where(cut.reshape(-1, *[1] * (cold.ndim - 1)), cold, warm),
-        fitter.cold_memory(),
-        fitter.fitted(design)[1],
-    )
-    return float(estimated_nrmse(fitter.settings.strategy.fit(model, design, memory)[0]))
+    emulator, _ = fitter.settings.strategy.fit(model, design, fitter.cold_memory())
+    return float(estimated_nrmse(emulator))
 
 
 def _shares(amounts: Any) -> Any:

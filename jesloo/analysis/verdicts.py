@@ -6,6 +6,7 @@ from scipy.stats import binom
 from jesloo.analysis.history import History
 from jesloo.analysis.sensitivity import Sensitivity
 from jesloo.analysis.validation import Validation
+from jesloo.emulators.accuracy import FEWEST_TOP_RESULTS
 
 ROUGH = 0.1  # An NRMSE past which the emulator's other answers are in doubt too.
 FEW_POINTS = 10
@@ -24,7 +25,10 @@ RESOLVED = 1e-5  # Near the jitter, past which more runs cannot help.
 def accuracy(estimate: float, loo: Validation | None, held_out: Validation | None) -> str:
     """How accurate is it?"""
     if not np.isfinite(estimate):
-        return "It is too early to say: every level needs at least two finished points."
+        return (
+            f"It is too early to say: that takes {FEWEST_TOP_RESULTS} top-level results that are"
+            " not all equal, and two on every other level."
+        )
     text = f"The typical error is estimated at {percent(estimate)} of the output's range."
     if held_out is not None and np.isfinite(held_out.nrmse):
         text += f" On {len(held_out.y)} held-out runs it is {percent(held_out.nrmse)}."

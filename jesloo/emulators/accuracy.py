@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jesloo.emulators.residuals import Residuals, error_parts, nearby
-from jesloo.gp.hierarchy import level_means, top_weights
+from jesloo.gp.hierarchy import level_means, top_weights, value_range
 from jesloo.gp.precision import dot
 from jesloo.gp.sequence import kronecker
 
@@ -17,13 +17,19 @@ POWER = 8  # High, so that a sharp feature's errors say nothing of the calm plac
 # Plain LOO errors overstate an adaptive design's, whose runs are where the others say least. This
 # much weight on them makes the estimate too small less often, which is the costlier mistake.
 LOO_WEIGHT = 0.15
+# A level's offset and `rho` can match two results exactly, and LOO needs two more to test them.
+MATCHED = 2
+FEWEST_TOP_RESULTS = MATCHED + 2
+# A few residuals may all be small by chance. With this many to spare, the estimate is doubled.
+FEW_RESIDUALS = 3
 
 
 @jax.jit
 def estimated_nrmse(emulator: Any) -> Float[Array, ""]:
     """The posterior variance, corrected at each place by the LOO errors there, as an NRMSE.
 
-    It is infinite while a level has a single result, of which LOO can say nothing.
+    It is infinite without evidence: while a level has too few results for LOO, or the top level's
+    are all equal, as they are until a run finds a feature.
     """
     residuals = emulator.residuals()
     points = jnp.asarray(kronecker(POINTS, residuals.x.shape[2]), residuals.x.dtype)
@@ -31,8 +37,11 @@ def estimated_nrmse(emulator: Any) -> Float[Array, ""]:
     corrected = jnp.mean(variance * understatement(residuals, emulator.rho, points))
     loo = jnp.sum(error_parts(residuals, emulator.rho))
     error = jnp.sqrt(corrected ** (1 - LOO_WEIGHT) * loo**LOO_WEIGHT)
-    ratio = jnp.where(jnp.ptp(mean) > 0, error / jnp.ptp(mean), 0)
-    return jnp.where(jnp.min(jnp.sum(residuals.mask, axis=1)) > 1, ratio, jnp.inf)
+    counts = jnp.sum(residuals.mask, axis=1)
+    error *= 1 + (FEW_RESIDUALS / (counts[-1] - MATCHED).astype(error.dtype)) ** 2
+    enough = (jnp.min(counts) > 1) & (counts[-1] >= FEWEST_TOP_RESULTS)
+    varies = value_range(residuals.y[-1], residuals.mask[-1]) > 0
+    return jnp.where(enough & varies & (jnp.ptp(mean) > 0), error / jnp.ptp(mean), jnp.inf)
 
 
 def understatement(
