@@ -1,0 +1,134 @@
+"""The accuracy benchmark's tables, in Markdown, and its curves."""
+
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+from curves import band
+from matplotlib.figure import Figure
+from methods import ABLATED, ABLATIONS, CHECKPOINTS, UNHELPFUL
+from peer_figures import best_one_shot
+from suites import SHORT, SUITES, problem_of, seeds_of
+
+COST, ERROR, COVERAGE, ESTIMATE = range(4)
+
+
+def rows_of(results: dict, name: str, method: str) -> np.ndarray:
+    """`(seeds, checkpoints, 4)`; NaN unless every seed has been run."""
+    found = [result["rows"] for result in results.get((name, method), [])]
+    whole = len(found) == len(seeds_of(name))
+    return np.array(found) if whole else np.full((1, CHECKPOINTS + 1, 4), np.nan)
+
+
+def final(results: dict, name: str, method: str) -> np.ndarray:
+    """The medians at the full budget."""
+    return np.median(rows_of(results, name, method)[:, -1], axis=0)
+
+
+def matching_share(results: dict, name: str) -> float:
+    """The share of the budget from which the default's median error is below the one-shot's.
+
+    It is 1 if the default ends above it.
+    """
+    curve = np.median(rows_of(results, name, "loogain"), axis=0)
+    shares = curve[:, COST] / problem_of(name).budget
+    excess = np.log(curve[:, ERROR] / best_one_shot(name)[0])
+    if not excess[-1] < 0 or excess.max() < 0:
+        return shares[0] if excess[-1] < 0 else shares[-1]
+    last = np.flatnonzero(excess >= 0)[-1]
+    return float(np.interp(0, -excess[last : last + 2], shares[last : last + 2]))
+
+
+def print_table(header: list[str], rows: list[list[str]]) -> None:
+    for cells in [header, ["---"] * len(header), *rows]:
+        print("|", " | ".join(cells).replace("nan%", "").replace("nan", ""), "|")
+    print()
+
+
+def geometric_mean(ratios) -> np.ndarray:
+    return np.exp(np.mean(np.log(ratios), axis=0))
+
+
+def comparison(names: list[str], results: dict) -> None:
+    """Each method's NRMSE over the best one-shot peer's."""
+    methods, rows, figures = ["loogain", "hypercube", "esloo"], [], []
+    for name in names:
+        least, best = best_one_shot(name)
+        ratios = [final(results, name, method)[ERROR] / least for method in methods]
+        shares = [final(results, name, "loogain")[COVERAGE], matching_share(results, name)]
+        figures.append([*ratios, *shares])
+        cells = [*(f"{ratio:.2f}" for ratio in ratios), *(f"{share:.0%}" for share in shares)]
+        rows.append([name, best, f"{least:.3g}", *cells])
+    means, coverage = geometric_mean(figures), np.mean(figures, axis=0)[-2]
+    cells = [*(f"{mean:.2f}" for mean in means[:-2]), f"{coverage:.0%}", f"{means[-1]:.0%}"]
+    header = ["Problem", "Best one-shot", "Its NRMSE", *methods, "Coverage", "Matched at"]
+    print_table(header, [*rows, ["Mean", "", "", *(f"**{cell}**" for cell in cells)]])
+
+
+def ablation(results: dict) -> None:
+    """The NRMSE without each ingredient over that with it, and the lowest coverage."""
+    rows = []
+    for method, (label, whole) in ABLATIONS.items():
+        without, default = (
+            np.array([final(results, name, which) for name in ABLATED]) for which in (method, whole)
+        )
+        ratios = without[:, ERROR] / default[:, ERROR]
+        cells = [f"{ratio:.2f}" for ratio in [*ratios, geometric_mean(ratios)]]
+        rows.append([label, *cells, f"{without[:, COVERAGE].min():.0%}"])
+    print_table(["Without", *ABLATED, "Geometric mean", "Lowest coverage"], rows)
+
+
+def unhelpful(results: dict) -> None:
+    """What a cheap level that does not help costs the default."""
+    rows = []
+    for name in filter(lambda name: (name, "loogain") in results, UNHELPFUL):
+        problem = problem_of(name)
+        counts = [sum(run[0] == 1 for run in found["runs"]) for found in results[name, "loogain"]]
+        share = np.median(counts) * problem.costs[0] / problem.budget
+        errors = (final(results, name, method)[ERROR] for method in ("loogain", "no-cheap-level"))
+        rows.append([name, f"{share:.0%}", *(f"{error:.3g}" for error in errors)])
+    print_table(["Problem", "Share spent on it", "NRMSE with it", "NRMSE without it"], rows)
+
+
+def estimation(results: dict) -> None:
+    """How often the estimated NRMSE is within a factor of 2 of the truth, and under a third."""
+    table = []
+    for method, (suite, names) in product(["loogain", "esloo"], SUITES.items()):
+        rows = np.concatenate([rows_of(results, name, method) for name in names])
+        ratios = (rows[..., ESTIMATE] / rows[..., ERROR]).T[[CHECKPOINTS, CHECKPOINTS // 2]]
+        if not np.isnan(ratios).any():
+            shares = np.mean([np.abs(np.log2(ratios)) <= 1, ratios < 1 / 3], axis=2).T.ravel()
+            table.append([suite, method, str(len(rows)), *(f"{share:.0%}" for share in shares)])
+    columns = ["At the budget", "Under a third", "Halfway", "Under a third"]
+    print_table(["Suite", "Strategy", "Runs", *columns], table)
+
+
+def curves(names: list[str], results: dict, path: Path) -> None:
+    columns = len(names) // 2
+    figure = Figure(figsize=(3.3 * columns, 6.2), layout="constrained")
+    for name, axes in zip(names, figure.subplots(2, columns).flat, strict=True):
+        budget = problem_of(name).budget
+        for colour, method in enumerate(["loogain", "esloo"]):
+            if (name, method) in results:
+                rows = rows_of(results, name, method)
+                costs = np.median(rows[..., COST], axis=0)
+                band(axes, costs, rows[..., ERROR], label=method, color=f"C{colour}")
+        axes.axhline(best_one_shot(name)[0], color="k", ls="--", label="best one-shot design")
+        hypercube = final(results, name, "hypercube")[ERROR]
+        axes.plot(budget, hypercube, "kx", label="our emulator on a hypercube")
+        axes.set(title=name, yscale="log", xlabel="Total cost", ylabel="NRMSE")
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
+    figure.savefig(path, dpi=90)
+    print(f"Wrote {path}\n")
+
+
+def show(results: dict, folder: Path) -> None:
+    for suite, names in SUITES.items():
+        if any((name, "loogain") in results for name in names):
+            comparison(names, results)
+            curves(names, results, folder / f"accuracy_{suite}.png")
+    print(f"{SHORT}: NRMSE {final(results, SHORT, 'loogain')[ERROR]:.3g}\n")
+    ablation(results)
+    unhelpful(results)
+    estimation(results)

@@ -1,0 +1,85 @@
+"""What the accuracy benchmark runs of our own: the default, and the default less one ingredient."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from unittest.mock import patch
+
+import jax
+from suites import EVERYTHING, SUITES
+
+import jesloo
+from jesloo.emulators import priors, training
+from jesloo.emulators.priors import CHARACTERS, Normal
+from jesloo.problems.catalogue import MISLEADING
+
+CHECKPOINTS = 8
+UNHELPFUL = ["paper", "franke_unrelated", "useless"]
+# The real tuning half but for its slowest problem, and the formulas with misleading cheap levels.
+ABLATED = ["ignition", "battery", "bracket", "grid", "aerosol", *MISLEADING]
+
+
+@contextmanager
+def constants(module, **values) -> Iterator[None]:
+    """Change constants that users have no call to set. Traced programs hold them, so drop those."""
+    jax.clear_caches()
+    with patch.multiple(module, **values):
+        yield
+    jax.clear_caches()
+
+
+def characters(**changes) -> partial:
+    changed = tuple(character._replace(**changes) for character in CHARACTERS)
+    return partial(constants, training, CHARACTERS=changed)
+
+
+NOTHING, ENDLESS = Normal(-12.0, 0.0), Normal(12.0, 0.0)  # As logs.
+OPTIONS = {
+    "esloo": {"strategy": "esloo", "rho": 1.0},
+    "ivar": {"strategy": "ivar"},
+    "no-upper-share": {"strategy": jesloo.LOOGain(upper_share=0)},
+    "always-partners": {"strategy": jesloo.LOOGain(partners="always")},
+    "no-transform": {"transform": "none"},
+    "matern52-only": {"kernel": "matern52"},
+}
+CONSTANTS = {
+    "no-warp": characters(warp=0),
+    "no-tilt": characters(tilt=0),
+    "no-trend": characters(trend=0),
+    "no-inheritance": characters(inherits=0),
+    "no-bend": partial(constants, priors, BEND_LENGTH=ENDLESS, DRIFT=NOTHING),
+    "no-roughness": partial(constants, priors, ROUGHNESS=NOTHING),
+}
+# These spend the budget anew. The rest are fitted once, to the runs that the default chose.
+OF_THE_DESIGN = {
+    "ivar": 'The LOO weights (`"ivar"`)',
+    "no-upper-share": "The upper levels' share",
+    "always-partners": "Skipping partners",
+}
+OF_THE_EMULATOR = {
+    "no-transform": "Choosing the scale",
+    "matern52-only": "Kernels other than Matérn 5/2",
+    "no-warp": "Warped inputs",
+    "no-tilt": "The tilt",
+    "no-trend": "The trend",
+    "no-inheritance": "Inherited length scales",
+    "no-bend": "The bend and the drift",
+    "no-roughness": "Roughness",
+}
+REFITTED = ["refitted", *OF_THE_EMULATOR]
+# Each one's label, and the method that has the ingredient.
+ABLATIONS = {method: (label, "loogain") for method, label in OF_THE_DESIGN.items()} | {
+    method: (label, "refitted") for method, label in OF_THE_EMULATOR.items()
+}
+METHODS = ["loogain", "hypercube", "esloo", "no-cheap-level", *OF_THE_DESIGN, *REFITTED]
+
+
+def problems_of(method: str) -> list[str]:
+    compared = [name for names in SUITES.values() for name in names]
+    special = {
+        "loogain": EVERYTHING,
+        "hypercube": compared,
+        "esloo": compared,
+        "no-cheap-level": UNHELPFUL,
+    }
+    return special.get(method, ABLATED)
