@@ -60,7 +60,7 @@ INHERITED_LENGTH = Normal(0.3, 0.8)
 # A polynomial level fits endless length scales, and says nothing by that of the level above.
 LONGEST_INHERITED = 1.5
 OWN_LENGTH = Normal(0.0, 0.7)
-BEND_LENGTH = Normal(2.5, 1.0)  # A relation is expected to curve less than the simulator does.
+BEND_LENGTH = Normal(1.5, 1.2)  # A relation is expected to curve less than the simulator does.
 # Deviations, in the level's unit. A correction is expected to be small, but may not be.
 FIRST_DEVIATION = Normal(0.0, 1.5)
 CORRECTION_DEVIATION = Normal(-2.0, 2.0)
