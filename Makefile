@@ -54,6 +54,7 @@ speed: $(PEERS)
 	$(BIN)/python experiments/speed.py
 
 accuracy: $(PEERS)
+	$(BIN)/python experiments/peer_figures.py
 	$(BIN)/python experiments/accuracy.py
 
 durability: $(READY)

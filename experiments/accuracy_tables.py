@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from curves import band
 from matplotlib.figure import Figure
-from methods import ABLATED, ABLATIONS, CHECKPOINTS, UNHELPFUL
+from methods import CHECKPOINTS, OF_THE_DESIGN, OF_THE_EMULATOR, UNHELPFUL, problems_of
 from peer_figures import best_one_shot
 from suites import SHORT, SUITES, problem_of, seeds_of
 
@@ -65,17 +65,17 @@ def comparison(names: list[str], results: dict) -> None:
     print_table(header, [*rows, ["Mean", "", "", *(f"**{cell}**" for cell in cells)]])
 
 
-def ablation(results: dict) -> None:
-    """The NRMSE without each ingredient over that with it, and the lowest coverage."""
-    rows = []
-    for method, (label, whole) in ABLATIONS.items():
+def ablation(results: dict, labels: dict[str, str], whole: str) -> None:
+    """The NRMSE without each ingredient over that of the method `whole`, and the least coverage."""
+    rows, names = [], problems_of(next(iter(labels)))
+    for method, label in ({whole: "Nothing"} | labels).items():
         without, default = (
-            np.array([final(results, name, which) for name in ABLATED]) for which in (method, whole)
+            np.array([final(results, name, which) for name in names]) for which in (method, whole)
         )
         ratios = without[:, ERROR] / default[:, ERROR]
         cells = [f"{ratio:.2f}" for ratio in [*ratios, geometric_mean(ratios)]]
         rows.append([label, *cells, f"{without[:, COVERAGE].min():.0%}"])
-    print_table(["Without", *ABLATED, "Geometric mean", "Lowest coverage"], rows)
+    print_table(["Without", *names, "Geometric mean", "Lowest coverage"], rows)
 
 
 def unhelpful(results: dict) -> None:
@@ -129,6 +129,7 @@ def show(results: dict, folder: Path) -> None:
             comparison(names, results)
             curves(names, results, folder / f"accuracy_{suite}.png")
     print(f"{SHORT}: NRMSE {final(results, SHORT, 'loogain')[ERROR]:.3g}\n")
-    ablation(results)
+    ablation(results, OF_THE_EMULATOR, "refitted")
+    ablation(results, OF_THE_DESIGN, "loogain")
     unhelpful(results)
     estimation(results)

@@ -15,8 +15,9 @@ from jesloo.problems.catalogue import MISLEADING
 
 CHECKPOINTS = 8
 UNHELPFUL = ["paper", "franke_unrelated", "useless"]
-# The real tuning half but for its slowest problem, and the formulas with misleading cheap levels.
-ABLATED = ["ignition", "battery", "bracket", "grid", "aerosol", *MISLEADING]
+# Of the tuning problems, some real ones and those whose cheap levels mislead.
+REFITTED_ON = ["ignition", "battery", "bracket", "grid", "aerosol", *MISLEADING]
+REDESIGNED_ON = ["ignition", "battery", "aerosol", "franke_unrelated", "franke_patch"]
 
 
 @contextmanager
@@ -67,10 +68,6 @@ OF_THE_EMULATOR = {
     "no-roughness": "Roughness",
 }
 REFITTED = ["refitted", *OF_THE_EMULATOR]
-# Each one's label, and the method that has the ingredient.
-ABLATIONS = {method: (label, "loogain") for method, label in OF_THE_DESIGN.items()} | {
-    method: (label, "refitted") for method, label in OF_THE_EMULATOR.items()
-}
 METHODS = ["loogain", "hypercube", "esloo", "no-cheap-level", *OF_THE_DESIGN, *REFITTED]
 
 
@@ -82,4 +79,4 @@ def problems_of(method: str) -> list[str]:
         "esloo": compared,
         "no-cheap-level": UNHELPFUL,
     }
-    return special.get(method, ABLATED)
+    return special.get(method, REFITTED_ON if method in REFITTED else REDESIGNED_ON)
