@@ -200,7 +200,9 @@ def condition(model: Model, data: Observations, found: Observed) -> Cokriging:
     )
 
 
-def whiten(covariance: Float[Array, "n n"], mask: Bool[Array, " n"], jitter: Array) -> Array:
+def whiten(
+    covariance: Float[Array, "n n"], mask: Bool[Array, " n"], jitter: float | Array
+) -> Array:
     """`process.whiten`, with a jitter relative to each row's own variance."""
     scale = jax.lax.rsqrt(jnp.where(mask, diagonal(covariance), 1))
     correlations = covariance * scale[:, None] * scale[None, :]

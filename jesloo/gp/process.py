@@ -69,7 +69,7 @@ def inverse(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jax.lax.linalg.triangular_solve(factor, identity, left_side=False, lower=True)
 
 
-def whiten(matrix: Float[Array, "n n"], mask: Bool[Array, " n"], least: Array) -> Array:
+def whiten(matrix: Float[Array, "n n"], mask: Bool[Array, " n"], least: float | Array) -> Array:
     """The inverse Cholesky factor of the rows that `mask` keeps, and zero elsewhere."""
     return jnp.where(mask[None, :], inverse(_factorise(matrix, mask, least)[1]), 0)
 
