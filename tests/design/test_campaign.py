@@ -17,25 +17,39 @@ from jesloo.problems.paper import coarse, fine
 paper_campaign = partial(jesloo.campaign, dimension=2, initial=[8, 4], rho=[1.0], strategy="esloo")
 
 
+def kinked(x):
+    """A cheap level whose variance stays far above rounding error, so that no gain is flat."""
+    return fine(x) + jnp.abs(x[0] - 0.4) + jnp.sin(9 * x[1])
+
+
 @pytest.mark.parametrize(
-    ("settings", "limits"),
+    ("cheap", "settings", "limits", "tolerance"),
     [
         pytest.param(
-            {"strategy": "esloo", "explore_every": 5}, {"steps": 8}, marks=pytest.mark.slow
+            coarse,
+            {"strategy": "esloo", "explore_every": 5},
+            {"steps": 8},
+            1e-4,
+            marks=pytest.mark.slow,
         ),
-        ({"strategy": "loogain"}, {"budget": 75, "steps": 8, "batch_size": 3, "batch": [1, 2]}),
+        (
+            kinked,
+            {"strategy": "loogain"},
+            {"budget": 75, "steps": 8, "batch_size": 3, "batch": [1, 2]},
+            1e-9,
+        ),
     ],
 )
-def test_a_campaign_chooses_the_points_of_a_study(settings, limits):
+def test_a_campaign_chooses_the_points_of_a_study(cheap, settings, limits, tolerance):
     study = paper_study(seed=3, **settings)
-    study.run(PAPER, **limits)
+    study.run([cheap, fine], **limits)
     chosen = [run for run in study.runs if run.step and not run.partner]
     found = paper_campaign(
-        jax.random.key(3), PAPER, costs=[1, 8], test_points=GRID, **settings, **limits
+        jax.random.key(3), [cheap, fine], costs=[1, 8], test_points=GRID, **settings, **limits
     )
     level, x, cost, error = map(np.array, found[:4])
     assert level.tolist() == [0] + [run.level for run in chosen] + [0] * (8 - len(chosen))
-    assert_allclose(x[level > 0], points_of(chosen), atol=1e-4)
+    assert_allclose(x[level > 0], points_of(chosen), atol=tolerance)
     assert (cost[0], cost[-1]) == (44, study.spent)
     assert_allclose(error[-1], nrmse(study), rtol=1e-3)
     assert_allclose(found.predict(GRID[::500]), study.predict(GRID[::500]), rtol=1e-2, atol=1e-3)
