@@ -72,7 +72,6 @@ LINEAR = Normal(0.0, 1.25)
 QUADRATIC = Normal(-0.7, 1.25)
 # An input's part in the trend goes as its length scale to minus this power.
 RELEVANCE_POWER = 1.4
-LEVER = 0.1
 VAGUE_LINEAR = 10.0  # The trend's variance under `mean="linear"`.
 
 
@@ -167,7 +166,7 @@ def parameters_of(
         tilt=character.tilt * draws.tilt,
         drift=estimated * jnp.exp(2 * DRIFT.at(draws.drift)),
         offset=has_mean,
-        lever=estimated * LEVER,
+        lever=estimated * RHO.deviation**2,
         # A uniform input has variance 1/12, so a point's product with itself is 1 on average.
         relevance=12 * jax.nn.softmax(-RELEVANCE_POWER * log_lengths, axis=1),
         linear=vague + trend * jnp.exp(2 * LINEAR.at(draws.linear)),

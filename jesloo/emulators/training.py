@@ -10,13 +10,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jesloo.emulators import priors
+from jesloo.emulators.accuracy import MATCHED
 from jesloo.emulators.cokriging import Cokriging, condition
 from jesloo.emulators.ensemble import Ensemble, mixed
 from jesloo.emulators.evidence import negative_log_posterior
 from jesloo.emulators.observations import Observations, observations_of, observed
 from jesloo.emulators.outputs import members_of
 from jesloo.emulators.pool import Runs, pool
-from jesloo.emulators.priors import CHARACTERS, RHO, Character
+from jesloo.emulators.priors import CHARACTERS, CORRECTION_DEVIATION, RHO, Character
 from jesloo.gp import noise
 from jesloo.gp.data import Design, Replicates
 from jesloo.gp.hierarchy import level_means
@@ -37,7 +38,7 @@ FURTHEST_DRAW = 7.0  # In prior deviations.
 FIRST_RHO_RIDGE = 0.3
 WEIGHING_POINTS = 64
 # Fitted hyperparameters flatter the data that chose them. The variance is widened by this much
-# for each input per top-level run.
+# for each of them per top-level run: a length scale for each input, the deviation, and `rho`.
 OPTIMISM = 2.0
 
 
@@ -140,12 +141,10 @@ def _weighed(models: Cokriging, runs: Runs, members: Array) -> Ensemble:
     dtype, dimension = runs.y.dtype, runs.x.shape[1]
     shares = jnp.ones(len(models.t), dtype) / len(models.t)
     rise = jax.vmap(lambda model: model.units.rise())(models)
-    squares = jax.vmap(level_means, (0, None))(models.loo.error**2 / models.loo.variance, members)
-    optimism = 1 + OPTIMISM * dimension / jnp.sum(members[-1], dtype=dtype)
     emulator = Ensemble(
         models=models,
         shares=shares,
-        widening=optimism * jnp.maximum(jnp.max(squares, axis=1), 1),
+        widening=_widening(models, members),
         y=runs.y,
         members=members,
         rho=models.rho[0],
@@ -157,6 +156,19 @@ def _weighed(models: Cokriging, runs: Runs, members: Array) -> Ensemble:
     shares = jax.nn.softmax(-jnp.nan_to_num(jnp.log(doubt), nan=jnp.inf) / 2)
     rho, rho_variance = mixed(shares, rise * models.rho, rise**2 * models.rho_variance)
     return emulator._replace(shares=shares, rho=rho, rho_variance=rho_variance)
+
+
+def _widening(models: Cokriging, members: Array) -> Float[Array, " models"]:
+    """The factor on each model's variance, for hyperparameters that are not really known.
+
+    With few top-level runs, the deviation of their correction is little more than its prior. If its
+    log has the posterior variance `s^2`, its mean is `exp(s^2 / 2)` times the fitted value.
+    """
+    count, dimension = jnp.sum(members[-1], dtype=models.t.dtype), models.sites.x.shape[-1]
+    squares = jax.vmap(level_means, (0, None))(models.loo.error**2 / models.loo.variance, members)
+    precision = CORRECTION_DEVIATION.deviation**-2 + 2 * jnp.maximum(count - MATCHED, 0)
+    doubt = jnp.maximum(jnp.max(squares, axis=1), jnp.exp(1 / precision))
+    return (1 + OPTIMISM * (dimension + 2) / count) * doubt
 
 
 def _relearnt_noise(model: Model, emulator: Ensemble, runs: Runs, replicates: Replicates) -> Noise:
