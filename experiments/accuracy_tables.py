@@ -7,7 +7,7 @@ import numpy as np
 from curves import band
 from matplotlib.figure import Figure
 from methods import CHECKPOINTS, OF_THE_DESIGN, OF_THE_EMULATOR, UNHELPFUL, problems_of
-from peer_figures import best_one_shot
+from peer_figures import ADAPTIVE, best_one_shot, stored
 from suites import SHORT, SUITES, problem_of, seeds_of
 
 COST, ERROR, COVERAGE, ESTIMATE = range(4)
@@ -52,16 +52,18 @@ def geometric_mean(ratios) -> np.ndarray:
 def comparison(names: list[str], results: dict) -> None:
     """Each method's NRMSE over the best one-shot peer's."""
     methods, rows, figures = ["loogain", "hypercube", "esloo"], [], []
+    peers = [ADAPTIVE] if all((name, ADAPTIVE) in stored() for name in names) else []
     for name in names:
         least, best = best_one_shot(name)
         ratios = [final(results, name, method)[ERROR] / least for method in methods]
+        ratios += [stored()[name, peer][0] / least for peer in peers]
         shares = [final(results, name, "loogain")[COVERAGE], matching_share(results, name)]
         figures.append([*ratios, *shares])
         cells = [*(f"{ratio:.2f}" for ratio in ratios), *(f"{share:.0%}" for share in shares)]
         rows.append([name, best, f"{least:.3g}", *cells])
     means, coverage = geometric_mean(figures), np.mean(figures, axis=0)[-2]
     cells = [*(f"{mean:.2f}" for mean in means[:-2]), f"{coverage:.0%}", f"{means[-1]:.0%}"]
-    header = ["Problem", "Best one-shot", "Its NRMSE", *methods, "Coverage", "Matched at"]
+    header = ["Problem", "Best one-shot", "Its NRMSE", *methods, *peers, "Coverage", "Matched at"]
     print_table(header, [*rows, ["Mean", "", "", *(f"**{cell}**" for cell in cells)]])
 
 
