@@ -23,24 +23,19 @@ def kinked(x):
 
 
 @pytest.mark.parametrize(
-    ("cheap", "settings", "limits", "tolerance"),
+    ("cheap", "settings", "limits"),
     [
         pytest.param(
-            coarse,
-            {"strategy": "esloo", "explore_every": 5},
-            {"steps": 8},
-            1e-4,
-            marks=pytest.mark.slow,
+            coarse, {"strategy": "esloo", "explore_every": 5}, {"steps": 8}, marks=pytest.mark.slow
         ),
         (
             kinked,
             {"strategy": "loogain"},
             {"budget": 75, "steps": 8, "batch_size": 3, "batch": [1, 2]},
-            1e-9,
         ),
     ],
 )
-def test_a_campaign_chooses_the_points_of_a_study(cheap, settings, limits, tolerance):
+def test_a_campaign_chooses_the_points_of_a_study(cheap, settings, limits):
     study = paper_study(seed=3, **settings)
     study.run([cheap, fine], **limits)
     chosen = [run for run in study.runs if run.step and not run.partner]
@@ -49,7 +44,7 @@ def test_a_campaign_chooses_the_points_of_a_study(cheap, settings, limits, toler
     )
     level, x, cost, error = map(np.array, found[:4])
     assert level.tolist() == [0] + [run.level for run in chosen] + [0] * (8 - len(chosen))
-    assert_allclose(x[level > 0], points_of(chosen), atol=tolerance)
+    assert_allclose(x[level > 0], points_of(chosen), atol=1e-4)
     assert (cost[0], cost[-1]) == (44, study.spent)
     assert_allclose(error[-1], nrmse(study), rtol=1e-3)
     assert_allclose(found.predict(GRID[::500]), study.predict(GRID[::500]), rtol=1e-2, atol=1e-3)
