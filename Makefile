@@ -61,5 +61,4 @@ durability: $(READY)
 	$(BIN)/python experiments/durability.py
 
 noise: $(READY)
-	$(BIN)/python experiments/open_problems.py noise --seeds 30
-	$(BIN)/python experiments/open_problems.py costs
+	$(BIN)/python experiments/open_problems.py
