@@ -37,6 +37,10 @@ PRECEDENCE = 200.0
 # A replicate adds no row to the emulator and measures the noise, so it need only be this share as
 # good as the best new point.
 GOOD_ENOUGH = 0.9
+# Where the top level fails there is nothing to emulate, but the edge of that region is in doubt.
+# So error counts less and less beyond it, by this power of the chance of success. Were it to stop
+# counting at once, no run would be drawn to the edge, and good ground would stay unexplored.
+SOFT_EDGE = 0.008
 
 
 @dataclass(frozen=True)
@@ -83,8 +87,7 @@ class IntegratedVariance:
         chosen = emulator.drawn((LOT_SPREAD * shift[0]) % 1)
         model = jax.tree.map(lambda part: part[chosen], emulator.models)
         ahead = look_ahead(model, emulator.noise, pool(design), reference)
-        # Where the top level fails, there is nothing to emulate.
-        weights = jnp.exp(terrain.log_success(design, reference, len(costs) - 1))
+        weights = jnp.exp(SOFT_EDGE * terrain.log_success(design, reference, len(costs) - 1))
         worth = self.worth(emulator, ahead, reference, self.weights(emulator, reference) * weights)
         levels, spent = jnp.arange(len(costs)), spending(design, costs)
         owed = (levels > 0) & (spent * (len(costs) - 1) < self.upper_share * jnp.sum(spent))
