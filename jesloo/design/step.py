@@ -78,7 +78,8 @@ def pick(strategy: Strategy, assessment: Any, design: Design, request: Request) 
 
     def score(level: Array, row: Any, points: Array) -> Array:
         points = terrain.snap(points)
-        value = criterion.score(row, points) + terrain.log_success(design, points, level)
+        success = terrain.log_success(design, points, level, criterion.margin)
+        value = criterion.score(row, points) + success
         return value - terrain.surcharge(points, request.costs, always_paired)[level]
 
     points, scores = jax.vmap(
@@ -128,7 +129,9 @@ def weigh(
         if terrain.prices is not None:
             found["cost"] = found.get("cost", 0) - surcharge[level]
         if terrain.failed is not None:
-            found["chance of success"] = terrain.log_success(design, points, level)
+            found["chance of success"] = terrain.log_success(
+                design, points, level, criterion.margin
+            )
         return OrderedDict((k, jnp.broadcast_to(v, len(points))) for k, v in found.items())
 
     return jax.vmap(terms)(jnp.arange(len(design.x)), criterion.levels)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 from jaxtyping import Array, Float
 
 from jesloo.design.search import Search
-from jesloo.design.terrain import Terrain
+from jesloo.design.terrain import MARGIN, Terrain
 from jesloo.emulators.residuals import Residuals
 from jesloo.gp.data import Design
 from jesloo.gp.model import Model
@@ -65,6 +65,8 @@ class Criterion(NamedTuple):
     """
     parts: Callable[[Any, Float[Array, "m d"]], dict[str, Array]] | None = None
     """Like `score`, but as named terms that add up to it, for a user who asks why."""
+    margin: float = MARGIN
+    """How far points keep to the safe side of a region where runs fail."""
 
 
 @runtime_checkable

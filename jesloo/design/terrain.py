@@ -55,7 +55,9 @@ class Terrain(NamedTuple):
         unit = (jnp.where(log, jnp.log(whole), whole) - origin) / width
         return points + jax.lax.stop_gradient(jnp.where(integer, unit - points, 0))
 
-    def log_success(self, design: Design, points: Float[Array, "m d"], level: Any) -> Array:
+    def log_success(
+        self, design: Design, points: Float[Array, "m d"], level: Any, margin: float = MARGIN
+    ) -> Array:
         """The log of the chance that runs end well, from whether a failure or a success is nearer.
 
         The level's own runs have a say, and so do all runs up to it: cheap failures warn dear runs.
@@ -69,7 +71,7 @@ class Terrain(NamedTuple):
         witnesses = jnp.stack([jnp.arange(levels) == level, jnp.arange(levels) <= level])
         nearest = jnp.min(jnp.where(witnesses[None, :, None], nearest[:, None], 2 * FAR), axis=3)
         failure, success = jnp.log(nearest + jnp.finfo(points.dtype).eps)
-        log_odds = STEEPNESS * (dimension * (failure - success) - float(np.log(MARGIN)))
+        log_odds = STEEPNESS * (dimension * (failure - success) - float(np.log(margin)))
         return jnp.sum(jax.nn.log_sigmoid(log_odds), axis=0)
 
     def surcharge(self, points: Array, typical: Array, paired: bool) -> Float[Array, "levels m"]:

@@ -41,6 +41,8 @@ GOOD_ENOUGH = 0.9
 # So error counts less and less beyond it, by this power of the chance of success. Were it to stop
 # counting at once, no run would be drawn to the edge, and good ground would stay unexplored.
 SOFT_EDGE = 0.008
+# That pull is towards failure, so these strategies keep a wider margin than the terrain's own.
+WIDE_MARGIN = 4.0
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,8 @@ class IntegratedVariance:
         chosen = emulator.drawn((LOT_SPREAD * shift[0]) % 1)
         model = jax.tree.map(lambda part: part[chosen], emulator.models)
         ahead = look_ahead(model, emulator.noise, pool(design), reference)
-        weights = jnp.exp(SOFT_EDGE * terrain.log_success(design, reference, len(costs) - 1))
+        log_success = partial(terrain.log_success, design, margin=WIDE_MARGIN)
+        weights = jnp.exp(SOFT_EDGE * log_success(reference, len(costs) - 1))
         worth = self.worth(emulator, ahead, reference, self.weights(emulator, reference) * weights)
         levels, spent = jnp.arange(len(costs)), spending(design, costs)
         owed = (levels > 0) & (spent * (len(costs) - 1) < self.upper_share * jnp.sum(spent))
@@ -95,7 +98,7 @@ class IntegratedVariance:
 
         def needs_partner(level: Array, x: Array) -> Array | bool:
             here = costs if terrain.prices is None else terrain.prices(x[None])[:, 0]
-            safe = terrain.log_success(design, x[None], level - 1)[0] > -math.log(2)
+            safe = log_success(x[None], level - 1)[0] > -math.log(2)
             return self.partners == "always" or partner_pays(ahead, x, level, here) & safe
 
         def score(level: Array, points: Array) -> Array:
@@ -115,7 +118,7 @@ class IntegratedVariance:
             margins = scores[1:] - scores[0] - math.log(GOOD_ENOUGH)
             return jnp.where(noise is not None and noise.present[level], margins, -1)
 
-        return Criterion(levels, score, needs_partner, prefers_repeat, parts)
+        return Criterion(levels, score, needs_partner, prefers_repeat, parts, WIDE_MARGIN)
 
     def weights(self, emulator: Ensemble, reference: Array) -> Array:
         """How much the variance at each reference point counts."""
