@@ -26,8 +26,8 @@ def accuracy(estimate: float, loo: Validation | None, held_out: Validation | Non
     """How accurate is it?"""
     if not np.isfinite(estimate):
         return (
-            f"It is too early to say: that takes {FEWEST_TOP_RESULTS} top-level results that are"
-            " not all equal, and two on every other level."
+            f"It is too early to say: that takes {FEWEST_TOP_RESULTS} top-level results, at least"
+            " two of which differ from the commonest, and two results on every other level."
         )
     text = f"The typical error is estimated at {percent(estimate)} of the output's range."
     if held_out is not None and np.isfinite(held_out.nrmse):

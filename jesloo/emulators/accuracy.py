@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jesloo.emulators.residuals import Residuals, error_parts, nearby
-from jesloo.gp.hierarchy import level_means, top_weights, value_range
+from jesloo.gp.hierarchy import level_means, top_weights
 from jesloo.gp.precision import dot
 from jesloo.gp.sequence import kronecker
 
@@ -28,8 +28,9 @@ FEW_RESIDUALS = 3
 def estimated_nrmse(emulator: Any) -> Float[Array, ""]:
     """The posterior variance, corrected at each place by the LOO errors there, as an NRMSE.
 
-    It is infinite without evidence: while a level has too few results for LOO, or the top level's
-    are all equal, as they are until a run finds a feature.
+    It is infinite without evidence: while a level has too few results for LOO, or all but one of
+    the top level's are equal, as they are until a second run finds a feature. The offset then
+    matches the equal ones and `rho` the other, so their LOO errors test nothing.
     """
     residuals = emulator.residuals()
     points = jnp.asarray(kronecker(POINTS, residuals.x.shape[2]), residuals.x.dtype)
@@ -40,8 +41,14 @@ def estimated_nrmse(emulator: Any) -> Float[Array, ""]:
     counts = jnp.sum(residuals.mask, axis=1)
     error *= 1 + (FEW_RESIDUALS / (counts[-1] - MATCHED).astype(error.dtype)) ** 2
     enough = (jnp.min(counts) > 1) & (counts[-1] >= FEWEST_TOP_RESULTS)
-    varies = value_range(residuals.y[-1], residuals.mask[-1]) > 0
+    varies = _unlike_the_rest(residuals.y[-1], residuals.mask[-1]) > 1
     return jnp.where(enough & varies & (jnp.ptp(mean) > 0), error / jnp.ptp(mean), jnp.inf)
+
+
+def _unlike_the_rest(y: Float[Array, " n"], mask: Bool[Array, " n"]) -> Int[Array, ""]:
+    """How many results differ from the commonest one."""
+    alike = (y[:, None] == y[None, :]) & jnp.outer(mask, mask)
+    return jnp.sum(mask) - jnp.max(jnp.sum(alike, axis=1))
 
 
 def understatement(

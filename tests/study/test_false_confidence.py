@@ -49,6 +49,18 @@ def test_equal_results_are_no_evidence_of_accuracy(strategy):
     assert study.estimated_nrmse() == np.inf
 
 
+def test_one_top_level_run_on_a_feature_is_no_evidence_but_two_are():
+    study, (lower, upper) = jesloo.Study(SQUARE, [1, 8]), random_points(0, [16, 8])
+    on_feature = np.array([[1, 0.67], [0.95, 0.95]])
+    lower = np.vstack([lower, upper / 2, on_feature, [[1, 1], [0.8, 1], [1, 0.8]]])
+    study.add(1, lower, CORNER[0](lower.T))
+    study.add(2, upper / 2, np.zeros(8))
+    study.add(2, on_feature[:1], corner(on_feature[:1].T))
+    assert study.estimated_nrmse() == np.inf
+    study.add(2, on_feature[1:], corner(on_feature[1:].T))
+    assert nrmse(study, corner) / 3 < study.estimated_nrmse() < np.inf
+
+
 @pytest.mark.parametrize("count", [2, 4])
 @pytest.mark.parametrize("seed", range(5))
 def test_a_few_top_level_runs_give_a_cautious_estimate(seed, count):
