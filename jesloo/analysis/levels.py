@@ -94,7 +94,7 @@ def _verdict(
     if levels == 1:
         return "useful", "is the only level"
     if np.isinf(error):
-        return "unclear", "cannot be judged, as the top level's results do not vary"
+        return "unclear", "cannot be judged, as too few of the top level's results differ"
     differs = f"differs from level {level - 1} by {100 * gap:.2g}% of the output's range"
     if gap <= np.clip(error, NEGLIGIBLE_GAP, WIDEST_GAP):
         return "redundant", (
