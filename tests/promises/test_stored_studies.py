@@ -1,0 +1,64 @@
+"""A study stored by a release opens whole, and goes on."""
+
+import json
+import math
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from oracles import PAPER, SQUARE
+
+import jesloo
+
+RELEASE = Path(__file__).parents[1] / "data" / "release_0.1.0"
+OPTIONS = {"default": {}, "esloo": {"strategy": "esloo", "rho": 1.0}}
+
+
+def rows(runs):
+    """As in `runs.json`."""
+    later = ("status", "cost", "step", "partner", "reason", "seed")
+    return [
+        [run.id, run.level, run.x.tolist(), None if math.isnan(run.y) else run.y]
+        + [getattr(run, name) for name in later]
+        for run in runs
+    ]
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_the_call_that_made_a_study_opens_it_whole_and_goes_on(name, tmp_path):
+    folder = shutil.copytree(RELEASE / name, tmp_path / name)
+    stored = json.loads((folder / "runs.json").read_text())
+    assert rows(jesloo.Study.open(folder).runs) == stored
+    study = jesloo.Study(SQUARE, [1, 8], seed=5, path=folder, **OPTIONS[name])
+    assert rows(study.runs) == stored
+    assert study.pending
+
+    assert study.run(PAPER, steps=7) == "steps"
+    runs = jesloo.Study.open(folder).runs
+    assert [row[:3] for row in rows(runs[: len(stored)])] == [row[:3] for row in stored]
+    assert [run.y for run in runs] == pytest.approx([PAPER[r.level - 1](r.x) for r in runs])
+    assert runs[-1].step == 7
+
+
+def test_esloo_goes_on_to_the_points_that_the_release_chose(tmp_path):
+    folder = shutil.copytree(RELEASE / "esloo", tmp_path / "study")
+    study = jesloo.Study.open(folder)
+    known = len(study.runs)
+    study.run(PAPER, steps=7)
+    chosen, released = study.runs[known:], json.loads((folder / "later_runs.json").read_text())
+    assert [run.level for run in chosen] == [row[1] for row in released]
+    np.testing.assert_allclose([run.x for run in chosen], [row[2] for row in released], atol=1e-5)
+
+
+def test_the_command_that_made_a_study_goes_on_with_it(tmp_path):
+    folder = shutil.copytree(RELEASE / "configured", tmp_path / "study")
+    config, before = folder / "study.toml", (folder / "runs.csv").read_text()
+    config.write_text(config.read_text().replace("steps = 2", "steps = 3"))
+    command = [sys.executable, "-m", "jesloo", "run", config, "--out", folder]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert (folder / "runs.csv").read_text().startswith(before)
+    assert jesloo.Study.open(folder).runs[-1].step == 3
