@@ -5,12 +5,12 @@ The names here and in `jesloo.plots` are the public interface. Everything else m
 
 from jesloo.analysis.emulator import Emulator
 from jesloo.analysis.study import Study
+from jesloo.campaigns.campaign import Campaign, campaign
+from jesloo.campaigns.sharding import shard
 from jesloo.criteria.pei import log_pei
 from jesloo.criteria.statistic import es_loo
-from jesloo.design.campaign import Campaign, campaign
 from jesloo.design.esloo import ESLOO
 from jesloo.design.loogain import LOOGain
-from jesloo.design.sharding import shard
 from jesloo.errors import InputError
 from jesloo.gp.hyperparameters import Hyperparameters, loo
 from jesloo.study.command import Command

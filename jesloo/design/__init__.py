@@ -1,1 +1,1 @@
-"""Where to run next: initial designs, strategies, batches and campaigns, as pure functions."""
+"""Where to run next: initial designs, strategies, batches and the one step, all pure."""

@@ -15,9 +15,9 @@ import numpy as np
 from jax.tree_util import Partial
 from scipy.stats import qmc
 
+from jesloo.campaigns import rounds
+from jesloo.campaigns.sharding import shard
 from jesloo.criteria.repulsion import MOST_FRAME_POINTS
-from jesloo.design import rounds
-from jesloo.design.sharding import shard
 from jesloo.gp.data import capacity_for
 from jesloo.study.compute import computing, key_of
 from jesloo.study.grid import Group, Member, Sweep

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from pydantic import Field, ValidationError
 
+from jesloo.campaigns.campaign import most_steps
+from jesloo.campaigns.rounds import Plan
 from jesloo.checks import positive, suggestion, takes, whole
 from jesloo.design.batch import open_batch
-from jesloo.design.campaign import most_steps
-from jesloo.design.rounds import Plan
 from jesloo.design.settings import make_settings
 from jesloo.design.strategies import DEFAULT_STRATEGY
 from jesloo.errors import InputError

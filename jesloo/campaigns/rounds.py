@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jesloo.campaigns.entering import empty_design, record, reserve
 from jesloo.checks import takes
 from jesloo.design import step
 from jesloo.design.batch import Batch
 from jesloo.design.costs import point_costs, spending
 from jesloo.design.initial import initial_request, latin_hypercube, level_below
-from jesloo.design.placing import empty_design, record, reserve
 from jesloo.design.settings import Settings
 from jesloo.design.strategy import Emulator
 from jesloo.design.terrain import Terrain

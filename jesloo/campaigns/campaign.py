@@ -11,8 +11,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
+from jesloo.campaigns import rounds
 from jesloo.checks import entries, level_costs, positive, refuse_budget, takes, whole
-from jesloo.design import rounds
 from jesloo.design.batch import BatchMode, open_batch
 from jesloo.design.costs import point_costs
 from jesloo.design.settings import Settings, make_settings

@@ -1,0 +1,1 @@
+"""A whole campaign as one `scan`, on simulators that JAX can trace."""
