@@ -13,8 +13,8 @@ from jesloo.design.esloo import ESLOO
 from jesloo.design.loogain import LOOGain
 from jesloo.errors import InputError
 from jesloo.gp.hyperparameters import Hyperparameters, loo
+from jesloo.records.runs import Run
 from jesloo.study.command import Command
-from jesloo.study.runs import Run
 
 __version__ = "0.1.0"
 __all__ = [

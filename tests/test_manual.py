@@ -10,7 +10,7 @@ import typer
 
 import jesloo
 from jesloo.cli.main import app
-from jesloo.study import toml
+from jesloo.files import toml
 from jesloo.study.config import Config, Level
 from jesloo.study.grid import Sweep
 

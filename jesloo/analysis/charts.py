@@ -11,7 +11,7 @@ from jesloo.analysis.history import History
 from jesloo.analysis.levels import LevelWorth
 from jesloo.analysis.sensitivity import Sensitivity
 from jesloo.analysis.validation import DEVIATIONS_95, Validation
-from jesloo.study.space import Space
+from jesloo.records.space import Space
 
 MOST_BARS = 24
 MOST_CURVES = 12

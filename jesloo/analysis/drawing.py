@@ -11,8 +11,8 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
-from jesloo.study.runs import Run
-from jesloo.study.space import Input
+from jesloo.records.runs import Run
+from jesloo.records.space import Input
 
 MARKERS = "os^Dvp"
 COLOURS = ("#cfe8ff", "#ff9f1c", "#e71d36", "#2ec4b6", "#9b5de5", "#8d99ae")

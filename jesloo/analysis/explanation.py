@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jesloo.checks import whole
+from jesloo.compute import in_chunks
 from jesloo.design import step
 from jesloo.design.batch import open_batch
 from jesloo.errors import InputError
-from jesloo.study.compute import in_chunks
+from jesloo.records.runs import Run
 from jesloo.study.fitter import Fitter
 from jesloo.study.limits import Limits
 from jesloo.study.planner import Planner
-from jesloo.study.runs import Run
 
 Parts = dict[str, NDArray[np.float64]]
 

@@ -6,11 +6,11 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jesloo.compute import CHUNK, in_chunks
 from jesloo.emulators.accuracy import estimated_nrmse
 from jesloo.emulators.residuals import error_parts
 from jesloo.gp.hierarchy import top_weights
 from jesloo.gp.sequence import kronecker
-from jesloo.study.compute import CHUNK, in_chunks
 from jesloo.study.fitter import Fitter
 
 FEWEST_POINTS = 4  # On every level, for any verdict.

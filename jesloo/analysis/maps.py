@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from jesloo.analysis.drawing import TITLE_PAD, add_legend, canvas, draw_points, label, name_of
 from jesloo.analysis.explanation import Explanation
 from jesloo.analysis.study import Study
-from jesloo.study.runs import Run
-from jesloo.study.space import Space
+from jesloo.records.runs import Run
+from jesloo.records.space import Space
 
 GRID = 60
 CURVE = 400

@@ -7,8 +7,8 @@ from typing import Any
 
 import jinja2
 
-from jesloo.study.description import Description
-from jesloo.study.ledger import Ledger
+from jesloo.records.description import Description
+from jesloo.records.ledger import Ledger
 
 
 def render(template: str, **values: Any) -> str:

@@ -15,8 +15,8 @@ from jesloo.analysis.pages import render
 from jesloo.analysis.study import Study
 from jesloo.analysis.validation import Validation
 from jesloo.errors import InputError
-from jesloo.study.ledger import Ledger
-from jesloo.study.tables import write_whole
+from jesloo.files.writing import write_whole
+from jesloo.records.ledger import Ledger
 
 DOTS_PER_INCH = 110
 MOST_FAILURES = 100

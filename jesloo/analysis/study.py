@@ -15,11 +15,11 @@ from jesloo.analysis.pages import summary
 from jesloo.analysis.sensitivity import Sensitivity, sensitivity_of
 from jesloo.analysis.validation import Validation, leave_one_out
 from jesloo.checks import level_index, outputs_at, whole
+from jesloo.compute import in_chunks
 from jesloo.errors import InputError
-from jesloo.study.compute import in_chunks
+from jesloo.records.store import Folder
 from jesloo.study.fitter import Fitter
 from jesloo.study.sampler import Sampler
-from jesloo.study.store import Folder
 
 
 class Study(Sampler):

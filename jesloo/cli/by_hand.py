@@ -16,13 +16,13 @@ from rich.table import Table
 from jesloo.analysis.study import Study
 from jesloo.cli.arguments import ConfigPath, Folder, Seed
 from jesloo.cli.console import console
-from jesloo.study import toml
-from jesloo.study.columns import missing_inputs, read_table
+from jesloo.files import toml
+from jesloo.files.run_tables import read_results
+from jesloo.files.table import missing_inputs, read_table
+from jesloo.files.writing import as_csv, result_fields, run_table
+from jesloo.records.space import Space
+from jesloo.records.store import Store
 from jesloo.study.config import Config
-from jesloo.study.results import read_results
-from jesloo.study.space import Space
-from jesloo.study.store import Store
-from jesloo.study.tables import as_csv, result_fields, run_table
 
 ROWS_PER_WRITE = 4096
 

@@ -10,9 +10,9 @@ from jesloo.analysis.study import Study
 from jesloo.analysis.validation import Validation
 from jesloo.cli.arguments import Folder
 from jesloo.cli.console import console
-from jesloo.study.journal import Journal
-from jesloo.study.results import read_held_out
-from jesloo.study.store import Store
+from jesloo.files.run_tables import read_held_out
+from jesloo.records.journal import Journal
+from jesloo.records.store import Store
 
 HELD_OUT = "validation-{count}"
 

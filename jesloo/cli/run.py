@@ -16,13 +16,13 @@ from jesloo.analysis.validation import Validation
 from jesloo.cli.console import console, progress_bar
 from jesloo.cli.report import HELD_OUT, stored_validation
 from jesloo.errors import InputError
-from jesloo.study import toml
+from jesloo.files import toml
+from jesloo.files.writing import as_csv, result_fields, run_table, write_whole
+from jesloo.records.journal import Journal
+from jesloo.records.runs import Run
+from jesloo.records.space import Space
 from jesloo.study.config import Config
-from jesloo.study.journal import Journal
-from jesloo.study.runs import Run
 from jesloo.study.simulators import Simulator
-from jesloo.study.space import Space
-from jesloo.study.tables import as_csv, result_fields, run_table, write_whole
 
 DOTS_PER_INCH = 130
 VALIDATION_SEED = 2**62  # Far from any that a user picks, or the two designs would share points.

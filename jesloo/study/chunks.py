@@ -17,9 +17,9 @@ from scipy.stats import qmc
 
 from jesloo.campaigns import rounds
 from jesloo.campaigns.sharding import shard
+from jesloo.compute import computing, key_of
 from jesloo.criteria.repulsion import MOST_FRAME_POINTS
 from jesloo.gp.data import capacity_for
-from jesloo.study.compute import computing, key_of
 from jesloo.study.grid import Group, Member, Sweep
 
 COLUMNS = [

@@ -13,7 +13,7 @@ from typing import Any
 
 from jesloo.checks import positive, suggestion, whole
 from jesloo.errors import InputError
-from jesloo.study.numerals import plain_number
+from jesloo.files.numerals import plain_number
 from jesloo.study.processes import Child
 from jesloo.study.simulators import External, Job, Outcome
 

@@ -8,16 +8,16 @@ from pydantic import Field
 from jesloo.checks import entries, positive, whole
 from jesloo.design.strategies import DEFAULT_STRATEGY
 from jesloo.errors import InputError
+from jesloo.files.toml import Table, naming
+from jesloo.records.description import parse_strategy
+from jesloo.records.journal import Journal
+from jesloo.records.store import Store
 from jesloo.study.command import Command
-from jesloo.study.description import parse_strategy
 from jesloo.study.executors import Workers
 from jesloo.study.imported import Imported, import_object
-from jesloo.study.journal import Journal
 from jesloo.study.limits import Limits
 from jesloo.study.sampler import Sampler
 from jesloo.study.simulators import External, Simulator
-from jesloo.study.store import Store
-from jesloo.study.toml import Table, naming
 
 Kind = TypeVar("Kind", bound=Sampler)
 

@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 
 from jesloo.checks import entries, whole
 from jesloo.errors import InputError
+from jesloo.records.results import result_event
+from jesloo.records.runs import Run
 from jesloo.study.planner import Planner
 from jesloo.study.processes import stop_all
-from jesloo.study.reports import result_event
-from jesloo.study.runs import Run
 from jesloo.study.simulators import External, Job, Outcome, Simulator, simulate
 
 logger = logging.getLogger("jesloo")

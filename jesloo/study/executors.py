@@ -10,7 +10,7 @@ from typing import Any
 
 from jesloo.checks import from_extra, suggestion, whole
 from jesloo.errors import InputError
-from jesloo.study.toml import Table
+from jesloo.files.toml import Table
 
 KINDS = ("processes", "dask", "slurm")
 CONNECT_SECONDS = 10

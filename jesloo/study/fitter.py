@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jesloo.compute import computing
 from jesloo.design import step
 from jesloo.design.settings import Settings
 from jesloo.design.strategy import Emulator
@@ -13,9 +14,8 @@ from jesloo.emulators.accuracy import estimated_nrmse
 from jesloo.errors import InputError
 from jesloo.gp.data import Design
 from jesloo.gp.model import TRANSFORMS, Model
-from jesloo.study.compute import computing
+from jesloo.records.store import Store
 from jesloo.study.padding import design_of
-from jesloo.study.store import Store
 from jesloo.study.warm import warm_start
 
 

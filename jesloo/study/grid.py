@@ -18,9 +18,9 @@ from jesloo.design.batch import open_batch
 from jesloo.design.settings import make_settings
 from jesloo.design.strategies import DEFAULT_STRATEGY
 from jesloo.errors import InputError
+from jesloo.files import toml
 from jesloo.problems.catalogue import PROBLEMS, Problem
-from jesloo.study import toml
-from jesloo.study.description import parse_strategy
+from jesloo.records.description import parse_strategy
 from jesloo.study.imported import import_object
 
 

@@ -5,7 +5,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from jesloo.checks import positive, whole
-from jesloo.study.runs import exact
+from jesloo.records.runs import exact
 
 
 class Limits(NamedTuple):

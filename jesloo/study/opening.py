@@ -8,17 +8,17 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
 from jesloo.checks import refuse_budget
+from jesloo.compute import key_of
 from jesloo.design import step
 from jesloo.design.initial import initial_request, latin_hypercube, level_below
 from jesloo.design.terrain import Terrain
 from jesloo.errors import InputError
 from jesloo.gp.data import Design
 from jesloo.gp.sequence import kronecker
-from jesloo.study.compute import key_of
+from jesloo.records.runs import Run, exact
 from jesloo.study.fitter import Fitter
 from jesloo.study.limits import Limits
 from jesloo.study.padding import design_of, failures_of, row_keys
-from jesloo.study.runs import Run, exact
 
 # Free workers need not wait for the whole initial design: this many results on each level will do.
 FEWEST_RESULTS = 2

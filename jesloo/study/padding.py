@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from jesloo.errors import InputError
 from jesloo.gp.data import MOST_ROWS, Design, Replicates, capacity_for
-from jesloo.study.ledger import Ledger
+from jesloo.records.ledger import Ledger
 
 
 def row_keys(ledger: Ledger, level: int) -> list[bytes]:

@@ -7,18 +7,18 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jesloo.compute import key_of
 from jesloo.design import step
 from jesloo.design.batch import Batch
 from jesloo.design.costs import point_costs
 from jesloo.design.terrain import Terrain
 from jesloo.gp.data import Design
-from jesloo.study.compute import key_of
+from jesloo.records.journal import Event
+from jesloo.records.runs import Run, exact
 from jesloo.study.fitter import Fitter
-from jesloo.study.journal import Event
 from jesloo.study.limits import Limits
 from jesloo.study.opening import FEWEST_RESULTS, Opening
 from jesloo.study.padding import failures_of, row_keys
-from jesloo.study.runs import Run, exact
 from jesloo.study.warm import fit_event
 
 ROUNDING = 1e-12  # A constant cost that passes through a log must still fit the budget exactly.

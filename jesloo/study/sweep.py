@@ -13,11 +13,11 @@ import jax
 
 from jesloo.checks import positive
 from jesloo.errors import InputError
-from jesloo.study import toml
+from jesloo.files import toml
+from jesloo.files.writing import as_csv, write_whole
 from jesloo.study.chunks import COLUMNS, Chunk, bytes_per_campaign, run_chunk
 from jesloo.study.executors import dask_client
 from jesloo.study.grid import Group, Sweep
-from jesloo.study.tables import as_csv, write_whole
 
 # A kill loses at most one chunk. A CPU device takes its campaigns one after another, so a few
 # are enough to even out their lengths. An accelerator takes as many at once as it can.

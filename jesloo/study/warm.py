@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jesloo.study.journal import Event
-from jesloo.study.ledger import Ledger
+from jesloo.records.journal import Event
+from jesloo.records.ledger import Ledger
 
 
 def fit_event(revision: int, memory: Any) -> Event:

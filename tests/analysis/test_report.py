@@ -12,8 +12,8 @@ from jesloo import plots
 from jesloo.analysis import verdicts
 from jesloo.analysis.history import History
 from jesloo.analysis.validation import Validation
-from jesloo.study.results import read_held_out
-from jesloo.study.store import Store
+from jesloo.files.run_tables import read_held_out
+from jesloo.records.store import Store
 
 NAMES = ['<script>alert("x")</script>', "$a_$ & 温度"]
 REASON = "<img src=x onerror=alert(1)> {{ 7 * 7 }}"

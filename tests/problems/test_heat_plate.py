@@ -3,8 +3,8 @@ from pathlib import Path
 import numpy as np
 from numpy.testing import assert_allclose
 
+from jesloo.files import toml
 from jesloo.problems import heat_plate
-from jesloo.study import toml
 from jesloo.study.config import Config
 
 CONFIG = Path(__file__).parents[2] / "configs" / "heat_plate.toml"

@@ -9,8 +9,8 @@ import interface
 import pytest
 
 from jesloo.problems.catalogue import PROBLEMS
+from jesloo.records.description import parse_strategy
 from jesloo.study.config import Config, Level
-from jesloo.study.description import parse_strategy
 from jesloo.study.executors import Workers
 from jesloo.study.grid import OwnProblem, Sweep
 

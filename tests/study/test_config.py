@@ -1,9 +1,9 @@
 import pytest
 
 import jesloo
-from jesloo.study import toml
+from jesloo.files import toml
+from jesloo.records.description import parse_strategy
 from jesloo.study.config import Config
-from jesloo.study.description import parse_strategy
 from jesloo.study.sampler import Sampler
 
 TEXT = """\

@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 from oracles import PAPER, paper_study
 
 import jesloo
+from jesloo.files import toml
 from jesloo.problems.paper import fine
-from jesloo.study import toml
 from jesloo.study.chunks import sobol_points
 from jesloo.study.grid import Sweep
 from jesloo.study.sweep import run_sweep

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jesloo.errors import InputError
-from jesloo.study.journal import Event
-from jesloo.study.ledger import OUTPUT, Ledger
-from jesloo.study.runs import Run
+from jesloo.records.journal import Event
+from jesloo.records.ledger import OUTPUT, Ledger
+from jesloo.records.runs import Run
 
 # Two outputs at one point are the same result if they agree to this share of the outputs' size.
 SAME_OUTPUT = 1e-9

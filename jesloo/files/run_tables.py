@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from jesloo.checks import amount
 from jesloo.errors import InputError
-from jesloo.study.columns import Key, Table, missing_inputs, read_table
-from jesloo.study.ledger import Ledger
-from jesloo.study.reports import Report, asked_run
-from jesloo.study.runs import Run
+from jesloo.files.table import Key, Table, missing_inputs, read_table
+from jesloo.records.ledger import Ledger
+from jesloo.records.results import Report, asked_run
+from jesloo.records.runs import Run
 
 # Inputs beside an id may have lost digits in a spreadsheet. Off by more than this share of their
 # range, they are another run's.

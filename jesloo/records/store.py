@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from jesloo.errors import InputError
-from jesloo.study.description import Description, completed, differences
-from jesloo.study.journal import Event, Journal, MemoryJournal
-from jesloo.study.ledger import OUTPUT, Ledger
-from jesloo.study.pricing import Pricing
-from jesloo.study.reports import Report, asked_run, events_of
-from jesloo.study.space import Space
+from jesloo.records.description import Description, completed, differences
+from jesloo.records.journal import Event, Journal, MemoryJournal
+from jesloo.records.ledger import OUTPUT, Ledger
+from jesloo.records.pricing import Pricing
+from jesloo.records.results import Report, asked_run, events_of
+from jesloo.records.space import Space
 
 FORMAT = 1
 MOST_RUNS = 1_000_000

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from jesloo.study.runs import Run
-from jesloo.study.space import Space
+from jesloo.records.runs import Run
+from jesloo.records.space import Space
 
 # A spreadsheet takes a cell that starts with one of these for a formula.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jesloo.study.journal import Event
-from jesloo.study.runs import Run, exact
-from jesloo.study.space import Space
+from jesloo.records.journal import Event
+from jesloo.records.runs import Run, exact
+from jesloo.records.space import Space
 
 OUTPUT = "y"
 

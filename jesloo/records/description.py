@@ -15,8 +15,8 @@ from jesloo.design.strategy import Strategy
 from jesloo.errors import InputError
 from jesloo.gp.kernels import KERNELS
 from jesloo.gp.model import MEANS, NOISES, TRANSFORMS
-from jesloo.study.pricing import Cost, probed
-from jesloo.study.space import Space
+from jesloo.records.pricing import Cost, probed
+from jesloo.records.space import Space
 
 Description = dict[str, Any]
 

@@ -5,9 +5,9 @@ import openpyxl
 import pytest
 
 import jesloo
-from jesloo.study import sheets
-from jesloo.study.results import read_results
-from jesloo.study.store import Store
+from jesloo.files import decoding
+from jesloo.files.run_tables import read_results
+from jesloo.records.store import Store
 
 INPUTS = {"débit max": (0, 2000), "k": (0, 1)}
 CLEAN = "level,débit max,k,y\n1,1500.5,0.001,-2.25\n2,3,0.5,1.234\n"
@@ -136,6 +136,6 @@ def test_a_table_from_savetxt_is_read(tell, tmp_path):
 
 
 def test_a_file_past_the_limit_is_refused(tell, monkeypatch):
-    monkeypatch.setattr(sheets, "MOST_BYTES", 20)
+    monkeypatch.setattr(decoding, "MOST_BYTES", 20)
     with pytest.raises(jesloo.InputError, match="over the limit"):
         tell(CLEAN)

@@ -11,13 +11,13 @@ from jax.tree_util import Partial
 from numpy.typing import NDArray
 
 from jesloo.checks import positive
+from jesloo.compute import computing
 from jesloo.errors import InputError
 from jesloo.gp import field
 from jesloo.gp.data import capacity_for
 from jesloo.gp.sequence import kronecker
-from jesloo.study.compute import computing
-from jesloo.study.ledger import Ledger
-from jesloo.study.space import Space
+from jesloo.records.ledger import Ledger
+from jesloo.records.space import Space
 
 logger = logging.getLogger("jesloo")
 

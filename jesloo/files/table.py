@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jesloo.errors import InputError, RowError
-from jesloo.study.numerals import local_number
-from jesloo.study.sheets import Sheet, find_sheet, folded
-from jesloo.study.space import Space
+from jesloo.files.decoding import Sheet, find_sheet, folded
+from jesloo.files.numerals import local_number
+from jesloo.records.space import Space
 
 # In jesloo's own tables these follow the inputs, which settles it when an input shares a name.
 AFTER_INPUTS = ("y", "status", "cost", "se", "reason")
