@@ -8,7 +8,7 @@ import numpy as np
 
 import jesloo
 from jesloo.problems.catalogue import PROBLEMS
-from jesloo.study.chunks import sobol_points
+from jesloo.sweeps.chunks import sobol_points
 
 
 def main() -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jesloo.study.sweep import run_sweep
+from jesloo.sweeps.sweep import run_sweep
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 

@@ -12,7 +12,7 @@ import numpy as np
 import jesloo
 from jesloo.cli.machine import use_compilation_cache
 from jesloo.problems.catalogue import PROBLEMS
-from jesloo.study.chunks import sobol_points
+from jesloo.sweeps.chunks import sobol_points
 
 SQUARE = {"x1": (0, 1), "x2": (0, 1)}
 WORKERS = 4

@@ -16,7 +16,7 @@ import jesloo
 from jesloo.analysis.validation import Validation
 from jesloo.cli.machine import use_compilation_cache
 from jesloo.problems.catalogue import PROBLEMS
-from jesloo.study.chunks import sobol_points
+from jesloo.sweeps.chunks import sobol_points
 
 SQUARE = {"x1": (0, 1), "x2": (0, 1)}
 POINTS = sobol_points(2, 2048)

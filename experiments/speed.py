@@ -22,7 +22,7 @@ import jesloo
 from jesloo.gp import fit
 from jesloo.gp.data import capacity_for
 from jesloo.problems.catalogue import PROBLEMS
-from jesloo.study.sweep import run_sweep
+from jesloo.sweeps.sweep import run_sweep
 
 SIZES = {"paper": (20, 8), "hartmann6": (60, 20), "borehole": (80, 20)}
 STRATEGIES = ("esloo", "loogain")

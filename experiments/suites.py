@@ -8,12 +8,12 @@ import jax
 import numpy as np
 import real
 
+from jesloo.cli.config import Config
 from jesloo.files import toml
 from jesloo.problems import heat_plate
 from jesloo.problems.catalogue import CONFIRMATION, MISLEADING, PROBLEMS, TUNING, Problem
 from jesloo.records.space import Space
-from jesloo.study.chunks import sobol_points
-from jesloo.study.config import Config
+from jesloo.sweeps.chunks import sobol_points
 
 SUITES = {
     "real_tuning": list(real.TUNING),

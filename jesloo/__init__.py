@@ -14,7 +14,7 @@ from jesloo.design.loogain import LOOGain
 from jesloo.errors import InputError
 from jesloo.gp.hyperparameters import Hyperparameters, loo
 from jesloo.records.runs import Run
-from jesloo.study.command import Command
+from jesloo.simulators.command import Command
 
 __version__ = "0.1.0"
 __all__ = [

@@ -9,10 +9,10 @@ import pytest
 import typer
 
 import jesloo
+from jesloo.cli.config import Config, Level
 from jesloo.cli.main import app
 from jesloo.files import toml
-from jesloo.study.config import Config, Level
-from jesloo.study.grid import Sweep
+from jesloo.sweeps.grid import Sweep
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

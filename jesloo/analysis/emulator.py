@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from jesloo.checks import finite, level_index, whole
 from jesloo.errors import InputError
-from jesloo.study.fitter import Fitter
+from jesloo.planning.fitter import Fitter
 
 
 @jax.tree_util.register_dataclass

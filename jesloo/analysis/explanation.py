@@ -13,10 +13,10 @@ from jesloo.compute import in_chunks
 from jesloo.design import step
 from jesloo.design.batch import open_batch
 from jesloo.errors import InputError
+from jesloo.planning.fitter import Fitter
+from jesloo.planning.limits import Limits
+from jesloo.planning.planner import Planner
 from jesloo.records.runs import Run
-from jesloo.study.fitter import Fitter
-from jesloo.study.limits import Limits
-from jesloo.study.planner import Planner
 
 Parts = dict[str, NDArray[np.float64]]
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from jesloo.planning.fitter import Fitter
 from jesloo.records.ledger import Ledger
-from jesloo.study.fitter import Fitter
 
 CHECKPOINTS = 10
 FEWEST_POINTS = 3  # On every level, at the first checkpoint.

@@ -11,7 +11,7 @@ from jesloo.emulators.accuracy import estimated_nrmse
 from jesloo.emulators.residuals import error_parts
 from jesloo.gp.hierarchy import top_weights
 from jesloo.gp.sequence import kronecker
-from jesloo.study.fitter import Fitter
+from jesloo.planning.fitter import Fitter
 
 FEWEST_POINTS = 4  # On every level, for any verdict.
 # Two levels that differ by more than this share of the range are never called the same, however

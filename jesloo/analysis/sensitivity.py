@@ -12,7 +12,7 @@ from scipy.integrate import simpson
 from scipy.stats import qmc
 
 from jesloo.design.strategy import Emulator
-from jesloo.study.fitter import Fitter
+from jesloo.planning.fitter import Fitter
 
 # The integrals are taken over this many independent Sobol sequences, whose spread gives their
 # error. Each has a power of two of rows, within these limits, for about so many points in all.

@@ -17,8 +17,8 @@ from jesloo.analysis.validation import Validation, leave_one_out
 from jesloo.checks import level_index, outputs_at, whole
 from jesloo.compute import in_chunks
 from jesloo.errors import InputError
+from jesloo.planning.fitter import Fitter
 from jesloo.records.store import Folder
-from jesloo.study.fitter import Fitter
 from jesloo.study.sampler import Sampler
 
 

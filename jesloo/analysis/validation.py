@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jesloo.errors import InputError
-from jesloo.study.fitter import Fitter
+from jesloo.planning.fitter import Fitter
 
 DEVIATIONS_95 = 1.959964
 

@@ -15,6 +15,7 @@ from rich.table import Table
 
 from jesloo.analysis.study import Study
 from jesloo.cli.arguments import ConfigPath, Folder, Seed
+from jesloo.cli.config import Config
 from jesloo.cli.console import console
 from jesloo.files import toml
 from jesloo.files.run_tables import read_results
@@ -22,7 +23,6 @@ from jesloo.files.table import missing_inputs, read_table
 from jesloo.files.writing import as_csv, result_fields, run_table
 from jesloo.records.space import Space
 from jesloo.records.store import Store
-from jesloo.study.config import Config
 
 ROWS_PER_WRITE = 4096
 

@@ -67,7 +67,7 @@ def sweep(
     ] = None,
 ) -> None:
     """Run a grid of compiled campaigns into results.csv. The same command resumes it."""
-    from jesloo.study.sweep import run_sweep
+    from jesloo.sweeps.sweep import run_sweep
 
     if scheduler is None:
         use_every_core()

@@ -13,6 +13,7 @@ from rich.table import Table
 from jesloo.analysis import charts, maps
 from jesloo.analysis.study import Study
 from jesloo.analysis.validation import Validation
+from jesloo.cli.config import Config
 from jesloo.cli.console import console, progress_bar
 from jesloo.cli.report import HELD_OUT, stored_validation
 from jesloo.errors import InputError
@@ -21,8 +22,7 @@ from jesloo.files.writing import as_csv, result_fields, run_table, write_whole
 from jesloo.records.journal import Journal
 from jesloo.records.runs import Run
 from jesloo.records.space import Space
-from jesloo.study.config import Config
-from jesloo.study.simulators import Simulator
+from jesloo.simulators.simulator import Simulator
 
 DOTS_PER_INCH = 130
 VALIDATION_SEED = 2**62  # Far from any that a user picks, or the two designs would share points.

@@ -15,18 +15,18 @@ from jesloo.design.strategies import DEFAULT_STRATEGY
 from jesloo.design.strategy import Strategy
 from jesloo.errors import InputError
 from jesloo.gp.model import Kernels, Means, Noises, Rho
+from jesloo.planning.dispatch import Dispatcher
+from jesloo.planning.fitter import Fitter
+from jesloo.planning.limits import Limits
+from jesloo.planning.loop import drive
+from jesloo.planning.planner import Planner
 from jesloo.records.description import describe, settings_of
 from jesloo.records.pricing import Cost, Pricing
 from jesloo.records.results import Report, asked_run
 from jesloo.records.runs import Run
 from jesloo.records.space import Space
 from jesloo.records.store import Folder, Store
-from jesloo.study.dispatch import Dispatcher
-from jesloo.study.fitter import Fitter
-from jesloo.study.limits import Limits
-from jesloo.study.loop import drive
-from jesloo.study.planner import Planner
-from jesloo.study.simulators import Simulator, as_output
+from jesloo.simulators.simulator import Simulator, as_output
 
 
 class Sampler:

@@ -8,11 +8,11 @@ from pathlib import Path
 import interface
 import pytest
 
+from jesloo.cli.config import Config, Level
 from jesloo.problems.catalogue import PROBLEMS
 from jesloo.records.description import parse_strategy
-from jesloo.study.config import Config, Level
-from jesloo.study.executors import Workers
-from jesloo.study.grid import OwnProblem, Sweep
+from jesloo.simulators.executors import Workers
+from jesloo.sweeps.grid import OwnProblem, Sweep
 
 RELEASE = Path(__file__).parents[1] / "data" / "release_0.1.0"
 RELEASED = json.loads((RELEASE / "interface.json").read_text())

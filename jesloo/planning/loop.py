@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from jesloo.design.batch import Batch
-from jesloo.study.dispatch import Dispatcher
-from jesloo.study.limits import Limits
-from jesloo.study.planner import Planner
+from jesloo.planning.dispatch import Dispatcher
+from jesloo.planning.limits import Limits
+from jesloo.planning.planner import Planner
 
 
 def drive(

@@ -1,9 +1,9 @@
 import pytest
 
 import jesloo
+from jesloo.cli.config import Config
 from jesloo.files import toml
 from jesloo.records.description import parse_strategy
-from jesloo.study.config import Config
 from jesloo.study.sampler import Sampler
 
 TEXT = """\

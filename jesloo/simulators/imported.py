@@ -13,8 +13,8 @@ from typing import Any
 
 from jesloo.checks import suggestion
 from jesloo.errors import InputError
-from jesloo.study.processes import Child
-from jesloo.study.simulators import External, Job, Outcome, call
+from jesloo.simulators.processes import Child
+from jesloo.simulators.simulator import External, Job, Outcome, call
 
 # Each thread keeps a worker between runs, so that a model is imported once.
 _threads = threading.local()
@@ -56,10 +56,10 @@ class Imported(External):
 
 
 class _Worker:
-    """A process running `jesloo.study.worker`."""
+    """A process running `jesloo.simulators.worker`."""
 
     def __init__(self) -> None:
-        argv = [sys.executable, "-P", "-m", "jesloo.study.worker"]
+        argv = [sys.executable, "-P", "-m", "jesloo.simulators.worker"]
         self.child = Child(argv, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         weakref.finalize(self, self.child.close)
 

@@ -5,8 +5,8 @@ import os
 import sys
 from pathlib import Path
 
-from jesloo.study.imported import import_object
-from jesloo.study.simulators import Job, Outcome, call
+from jesloo.simulators.imported import import_object
+from jesloo.simulators.simulator import Job, Outcome, call
 
 
 def serve() -> None:

@@ -14,8 +14,8 @@ from typing import Any
 from jesloo.checks import positive, suggestion, whole
 from jesloo.errors import InputError
 from jesloo.files.numerals import plain_number
-from jesloo.study.processes import Child
-from jesloo.study.simulators import External, Job, Outcome
+from jesloo.simulators.processes import Child
+from jesloo.simulators.simulator import External, Job, Outcome
 
 TAIL_BYTES = 2**16
 LONGEST_QUOTE = 200

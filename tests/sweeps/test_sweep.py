@@ -16,9 +16,9 @@ from oracles import PAPER, paper_study
 import jesloo
 from jesloo.files import toml
 from jesloo.problems.paper import fine
-from jesloo.study.chunks import sobol_points
-from jesloo.study.grid import Sweep
-from jesloo.study.sweep import run_sweep
+from jesloo.sweeps.chunks import sobol_points
+from jesloo.sweeps.grid import Sweep
+from jesloo.sweeps.sweep import run_sweep
 
 CONFIG = """\
 problems = ["paper"]

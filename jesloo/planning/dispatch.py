@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 
 from jesloo.checks import entries, whole
 from jesloo.errors import InputError
+from jesloo.planning.planner import Planner
 from jesloo.records.results import result_event
 from jesloo.records.runs import Run
-from jesloo.study.planner import Planner
-from jesloo.study.processes import stop_all
-from jesloo.study.simulators import External, Job, Outcome, Simulator, simulate
+from jesloo.simulators.processes import stop_all
+from jesloo.simulators.simulator import External, Job, Outcome, Simulator, simulate
 
 logger = logging.getLogger("jesloo")
 

@@ -15,10 +15,10 @@ from jesloo.design.terrain import Terrain
 from jesloo.errors import InputError
 from jesloo.gp.data import Design
 from jesloo.gp.sequence import kronecker
+from jesloo.planning.fitter import Fitter
+from jesloo.planning.limits import Limits
+from jesloo.planning.padding import design_of, failures_of, row_keys
 from jesloo.records.runs import Run, exact
-from jesloo.study.fitter import Fitter
-from jesloo.study.limits import Limits
-from jesloo.study.padding import design_of, failures_of, row_keys
 
 # Free workers need not wait for the whole initial design: this many results on each level will do.
 FEWEST_RESULTS = 2

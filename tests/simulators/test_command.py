@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 import jesloo
-from jesloo.study.imported import Imported
-from jesloo.study.simulators import Job, simulate
+from jesloo.simulators.imported import Imported
+from jesloo.simulators.simulator import Job, simulate
 
 PYTHON = [sys.executable, "-I", "-S", "-c"]
 # It leaves the ids of itself and of a child, and then both sleep.

@@ -9,15 +9,15 @@ from jesloo.checks import entries, positive, whole
 from jesloo.design.strategies import DEFAULT_STRATEGY
 from jesloo.errors import InputError
 from jesloo.files.toml import Table, naming
+from jesloo.planning.limits import Limits
 from jesloo.records.description import parse_strategy
 from jesloo.records.journal import Journal
 from jesloo.records.store import Store
-from jesloo.study.command import Command
-from jesloo.study.executors import Workers
-from jesloo.study.imported import Imported, import_object
-from jesloo.study.limits import Limits
+from jesloo.simulators.command import Command
+from jesloo.simulators.executors import Workers
+from jesloo.simulators.imported import Imported, import_object
+from jesloo.simulators.simulator import External, Simulator
 from jesloo.study.sampler import Sampler
-from jesloo.study.simulators import External, Simulator
 
 Kind = TypeVar("Kind", bound=Sampler)
 

@@ -13,13 +13,13 @@ from jesloo.design.batch import Batch
 from jesloo.design.costs import point_costs
 from jesloo.design.terrain import Terrain
 from jesloo.gp.data import Design
+from jesloo.planning.fitter import Fitter
+from jesloo.planning.initial import FEWEST_RESULTS, Opening
+from jesloo.planning.limits import Limits
+from jesloo.planning.padding import failures_of, row_keys
+from jesloo.planning.warm import fit_event
 from jesloo.records.journal import Event
 from jesloo.records.runs import Run, exact
-from jesloo.study.fitter import Fitter
-from jesloo.study.limits import Limits
-from jesloo.study.opening import FEWEST_RESULTS, Opening
-from jesloo.study.padding import failures_of, row_keys
-from jesloo.study.warm import fit_event
 
 ROUNDING = 1e-12  # A constant cost that passes through a log must still fit the budget exactly.
 # Seeds go up in steps of this, modulo a prime that fits any program's integers, so none repeats.

@@ -20,7 +20,7 @@ from jesloo.campaigns.sharding import shard
 from jesloo.compute import computing, key_of
 from jesloo.criteria.repulsion import MOST_FRAME_POINTS
 from jesloo.gp.data import capacity_for
-from jesloo.study.grid import Group, Member, Sweep
+from jesloo.sweeps.grid import Group, Member, Sweep
 
 COLUMNS = [
     "strategy",

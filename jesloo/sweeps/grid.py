@@ -21,7 +21,7 @@ from jesloo.errors import InputError
 from jesloo.files import toml
 from jesloo.problems.catalogue import PROBLEMS, Problem
 from jesloo.records.description import parse_strategy
-from jesloo.study.imported import import_object
+from jesloo.simulators.imported import import_object
 
 
 class OwnProblem(toml.Table):

@@ -14,9 +14,9 @@ from jesloo.emulators.accuracy import estimated_nrmse
 from jesloo.errors import InputError
 from jesloo.gp.data import Design
 from jesloo.gp.model import TRANSFORMS, Model
+from jesloo.planning.padding import design_of
+from jesloo.planning.warm import warm_start
 from jesloo.records.store import Store
-from jesloo.study.padding import design_of
-from jesloo.study.warm import warm_start
 
 
 class Fitter:

@@ -15,9 +15,9 @@ from jesloo.checks import positive
 from jesloo.errors import InputError
 from jesloo.files import toml
 from jesloo.files.writing import as_csv, write_whole
-from jesloo.study.chunks import COLUMNS, Chunk, bytes_per_campaign, run_chunk
-from jesloo.study.executors import dask_client
-from jesloo.study.grid import Group, Sweep
+from jesloo.simulators.executors import dask_client
+from jesloo.sweeps.chunks import COLUMNS, Chunk, bytes_per_campaign, run_chunk
+from jesloo.sweeps.grid import Group, Sweep
 
 # A kill loses at most one chunk. A CPU device takes its campaigns one after another, so a few
 # are enough to even out their lengths. An accelerator takes as many at once as it can.

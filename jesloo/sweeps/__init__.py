@@ -1,0 +1,1 @@
+"""Grids of campaigns, on the local devices or on Dask."""
