@@ -8,11 +8,11 @@ from curves import summary
 from matplotlib.figure import Figure
 
 import jesloo
-from jesloo.analysis.drawing import TITLE_PAD, add_legend, draw_points
 from jesloo.cli.config import Config
 from jesloo.cli.machine import use_compilation_cache
 from jesloo.files import toml
 from jesloo.problems import paper
+from jesloo.report.drawing import TITLE_PAD, add_legend, draw_points
 
 CONFIG = Path(__file__).parents[1] / "configs" / "paper_example.toml"
 SIDE = 100

@@ -3,8 +3,8 @@
 `design` and `slices` take a study. The others take what one of its methods returns.
 """
 
-from jesloo.analysis.charts import effects, history, levels, sensitivity, validation
-from jesloo.analysis.maps import criterion, design, slices
+from jesloo.report.charts import effects, history, levels, sensitivity, validation
+from jesloo.report.maps import criterion, design, slices
 
 __all__ = [
     "criterion",

@@ -1,1 +1,1 @@
-"""What a study's runs say: predictions, diagnostics, pictures and the report."""
+"""Numbers about a fitted emulator."""

@@ -11,7 +11,6 @@ from jesloo.analysis.emulator import Emulator, emulator_of, noise_at, tails
 from jesloo.analysis.explanation import Explanation, explanation_of
 from jesloo.analysis.history import History, history_of
 from jesloo.analysis.levels import LevelWorth, levels_of
-from jesloo.analysis.pages import summary
 from jesloo.analysis.sensitivity import Sensitivity, sensitivity_of
 from jesloo.analysis.validation import Validation, leave_one_out
 from jesloo.checks import level_index, outputs_at, whole
@@ -19,6 +18,7 @@ from jesloo.compute import in_chunks
 from jesloo.errors import InputError
 from jesloo.planning.fitter import Fitter
 from jesloo.records.store import Folder
+from jesloo.report.html import summary
 from jesloo.study.sampler import Sampler
 
 
@@ -120,7 +120,7 @@ class Study(Sampler):
 
         `held_out` is a result of `validate(x, y)`, to show beside leave-one-out.
         """
-        from jesloo.analysis.report import write_report  # Loads Matplotlib.
+        from jesloo.report.page import write_report  # Loads Matplotlib.
 
         if path is None and self.path is None:
             raise InputError('this study has no folder; give a path, such as "report.html"')

@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 from rich.table import Table
 
-from jesloo.analysis import charts, maps
 from jesloo.analysis.study import Study
 from jesloo.analysis.validation import Validation
 from jesloo.cli.config import Config
@@ -22,6 +21,7 @@ from jesloo.files.writing import as_csv, result_fields, run_table, write_whole
 from jesloo.records.journal import Journal
 from jesloo.records.runs import Run
 from jesloo.records.space import Space
+from jesloo.report import charts, maps
 from jesloo.simulators.simulator import Simulator
 
 DOTS_PER_INCH = 130

@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from jesloo.analysis.drawing import canvas, label, name_of
 from jesloo.analysis.history import History
 from jesloo.analysis.levels import LevelWorth
 from jesloo.analysis.sensitivity import Sensitivity
 from jesloo.analysis.validation import DEVIATIONS_95, Validation
 from jesloo.records.space import Space
+from jesloo.report.drawing import canvas, label, name_of
 
 MOST_BARS = 24
 MOST_CURVES = 12

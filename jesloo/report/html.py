@@ -25,7 +25,7 @@ def summary(ledger: Ledger, description: Description) -> str:
 @cache
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("jesloo.analysis"),
+        loader=jinja2.PackageLoader("jesloo.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

@@ -11,11 +11,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from jesloo.analysis.drawing import TITLE_PAD, add_legend, canvas, draw_points, label, name_of
 from jesloo.analysis.explanation import Explanation
 from jesloo.analysis.study import Study
 from jesloo.records.runs import Run
 from jesloo.records.space import Space
+from jesloo.report.drawing import TITLE_PAD, add_legend, canvas, draw_points, label, name_of
 
 GRID = 60
 CURVE = 400

@@ -9,11 +9,11 @@ from oracles import PAPER
 
 import jesloo
 from jesloo import plots
-from jesloo.analysis import verdicts
 from jesloo.analysis.history import History
 from jesloo.analysis.validation import Validation
 from jesloo.files.run_tables import read_held_out
 from jesloo.records.store import Store
+from jesloo.report import verdicts
 
 NAMES = ['<script>alert("x")</script>', "$a_$ & 温度"]
 REASON = "<img src=x onerror=alert(1)> {{ 7 * 7 }}"

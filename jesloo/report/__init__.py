@@ -1,0 +1,1 @@
+"""Pictures, verdicts and the page, from values handed to them."""
