@@ -7,7 +7,6 @@ import numpy as np
 from curves import summary
 from matplotlib.figure import Figure
 
-import jesloo
 from jesloo.cli.config import Config
 from jesloo.cli.machine import use_compilation_cache
 from jesloo.files import toml
@@ -27,7 +26,7 @@ def main() -> None:
 
     use_compilation_cache()
     config = toml.read(CONFIG, Config)
-    study = config.study(jesloo.Study, CONFIG.parent, arguments.seed)
+    study = config.study(CONFIG.parent, arguments.seed)
     simulators = config.simulators(CONFIG.parent)
     grid = np.reshape(np.meshgrid(*[np.linspace(0, 1, SIDE)] * 2), (2, -1))
     coarse, fine = paper.coarse(grid), paper.fine(grid)
@@ -62,7 +61,7 @@ def main() -> None:
 
     results = []
     for seed in range(arguments.seeds):
-        study = config.study(jesloo.Study, CONFIG.parent, seed)
+        study = config.study(CONFIG.parent, seed)
         study.run(simulators, steps=config.steps)
         top = sum(run.level == 2 and run.step > 0 for run in study.runs)
         results.append((study.validate(grid.T, fine).nrmse, top))

@@ -4,7 +4,6 @@ The names here and in `jesloo.plots` are the public interface. Everything else m
 """
 
 from jesloo.analysis.emulator import Emulator
-from jesloo.analysis.study import Study
 from jesloo.campaigns.campaign import Campaign, campaign
 from jesloo.campaigns.sharding import shard
 from jesloo.criteria.pei import log_pei
@@ -15,6 +14,7 @@ from jesloo.errors import InputError
 from jesloo.gp.hyperparameters import Hyperparameters, loo
 from jesloo.records.runs import Run
 from jesloo.simulators.command import Command
+from jesloo.study import Study
 
 __version__ = "0.1.0"
 __all__ = [

@@ -27,7 +27,7 @@ def check_config(path):
         assert toml.read(path, Sweep).groups(path.parent)
     else:
         config = toml.read(path, Config)
-        config.study(jesloo.Study, path.parent)
+        config.study(path.parent)
         is_optional = path.stem == "battery"
         for level in config.levels:
             simulator = level.simulator("level", path.parent, False)

@@ -13,7 +13,6 @@ import typer
 from rich.console import Console
 from rich.table import Table
 
-from jesloo.analysis.study import Study
 from jesloo.cli.arguments import ConfigPath, Folder, Seed
 from jesloo.cli.config import Config
 from jesloo.cli.console import console
@@ -23,6 +22,7 @@ from jesloo.files.table import missing_inputs, read_table
 from jesloo.files.writing import as_csv, result_fields, run_table
 from jesloo.records.space import Space
 from jesloo.records.store import Store
+from jesloo.study import Study
 
 ROWS_PER_WRITE = 4096
 
@@ -38,7 +38,7 @@ def init(
     """Create a study whose runs you make, or give one the config's new budget."""
     checked = toml.read(config, Config)
     with toml.naming(config):
-        study = checked.open_folder(Study, config.parent, out, seed)
+        study = checked.open_folder(config.parent, out, seed)
     console.print(f"{out} holds a study of {len(study.runs)} runs. Next: jesloo ask, or tell.")
 
 

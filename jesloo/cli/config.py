@@ -1,7 +1,7 @@
 """A study's config: its keys, and the study and simulators that they describe."""
 
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from pydantic import Field
 
@@ -17,9 +17,7 @@ from jesloo.simulators.command import Command
 from jesloo.simulators.executors import Workers
 from jesloo.simulators.imported import Imported, import_object
 from jesloo.simulators.simulator import External, Simulator
-from jesloo.study.sampler import Sampler
-
-Kind = TypeVar("Kind", bound=Sampler)
+from jesloo.study import Study
 
 
 class Level(Table):
@@ -83,9 +81,7 @@ class Config(Table):
     validation: int = 0
     executor: Workers | None = None
 
-    def study(
-        self, kind: type[Kind], base: Path, seed: int | None = None, path: Path | None = None
-    ) -> Kind:
+    def study(self, base: Path, seed: int | None = None, path: Path | None = None) -> Study:
         """The study, with the config's seed unless another is given. The config is in `base`."""
         if self.levels[0].rho is not None:
             raise InputError(
@@ -95,7 +91,7 @@ class Config(Table):
             raise InputError("validation is 1, but an error over a range needs 2 runs or more")
         if self.executor is not None:
             self.executor.check()
-        return kind(
+        return Study(
             self.inputs,
             [level.priced(f"levels[{n}].cost", base) for n, level in enumerate(self.levels, 1)],
             initial=[level.initial for level in self.levels],
@@ -112,13 +108,13 @@ class Config(Table):
             path=path,
         )
 
-    def open_folder(self, kind: type[Kind], base: Path, folder: Path, seed: int | None) -> Kind:
+    def open_folder(self, base: Path, folder: Path, seed: int | None) -> Study:
         """Start the study in `folder` or go on with the one there, and store the limits."""
         # A new folder is made only once the config is known to be sound.
         if not Journal(folder).file.exists():
-            self.study(kind, base, seed).ask(0, budget=self.budget, steps=self.steps)
+            self.study(base, seed).ask(0, budget=self.budget, steps=self.steps)
         Limits.of(self.budget, self.steps)
-        study = self.study(kind, base, seed, folder)
+        study = self.study(base, seed, folder)
         Store.open(folder).set_limits(budget=self.budget, steps=self.steps)
         return study
 

@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 from rich.table import Table
 
-from jesloo.analysis.study import Study
 from jesloo.analysis.validation import Validation
 from jesloo.cli.config import Config
 from jesloo.cli.console import console, progress_bar
@@ -23,6 +22,7 @@ from jesloo.records.runs import Run
 from jesloo.records.space import Space
 from jesloo.report import charts, maps
 from jesloo.simulators.simulator import Simulator
+from jesloo.study import Study
 
 DOTS_PER_INCH = 130
 VALIDATION_SEED = 2**62  # Far from any that a user picks, or the two designs would share points.
@@ -43,7 +43,7 @@ def run_study(path: Path, out: Path, seed: int | None) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with toml.naming(path), redirect_stdout(sys.stderr):
         simulators = config.simulators(path.parent)
-        study = config.open_folder(Study, path.parent, out, seed)
+        study = config.open_folder(path.parent, out, seed)
         try:
             with config.executor.started(out) if config.executor else nullcontext() as executor:
                 ending = _run(study, config, simulators, executor)

@@ -12,10 +12,10 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from jesloo.analysis.explanation import Explanation
-from jesloo.analysis.study import Study
 from jesloo.records.runs import Run
 from jesloo.records.space import Space
 from jesloo.report.drawing import TITLE_PAD, add_legend, canvas, draw_points, label, name_of
+from jesloo.study import Study
 
 GRID = 60
 CURVE = 400

@@ -10,13 +10,13 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from jesloo.analysis.study import Study
 from jesloo.analysis.validation import Validation
 from jesloo.errors import InputError
 from jesloo.files.writing import write_whole
 from jesloo.records.ledger import Ledger
 from jesloo.report import charts, maps, verdicts
 from jesloo.report.html import render
+from jesloo.study import Study
 
 DOTS_PER_INCH = 110
 MOST_FAILURES = 100

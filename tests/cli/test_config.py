@@ -4,7 +4,6 @@ import jesloo
 from jesloo.cli.config import Config
 from jesloo.files import toml
 from jesloo.records.description import parse_strategy
-from jesloo.study.sampler import Sampler
 
 TEXT = """\
 budget = 60
@@ -27,7 +26,7 @@ def load(folder, content):
     path = folder / "study.toml"
     path.write_bytes(content)
     config = toml.read(path, Config)
-    config.study(Sampler, folder)
+    config.study(folder)
     config.simulators(folder)
     return config
 

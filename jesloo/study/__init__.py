@@ -1,1 +1,0 @@
-"""The shell around the pure core: the user's units, runs, configs and simulators."""
