@@ -10,7 +10,7 @@ from suites import EVERYTHING, SUITES
 
 import jesloo
 from jesloo.emulators import priors, training
-from jesloo.emulators.priors import CHARACTERS, Normal
+from jesloo.emulators.priors import MODEL_PRIORS, Normal
 from jesloo.problems.catalogue import MISLEADING
 
 CHECKPOINTS = 8
@@ -29,9 +29,9 @@ def constants(module, **values) -> Iterator[None]:
     jax.clear_caches()
 
 
-def characters(**changes) -> partial:
-    changed = tuple(character._replace(**changes) for character in CHARACTERS)
-    return partial(constants, training, CHARACTERS=changed)
+def model_priors(**changes) -> partial:
+    changed = tuple(model_prior._replace(**changes) for model_prior in MODEL_PRIORS)
+    return partial(constants, training, MODEL_PRIORS=changed)
 
 
 NOTHING, ENDLESS = Normal(-12.0, 0.0), Normal(12.0, 0.0)  # As logs.
@@ -44,10 +44,10 @@ OPTIONS = {
     "matern52-only": {"kernel": "matern52"},
 }
 CONSTANTS = {
-    "no-warp": characters(warp=0),
-    "no-tilt": characters(tilt=0),
-    "no-trend": characters(trend=0),
-    "no-inheritance": characters(inherits=0),
+    "no-warp": model_priors(warp=0),
+    "no-tilt": model_priors(tilt=0),
+    "no-trend": model_priors(trend=0),
+    "no-inheritance": model_priors(inherits=0),
     "no-bend": partial(constants, priors, BEND_LENGTH=ENDLESS, DRIFT=NOTHING),
     "no-roughness": partial(constants, priors, ROUGHNESS=NOTHING),
 }

@@ -186,8 +186,8 @@ class Study:
         """
         count, limits = whole("n", n, 0), Limits.of(budget, steps)
         opened = open_batch(batch, count, self._store.current().levels)
-        if any(self._planner.opening.missing()):
-            self._planner.opening.check_budget(limits)
+        if any(self._planner.initial_design.missing()):
+            self._planner.initial_design.check_budget(limits)
         return self._planner.ask(count, opened, limits)
 
     def tell(

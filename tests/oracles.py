@@ -131,9 +131,16 @@ def dense_cokriging(model, runs, y, targets, noise=0.0):
         u = mean - mean[:n][level[:n] == j].mean()
         size = np.sqrt(part.variance * np.exp((x - 0.5) @ part.tilt) + part.drift * u**2)
         s = (x - 0.5) * part.relevance @ (x - 0.5).T
-        scaled = np.c_[warped, u] * part.rates
-        own = np.outer(size, size) * np.array(correlations(scaled, np.ones_like(part.rates)))
-        own += part.offset + part.lever * np.outer(u, u) + part.linear * s + part.quadratic * s**2
+        scaled = np.c_[warped, u] * part.inverse_lengthscales
+        own = np.outer(size, size) * np.array(
+            correlations(scaled, np.ones_like(part.inverse_lengthscales))
+        )
+        own += (
+            part.offset
+            + part.rho_prior_variance * np.outer(u, u)
+            + part.linear * s
+            + part.quadratic * s**2
+        )
         factor = np.where(level >= j, parameters.rho[j], 1)
         prior = np.outer(factor, factor) * prior + np.outer(level >= j, level >= j) * own
         seen = np.flatnonzero(level[:n] <= j)

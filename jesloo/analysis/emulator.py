@@ -61,9 +61,9 @@ class Emulator:
         """`count` joint draws of the mean response at `(m, d)` points, as `(count, m)`."""
         (unit, shape), count = self._unit(x), whole("count", count, 1)
         normals = jax.random.normal(key, (count, len(unit)), unit.dtype)
-        lots = jax.random.uniform(jax.random.fold_in(key, 1), (count,), unit.dtype)
+        uniforms = jax.random.uniform(jax.random.fold_in(key, 1), (count,), unit.dtype)
         index = level_index(level, len(self._core.rho))
-        return self._core.sample(unit, normals, lots, index).reshape(count, *shape)
+        return self._core.sample(unit, normals, uniforms, index).reshape(count, *shape)
 
     def noise_variance(self, x: ArrayLike, level: int | None = None) -> Float[Array, "*m"]:
         """The variance of the simulator's own noise at `(..., d)` points."""

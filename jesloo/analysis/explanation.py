@@ -63,13 +63,13 @@ def explanation_of(fitter: Fitter, number: int | None) -> Explanation:
     with then.computing():
         design, batch = then.design(), open_batch("free", 1, ledger.levels)
         request = Planner(then).request(design, batch, Limits())
-        arguments = (strategy, then.outlook(design).assessment, design, request)
+        arguments = (strategy, then.assessed(design).assessment, design, request)
         best = space.from_unit(np.array(step.pick(*arguments).points))
 
     def at(points: ArrayLike) -> Parts:
         unit = space.to_unit(space.table("points", points, within_bounds=False))
         with then.computing():
-            return dict(in_chunks(partial(step.weigh, *arguments), unit))
+            return dict(in_chunks(partial(step.criterion_terms, *arguments), unit))
 
     parts = {name: np.diagonal(values) for name, values in at(best).items()}
     scores, run = np.sum(list(parts.values()), axis=0), ledger.run(ask["runs"][-1]["id"])

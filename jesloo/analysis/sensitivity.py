@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.integrate import simpson
 from scipy.stats import qmc
 
-from jesloo.design.strategy import Emulator
+from jesloo.design.strategy import UnitEmulator
 from jesloo.planning.fitter import Fitter
 
 # The integrals are taken over this many independent Sobol sequences, whose spread gives their
@@ -117,17 +117,17 @@ def _paths(fitter: Fitter, groups: NDArray[np.float64], rng: np.random.Generator
     """The mean, then the samples, at `(rows, size, d)` points. No group is split among chunks."""
     emulator, space, size = fitter.emulator(), fitter.ledger.space, groups.shape[1]
     anchors = space.runnable(qmc.LatinHypercube(space.dimension, rng=rng).random(ANCHORS))
-    normals, lots = rng.standard_normal((SAMPLES, ANCHORS + CHUNK)), rng.random(SAMPLES)
+    normals, uniforms = rng.standard_normal((SAMPLES, ANCHORS + CHUNK)), rng.random(SAMPLES)
     points, parts = space.runnable(groups.reshape(-1, space.dimension)), []
     for chunk in np.split(points, range(0, len(points), CHUNK // size * size)[1:]):
         normals[:, ANCHORS:] = rng.standard_normal((SAMPLES, CHUNK))
         both = np.vstack([anchors, np.resize(chunk, (CHUNK, space.dimension))])
         with fitter.computing():
-            drawn = np.asarray(_drawn(emulator, both, normals, lots))
+            drawn = np.asarray(_drawn(emulator, both, normals, uniforms))
         parts.append(drawn[:, ANCHORS : ANCHORS + len(chunk)])
     return np.hstack(parts).reshape(1 + SAMPLES, -1, size)
 
 
 @jax.jit
-def _drawn(emulator: Emulator, points: Array, normals: Array, lots: Array) -> Array:
-    return jnp.vstack([emulator.predict(points)[0], emulator.sample(points, normals, lots)])
+def _drawn(emulator: UnitEmulator, points: Array, normals: Array, uniforms: Array) -> Array:
+    return jnp.vstack([emulator.predict(points)[0], emulator.sample(points, normals, uniforms)])

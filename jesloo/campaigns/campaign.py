@@ -133,21 +133,21 @@ def campaign(
     @jax.jit
     def play(key: Array, costs: Array, budget: Array, points: Array | None) -> Campaign:
         dtype = jnp.result_type(costs, float)
-        limits = rounds.Limits(costs.astype(dtype), budget.astype(dtype), jnp.int32(length))
+        limits = rounds.CampaignLimits(costs.astype(dtype), budget.astype(dtype), jnp.int32(length))
         score = None if points is None else rounds.nrmse_at(points.astype(dtype), truth)
         state = rounds.start(plan, key, limits)
         state = state._replace(design=state.design.resized(rounds.most_rows(plan, length)))
         state = rounds.advance(plan, state, limits, score, math.ceil(length / per_round) + 1)
         design = state.design
-        emulator, _ = settings.strategy.fit(settings.model(dtype), design, state.memory)
+        emulator, _ = settings.strategy.fit(settings.model_in(dtype), design, state.memory)
         xs = jnp.where(design.taken[..., None], design.x, jnp.nan)
-        return Campaign(*state.history, xs, design.y, emulator)
+        return Campaign(*state.trace, xs, design.y, emulator)
 
     return play(key, run_costs, ceiling, points)
 
 
 def _typical_costs(costs: Any, dimension: int) -> tuple[Any, Partial | None]:
-    """Each level's geometric mean cost, and if any entry is a function, `Terrain.prices`."""
+    """Each level's geometric mean cost, and if any entry is a function, `Constraints.prices`."""
     if not isinstance(costs, list | tuple) or not any(map(callable, costs)):
         return costs, None
 
@@ -173,6 +173,6 @@ def most_steps(
     left = positive("budget", budget) * (1 + rounds.BUDGET_ROUNDING * np.finfo(float).eps) - needed
     if left < 0:
         refuse_budget(budget, needed)
-    alone = settings.strategy.pooled or settings.assumptions.noise is not None
+    alone = settings.strategy.pooled or settings.model.noise is not None
     affordable = int(left / min(checked if alone else each))
     return affordable if steps is None else min(affordable, whole("steps", steps, 0))

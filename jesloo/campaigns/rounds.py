@@ -13,11 +13,11 @@ from jesloo.campaigns.entering import empty_design, record, reserve
 from jesloo.checks import takes
 from jesloo.design import step
 from jesloo.design.batch import Batch
+from jesloo.design.constraints import Constraints
 from jesloo.design.costs import point_costs, spending
 from jesloo.design.initial import initial_request, latin_hypercube, level_below
 from jesloo.design.settings import Settings
-from jesloo.design.strategy import Emulator
-from jesloo.design.terrain import Terrain
+from jesloo.design.strategy import UnitEmulator
 from jesloo.gp.data import Design, capacity_for
 from jesloo.gp.model import Model
 
@@ -38,10 +38,10 @@ class Plan:
     batch: Batch
     most_steps: int
     prices: Any = None
-    """If costs vary, as in `Terrain`."""
+    """If costs vary, as in `Constraints`."""
 
 
-class Limits(NamedTuple):
+class CampaignLimits(NamedTuple):
     """What may differ between campaigns that share a compiled program."""
 
     costs: Float[Array, " levels"]
@@ -50,7 +50,7 @@ class Limits(NamedTuple):
     steps: Int[Array, ""]
 
 
-class History(NamedTuple):
+class Trace(NamedTuple):
     """A row for the initial design, then one for each step. Past the end, `level` is 0."""
 
     level: Int[Array, " rows"]
@@ -67,10 +67,10 @@ class State(NamedTuple):
     memory: Any
     steps: Int[Array, ""]
     done: Bool[Array, ""]
-    history: History
+    trace: Trace
 
 
-Score = Callable[[Emulator], Array]
+Score = Callable[[UnitEmulator], Array]
 
 
 def nrmse_at(points: Float[Array, "m d"], simulator: Callable[[Array], Any]) -> Score:
@@ -81,10 +81,10 @@ def nrmse_at(points: Float[Array, "m d"], simulator: Callable[[Array], Any]) -> 
     )
 
 
-def start(plan: Plan, key: Array, limits: Limits) -> State:
+def start(plan: Plan, key: Array, limits: CampaignLimits) -> State:
     """Choose and run the initial design."""
     sizes, dtype = plan.settings.initial, limits.costs.dtype
-    costs, model = limits.costs, plan.settings.model(dtype)
+    costs, model = limits.costs, plan.settings.model_in(dtype)
     shape = (len(sizes), capacity_for(most_rows(plan, 0)), plan.dimension)
     design, spent = empty_design(*shape, dtype, model.noise is not None), jnp.zeros((), dtype)
     for level, count in enumerate(sizes):
@@ -104,17 +104,19 @@ def start(plan: Plan, key: Array, limits: Limits) -> State:
         spent = _spent(plan, design, costs, spent + jnp.sum(prices))
 
     length = plan.most_steps + 1
-    history = History(
+    trace = Trace(
         level=jnp.zeros(length, jnp.int32),
         x=jnp.full((length, plan.dimension), jnp.nan, dtype),
         cost=jnp.full(length, spent),
         nrmse=jnp.full(length, jnp.nan, dtype),
     )
     memory = plan.settings.strategy.init(model, plan.dimension)
-    return State(key, design, memory, jnp.int32(0), jnp.bool_(False), history)
+    return State(key, design, memory, jnp.int32(0), jnp.bool_(False), trace)
 
 
-def advance(plan: Plan, state: State, limits: Limits, score: Score | None, rounds: int) -> State:
+def advance(
+    plan: Plan, state: State, limits: CampaignLimits, score: Score | None, rounds: int
+) -> State:
     """Up to `rounds` rounds. A campaign that is done, or has outgrown its design, waits."""
 
     def maybe_play(state: State, _: None) -> tuple[State, None]:
@@ -124,7 +126,7 @@ def advance(plan: Plan, state: State, limits: Limits, score: Score | None, round
     return jax.lax.scan(maybe_play, state, length=rounds)[0]
 
 
-def rows_needed(plan: Plan, state: State, limits: Limits) -> Any:
+def rows_needed(plan: Plan, state: State, limits: CampaignLimits) -> Any:
     """The capacity that the next round needs. It takes one campaign or many, in NumPy or JAX."""
     more = (limits.steps - state.steps).clip(0, plan.batch_size)
     return state.design.rows_needed(plan.settings.strategy.pooled, more)
@@ -135,43 +137,43 @@ def most_rows(plan: Plan, steps: int) -> int:
     first, *upper = sizes = plan.settings.initial
     if not plan.settings.strategy.pooled:
         # With noise, partners have rows on their own level.
-        return (max(sizes) if plan.settings.assumptions.noise is None else sum(sizes)) + steps
+        return (max(sizes) if plan.settings.model.noise is None else sum(sizes)) + steps
     return first + 2 * sum(upper) + min(len(sizes), 2) * steps
 
 
-def _play(plan: Plan, limits: Limits, score: Score | None, state: State) -> State:
+def _play(plan: Plan, limits: CampaignLimits, score: Score | None, state: State) -> State:
     """Refit, score, pick a batch and run it. A round that can pick nothing is the last."""
     settings, costs = plan.settings, limits.costs
-    model = settings.model(costs.dtype)
-    outlook = step.assess(settings.strategy, model, state.design, state.memory)
-    history, rows = state.history, jnp.arange(plan.most_steps + 1)
+    model = settings.model_in(costs.dtype)
+    assessed = step.assess(settings.strategy, model, state.design, state.memory)
+    trace, rows = state.trace, jnp.arange(plan.most_steps + 1)
     if score is not None:
-        error = jnp.where(rows >= state.steps, score(outlook.emulator), history.nrmse)
-        history = history._replace(nrmse=error)
+        error = jnp.where(rows >= state.steps, score(assessed.emulator), trace.nrmse)
+        trace = trace._replace(nrmse=error)
     prices = jnp.stack([costs, point_costs(costs)])
     ceiling = limits.budget * (1 + BUDGET_ROUNDING * jnp.finfo(costs.dtype).eps)
 
     def pick(carry: tuple, _: None) -> tuple[tuple, tuple]:
-        design, steps, batch, history = carry
-        spent, terrain = history.cost[-1], Terrain()
+        design, steps, batch, trace = carry
+        spent, constraints = trace.cost[-1], Constraints()
         affordable = spent + prices <= ceiling
         if plan.prices is not None:
             affordable = jnp.ones_like(affordable)
-            terrain = Terrain(prices=plan.prices, left=limits.budget - spent)
+            constraints = Constraints(prices=plan.prices, left=limits.budget - spent)
         explore = step.is_exploration(steps, settings.explore_every)
-        terms = (costs, affordable & (steps < limits.steps), batch, explore, terrain)
+        terms = (costs, affordable & (steps < limits.steps), batch, explore, constraints)
         request = step.Request(state.key, steps, *terms)
-        choice = step.pick(settings.strategy, outlook.assessment, design, request)
+        choice = step.pick(settings.strategy, assessed.assessment, design, request)
         wanted = jnp.stack([choice.valid, choice.valid & choice.paired])
         design, places = reserve(design, choice.level, choice.x, wanted, _noisy(model))
         spent = _spent(plan, design, costs, spent + _price(plan, choice.level, choice.x, places))
         now, later = choice.valid & (rows == steps + 1), rows > steps
-        history = history._replace(
-            level=jnp.where(now, choice.level + 1, history.level),
-            x=jnp.where(now[:, None], choice.x[None], history.x),
-            cost=jnp.where(later, spent, history.cost),
+        trace = trace._replace(
+            level=jnp.where(now, choice.level + 1, trace.level),
+            x=jnp.where(now[:, None], choice.x[None], trace.x),
+            cost=jnp.where(later, spent, trace.cost),
         )
-        return (design, steps + choice.valid, choice.batch, history), (choice, places, steps)
+        return (design, steps + choice.valid, choice.batch, trace), (choice, places, steps)
 
     def run(design: Design, picked: tuple) -> tuple[Design, None]:
         choice, places, steps = picked
@@ -179,17 +181,17 @@ def _play(plan: Plan, limits: Limits, score: Score | None, state: State) -> Stat
         outputs = jax.lax.switch(choice.level, branches, sum(settings.initial) + steps, choice.x)
         return record(design, choice.level, places, outputs), None
 
-    first = (state.design, state.steps, plan.batch, history)
-    (design, steps, _, history), picked = jax.lax.scan(pick, first, length=plan.batch_size)
+    first = (state.design, state.steps, plan.batch, trace)
+    (design, steps, _, trace), picked = jax.lax.scan(pick, first, length=plan.batch_size)
     design, _ = jax.lax.scan(run, design, picked)
-    return State(state.key, design, outlook.memory, steps, steps == state.steps, history)
+    return State(state.key, design, assessed.memory, steps, steps == state.steps, trace)
 
 
 def _batch_below(plan: Plan, design: Design, level: int, key: Array, costs: Array) -> Array:
     """The initial points of `level`: a single-level ES-LOO batch on the level below."""
     settings, strategy = plan.settings, plan.settings.initial_strategy()
     design = design.resized(capacity_for(sum(settings.initial[level - 1 : level + 1])))
-    model, alone = level_below(settings.model(costs.dtype), design, level)
+    model, alone = level_below(settings.model_in(costs.dtype), design, level)
     memory = strategy.init(model, plan.dimension)
     assessment = step.assess(strategy, model, alone, memory).assessment
 

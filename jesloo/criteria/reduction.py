@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jesloo.emulators.cokriging import Cokriging, Moments, Sites, prior_at, variance_left, whiten
-from jesloo.emulators.pool import Runs
+from jesloo.emulators.pool import PooledRuns
 from jesloo.gp.hierarchy import loadings, top_weights
 from jesloo.gp.kernels import distances
 from jesloo.gp.noise import Noise
@@ -29,7 +29,7 @@ class Lookahead(NamedTuple):
     model: Cokriging
     """With every run as a site, followed by the top-level reference points."""
     noise: Noise | None
-    runs: Runs
+    runs: PooledRuns
     whitener: Float[Array, "n n"]
     reference: Float[Array, "n r"]
     """The whitened covariance of the runs with the reference points."""
@@ -38,7 +38,7 @@ class Lookahead(NamedTuple):
 
 
 def look_ahead(
-    model: Cokriging, noise: Noise | None, runs: Runs, reference: Float[Array, "r d"]
+    model: Cokriging, noise: Noise | None, runs: PooledRuns, reference: Float[Array, "r d"]
 ) -> Lookahead:
     """`runs` are those that the model was fitted to, and any that are pending."""
     count, top = len(runs.x), len(model.centre) - 1
@@ -64,7 +64,7 @@ def look_ahead(
     )
 
 
-def _noise_ahead(model: Cokriging, noise: Noise | None, runs: Runs, mean: Array) -> Array:
+def _noise_ahead(model: Cokriging, noise: Noise | None, runs: PooledRuns, mean: Array) -> Array:
     """The noise's variance in each point's mean, once its pending runs are in."""
     if noise is None or runs.replicates is None:
         return jnp.zeros_like(mean)

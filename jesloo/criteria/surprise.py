@@ -26,15 +26,15 @@ def surprise(emulator: Ensemble, points: Float[Array, "r d"]) -> Float[Array, " 
     # An error that is mostly noise says little of the emulator.
     relative = 1 + signal * (jnp.where(typical > 0, squares / typical, 1) - 1)
 
-    def shrunk(rates: Array, x: Array, mask: Array, values: Array) -> Array:
-        scale = (rates / jnp.max(rates))[None, :]
+    def shrunk(inverse_lengthscales: Array, x: Array, mask: Array, values: Array) -> Array:
+        scale = (inverse_lengthscales / jnp.max(inverse_lengthscales))[None, :]
         average = nearby(points * scale, x * scale, mask, values, 4)
         count = jnp.sum(mask, dtype=values.dtype)
         return (count * average + IMAGINARY_RUNS) / (count + IMAGINARY_RUNS)
 
-    each = emulator.models.parameters.components.rates[..., :-1]
-    rates = jnp.sum(emulator.shares[:, None, None] * each, axis=0)
-    local = jax.vmap(shrunk)(rates, residuals.x, members, relative)
+    each = emulator.models.parameters.components.inverse_lengthscales[..., :-1]
+    inverse_lengthscales = jnp.sum(emulator.shares[:, None, None] * each, axis=0)
+    local = jax.vmap(shrunk)(inverse_lengthscales, residuals.x, members, relative)
     variance = loo.variance * jnp.maximum(signal, jnp.finfo(signal.dtype).eps)
     shares = top_weights(emulator.rho) ** 2 * level_means(variance, members)
     return dot(shares / jnp.sum(shares), local)

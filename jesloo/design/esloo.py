@@ -13,10 +13,10 @@ from jesloo.checks import whole
 from jesloo.criteria.pei import log_pei_terms
 from jesloo.criteria.repulsion import MOST_EDGE_POINTS, repellers
 from jesloo.criteria.statistic import Others, check_others, e_statistic, top_level_error
+from jesloo.design.constraints import Constraints
 from jesloo.design.costs import point_costs
 from jesloo.design.search import Search
 from jesloo.design.strategy import Criterion
-from jesloo.design.terrain import Terrain
 from jesloo.emulators import multilevel
 from jesloo.emulators.multilevel import AtDesign, MultiLevel, refit
 from jesloo.gp.data import Design
@@ -91,7 +91,12 @@ class ESLOO:
         return assessment, memory._replace(errors=warm)
 
     def criterion(
-        self, assessment: Assessment, design: Design, costs: Array, shift: Array, terrain: Terrain
+        self,
+        assessment: Assessment,
+        design: Design,
+        costs: Array,
+        shift: Array,
+        constraints: Constraints,
     ) -> Criterion:
         moving = jax.vmap(partial(repellers, edge_points=self.edge_points))(
             design.x, assessment.errors.mask, design.taken

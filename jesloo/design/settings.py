@@ -22,11 +22,11 @@ class Settings:
     initial: tuple[int, ...]
     initial_design: str
     explore_every: int | None
-    assumptions: Model
+    model: Model
 
-    def model(self, dtype: DTypeLike) -> Model:
+    def model_in(self, dtype: DTypeLike) -> Model:
         """The model, in the working precision."""
-        model = self.assumptions
+        model = self.model
         return replace(model, rho=model.rho.astype(dtype), bounds=model.bounds.astype(dtype))
 
     def initial_strategy(self) -> ESLOO:

@@ -13,17 +13,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jesloo.design.batch import Batch, take
+from jesloo.design.constraints import Constraints
 from jesloo.design.search import maximise
-from jesloo.design.strategy import Emulator, Strategy
-from jesloo.design.terrain import Terrain
+from jesloo.design.strategy import Strategy, UnitEmulator
 from jesloo.gp.data import Design
 from jesloo.gp.model import Model
 
 
-class Outlook(NamedTuple):
+class Assessed(NamedTuple):
     """All that follows from one set of results. Every pick of a batch shares it."""
 
-    emulator: Emulator
+    emulator: UnitEmulator
     assessment: Any
     memory: Any
     """The warm starts that this step leaves for the next."""
@@ -42,7 +42,7 @@ class Request(NamedTuple):
     batch: Batch
     explore: Any
     """Whether to take a random point on an upper level instead, if one is open."""
-    terrain: Terrain = Terrain()
+    constraints: Constraints = Constraints()
 
 
 class Choice(NamedTuple):
@@ -63,48 +63,52 @@ class Choice(NamedTuple):
     """The row of the level's point that is to be run again, or -1 for a new point."""
 
 
-def assess(strategy: Strategy, model: Model, design: Design, memory: Any) -> Outlook:
+def assess(strategy: Strategy, model: Model, design: Design, memory: Any) -> Assessed:
     """Refit the emulator, and let the strategy weigh it up."""
     emulator, memory = strategy.fit(model, design, memory)
-    return Outlook(emulator, *strategy.assess(model, emulator, memory))
+    return Assessed(emulator, *strategy.assess(model, emulator, memory))
 
 
 @partial(jax.jit, static_argnums=0)
 def pick(strategy: Strategy, assessment: Any, design: Design, request: Request) -> Choice:
     """The point and level with the greatest criterion per unit cost."""
-    levels, terrain, (shift, lots) = len(design.x), request.terrain, _draws(design, request)
-    criterion = strategy.criterion(assessment, design, request.costs, shift, terrain)
+    levels, constraints, (shift, uniforms) = (
+        len(design.x),
+        request.constraints,
+        _draws(design, request),
+    )
+    criterion = strategy.criterion(assessment, design, request.costs, shift, constraints)
     always_paired = not strategy.pooled
 
     def score(level: Array, row: Any, points: Array) -> Array:
-        points = terrain.snap(points)
-        success = terrain.log_success(design, points, level, criterion.margin)
+        points = constraints.snap(points)
+        success = constraints.log_success(design, points, level, criterion.margin)
         value = criterion.score(row, points) + success
-        return value - terrain.surcharge(points, request.costs, always_paired)[level]
+        return value - constraints.log_relative_cost(points, request.costs, always_paired)[level]
 
     points, scores = jax.vmap(
         lambda level, row: maximise(partial(score, level, row), shift, strategy.search)
     )(jnp.arange(levels), criterion.levels)
-    points = terrain.snap(points)
+    points = constraints.snap(points)
     alone, with_partner = request.affordable
     is_open = (with_partner if always_paired else alone) & (request.batch.quota > 0)
-    is_open &= jnp.diagonal(terrain.affords(points, levels, always_paired))
+    is_open &= jnp.diagonal(constraints.affords(points, levels, always_paired))
     upper = is_open & (jnp.arange(levels) > 0)
     explore = request.explore & jnp.any(upper)
     # An open level must beat a closed one even when nothing on it is worth anything.
-    ranking = jnp.where(explore, lots, jnp.maximum(scores, jnp.finfo(scores.dtype).min))
+    ranking = jnp.where(explore, uniforms, jnp.maximum(scores, jnp.finfo(scores.dtype).min))
     level = jnp.argmax(jnp.where(jnp.where(explore, upper, is_open), ranking, -jnp.inf))
 
     def fits(points: Array, paired: bool = always_paired) -> Array:
-        return terrain.affords(points, levels, paired)[level]
+        return constraints.affords(points, levels, paired)[level]
 
-    random = terrain.snap(shift[None])
+    random = constraints.snap(shift[None])
     x, repeats = jnp.where(explore & fits(random)[0], random[0], points[level]), jnp.int32(-1)
     if design.replicates is not None:
         sites, row = design.x[level], jax.tree.map(lambda part: part[level], criterion.levels)
         margins = criterion.prefers_repeat(level, x, sites, partial(score, level, row))
         usable = design.taken[level] & fits(sites) & ~explore
-        usable &= True if terrain.failed is None else ~terrain.failed[level]
+        usable &= True if constraints.failed is None else ~constraints.failed[level]
         best = jnp.argmax(jnp.where(usable, margins, -jnp.inf)).astype(jnp.int32)
         repeats = jnp.where(usable[best] & (margins[best] > 0), best, repeats)
         x = jnp.where(repeats < 0, x, sites[best])
@@ -115,21 +119,21 @@ def pick(strategy: Strategy, assessment: Any, design: Design, request: Request) 
 
 
 @partial(jax.jit, static_argnums=0)
-def weigh(
+def criterion_terms(
     strategy: Strategy, assessment: Any, design: Design, request: Request, points: Array
 ) -> OrderedDict[str, Float[Array, "levels m"]]:
     """The named terms that add up to what `pick` maximises, at points that can be run."""
-    terrain, shift = request.terrain, _draws(design, request)[0]
-    criterion = strategy.criterion(assessment, design, request.costs, shift, terrain)
+    constraints, shift = request.constraints, _draws(design, request)[0]
+    criterion = strategy.criterion(assessment, design, request.costs, shift, constraints)
     parts = criterion.parts or (lambda row, points: {"score": criterion.score(row, points)})
-    surcharge = terrain.surcharge(points, request.costs, not strategy.pooled)
+    log_relative_cost = constraints.log_relative_cost(points, request.costs, not strategy.pooled)
 
     def terms(level: Array, row: Any) -> OrderedDict[str, Array]:
         found = parts(row, points)
-        if terrain.prices is not None:
-            found["cost"] = found.get("cost", 0) - surcharge[level]
-        if terrain.failed is not None:
-            found["chance of success"] = terrain.log_success(
+        if constraints.prices is not None:
+            found["cost"] = found.get("cost", 0) - log_relative_cost[level]
+        if constraints.failed is not None:
+            found["chance of success"] = constraints.log_success(
                 design, points, level, criterion.margin
             )
         return OrderedDict((k, jnp.broadcast_to(v, len(points))) for k, v in found.items())
@@ -138,7 +142,7 @@ def weigh(
 
 
 def _draws(design: Design, request: Request) -> tuple[Array, Array]:
-    """A random point, and a lot for each level: in float32, so that both precisions agree."""
+    """A random point, and a uniform for each level: in float32, so that both precisions agree."""
     levels, _, dimension = design.x.shape
     key = jax.random.fold_in(request.key, request.number)
     draws = jax.random.uniform(key, (dimension + levels,), jnp.float32).astype(design.x.dtype)

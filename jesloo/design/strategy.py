@@ -5,8 +5,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
 from jaxtyping import Array, Float
 
+from jesloo.design.constraints import MARGIN, Constraints
 from jesloo.design.search import Search
-from jesloo.design.terrain import MARGIN, Terrain
 from jesloo.emulators.residuals import Residuals
 from jesloo.gp.data import Design
 from jesloo.gp.model import Model
@@ -14,7 +14,7 @@ from jesloo.gp.noise import Noise
 from jesloo.gp.process import LeaveOneOut
 
 
-class Emulator(Protocol):
+class UnitEmulator(Protocol):
     """A fitted emulator on the unit cube. It is a pytree."""
 
     @property
@@ -38,8 +38,8 @@ class Emulator(Protocol):
     def quantiles(self, points: Any, probabilities: Any, level: int = -1) -> Array:
         """A level's quantiles, with a row for each probability."""
 
-    def sample(self, points: Any, normals: Any, lots: Any, level: int = -1) -> Array:
-        """A joint draw of a level for each row of `normals` and each lot, uniform on (0, 1)."""
+    def sample(self, points: Any, normals: Any, uniforms: Any, level: int = -1) -> Array:
+        """A joint draw of a level for each row of `normals` and each entry of `uniforms`."""
 
     def residuals(self) -> Residuals:
         """Each level's LOO errors."""
@@ -85,17 +85,23 @@ class Strategy(Protocol):
     def init(self, model: Model, dimension: int) -> Any:
         """The memory, of warm starts, before the first fit."""
 
-    def fit(self, model: Model, design: Design, memory: Any) -> tuple[Emulator, Any]:
+    def fit(self, model: Model, design: Design, memory: Any) -> tuple[UnitEmulator, Any]:
         """The emulator of the finished runs, and the next memory."""
 
     def assess(self, model: Model, emulator: Any, memory: Any) -> tuple[Any, Any]:
         """The rest of the work done once for each set of results, and the next memory."""
 
     def criterion(
-        self, assessment: Any, design: Design, costs: Array, shift: Array, terrain: Terrain, /
+        self,
+        assessment: Any,
+        design: Design,
+        costs: Array,
+        shift: Array,
+        constraints: Constraints,
+        /,
     ) -> Criterion:
         """The criterion, given the pending runs, each level's cost and a random point.
 
         The pick itself rounds points, avoids failures and follows varying costs, so
-        a strategy may ignore `terrain`.
+        a strategy may ignore `constraints`.
         """

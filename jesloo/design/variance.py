@@ -18,10 +18,10 @@ from jesloo.criteria.reduction import (
     look_ahead,
     partner_pays,
 )
+from jesloo.design.constraints import Constraints
 from jesloo.design.costs import spending
 from jesloo.design.search import Search, lattice
 from jesloo.design.strategy import Criterion
-from jesloo.design.terrain import Terrain
 from jesloo.emulators import training
 from jesloo.emulators.ensemble import Ensemble
 from jesloo.emulators.pool import pool
@@ -31,7 +31,7 @@ from jesloo.gp.data import Design
 from jesloo.gp.model import Model
 
 REFERENCE_POINTS = 256
-LOT_SPREAD = 101  # Takes a lot from the digits of the random point that move the lattices least.
+DIGIT_SHIFT = 101  # Brings up the digits of the random point that move the lattices least.
 # Added to the log score of a level that is owed a run: more than any two scores differ by.
 PRECEDENCE = 200.0
 # A replicate adds no row to the emulator and measures the noise, so it need only be this share as
@@ -41,7 +41,7 @@ GOOD_ENOUGH = 0.9
 # So error counts less and less beyond it, by this power of the chance of success. Were it to stop
 # counting at once, no run would be drawn to the edge, and good ground would stay unexplored.
 SOFT_EDGE = 0.008
-# That pull is towards failure, so these strategies keep a wider margin than the terrain's own.
+# That pull is towards failure, so these strategies keep a wider margin than the usual one.
 WIDE_MARGIN = 4.0
 
 
@@ -81,15 +81,20 @@ class IntegratedVariance:
         return emulator, memory
 
     def criterion(
-        self, emulator: Ensemble, design: Design, costs: Array, shift: Array, terrain: Terrain
+        self,
+        emulator: Ensemble,
+        design: Design,
+        costs: Array,
+        shift: Array,
+        constraints: Constraints,
     ) -> Criterion:
         # Moved anew at each pick, and not with the candidates, so that no point is favoured.
-        reference = terrain.snap(lattice(REFERENCE_POINTS, 7 * shift))
+        reference = constraints.snap(lattice(REFERENCE_POINTS, 7 * shift))
         # One of the models says what share of the variance a run would remove. They take turns.
-        chosen = emulator.drawn((LOT_SPREAD * shift[0]) % 1)
+        chosen = emulator.drawn((DIGIT_SHIFT * shift[0]) % 1)
         model = jax.tree.map(lambda part: part[chosen], emulator.models)
         ahead = look_ahead(model, emulator.noise, pool(design), reference)
-        log_success = partial(terrain.log_success, design, margin=WIDE_MARGIN)
+        log_success = partial(constraints.log_success, design, margin=WIDE_MARGIN)
         weights = jnp.exp(SOFT_EDGE * log_success(reference, len(costs) - 1))
         worth = self.worth(emulator, ahead, reference, self.weights(emulator, reference) * weights)
         levels, spent = jnp.arange(len(costs)), spending(design, costs)
@@ -97,7 +102,7 @@ class IntegratedVariance:
         precedence = jnp.where(owed, PRECEDENCE, 0)
 
         def needs_partner(level: Array, x: Array) -> Array | bool:
-            here = costs if terrain.prices is None else terrain.prices(x[None])[:, 0]
+            here = costs if constraints.prices is None else constraints.prices(x[None])[:, 0]
             safe = log_success(x[None], level - 1)[0] > -math.log(2)
             return self.partners == "always" or partner_pays(ahead, x, level, here) & safe
 

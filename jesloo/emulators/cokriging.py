@@ -15,7 +15,7 @@ from jesloo.emulators.component import Inputs
 from jesloo.emulators.observations import Observations, Observed
 from jesloo.emulators.outputs import Units, members_of
 from jesloo.emulators.priors import Parameters, chance_related
-from jesloo.emulators.scale import bow
+from jesloo.emulators.scale import exponential_warp
 from jesloo.gp import process
 from jesloo.gp.hierarchy import level_means, loadings
 from jesloo.gp.kernels import Profile, coincide
@@ -62,7 +62,7 @@ class Cokriging(NamedTuple):
     """A row per level: each of its runs, given its others and the levels below."""
     jitter: Float[Array, ""]
     rho: Float[Array, " levels"]
-    """The standardised `rho`, once the runs have also set its lever."""
+    """The standardised `rho`, with the correction that the runs give it."""
     rho_variance: Float[Array, " levels"]
 
     def predict(self, points: Float[Array, "m d"], level: int) -> tuple[Array, Array]:
@@ -130,7 +130,9 @@ class Cokriging(NamedTuple):
 def prior_at(emulator: Cokriging, points: Float[Array, "m d"], level: Array | int) -> Moments:
     """The prior of `f_level` at some points. `level` is one index, or one for each point."""
     sites, parameters = emulator.sites, emulator.parameters
-    ours, theirs = ((x - 0.5, bow(x, parameters.warp[None, :])) for x in (points, sites.x))
+    ours, theirs = (
+        (x - 0.5, exponential_warp(x, parameters.warp[None, :])) for x in (points, sites.x)
+    )
     levels = jnp.broadcast_to(level, len(points))
     zero = jnp.zeros(len(points), points.dtype)
     mean, variance, belows = zero, zero, []
@@ -157,7 +159,7 @@ def prior_at(emulator: Cokriging, points: Float[Array, "m d"], level: Array | in
 def condition(model: Model, data: Observations, found: Observed) -> Cokriging:
     """Add the levels from the cheapest up, as each needs the predictions of the one below."""
     runs, parameters = data.runs, found.parameters
-    points = (runs.x - 0.5, bow(runs.x, parameters.warp[None, :]))
+    points = (runs.x - 0.5, exponential_warp(runs.x, parameters.warp[None, :]))
     extra = jnp.diag(parameters.roughness[runs.level] + found.noise)
 
     def next_level(carry: tuple[Array, Array, Array], level: tuple) -> tuple[tuple, tuple]:
@@ -181,8 +183,8 @@ def condition(model: Model, data: Observations, found: Observed) -> Cokriging:
     (*_, whitener), (below, centre, weights, loo) = jax.lax.scan(
         next_level, (jnp.zeros_like(found.t), matrix, matrix), levels
     )
-    lever = parameters.components.lever
-    arms = loadings(parameters.rho)[runs.level].T * below * lever[:, None]
+    prior_variance = parameters.components.rho_prior_variance
+    regressors = loadings(parameters.rho)[runs.level].T * below * prior_variance[:, None]
     return Cokriging(
         parameters=parameters,
         profiles=profiles,
@@ -195,8 +197,10 @@ def condition(model: Model, data: Observations, found: Observed) -> Cokriging:
         whitener=whitener,
         loo=loo,
         jitter=data.jitter,
-        rho=parameters.rho + dot(arms, weights[-1]),
-        rho_variance=jnp.maximum(lever - jnp.sum(dot(arms, whitener.T) ** 2, axis=1), 0),
+        rho=parameters.rho + dot(regressors, weights[-1]),
+        rho_variance=jnp.maximum(
+            prior_variance - jnp.sum(dot(regressors, whitener.T) ** 2, axis=1), 0
+        ),
     )
 
 

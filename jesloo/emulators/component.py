@@ -3,7 +3,8 @@
 With `w` the warped point, `u` the centred prediction of the level below, and `s` the product
 `sum_k relevance_k (x_k - 1/2) (x'_k - 1/2)`, the covariance is
 
-    a(x) a(x') k(|rates * ((w, u) - (w', u'))|) + offset + lever u u' + linear s + quadratic s^2
+    a(x) a(x') k(|inverse_lengthscales * ((w, u) - (w', u'))|)
+        + offset + rho_prior_variance u u' + linear s + quadratic s^2
     a(x)^2 = variance exp(tilt . (x - 1/2)) + drift u^2
 """
 
@@ -20,14 +21,14 @@ from jesloo.gp.precision import dot
 class Component(NamedTuple):
     """One level's hyperparameters, in its standardised units."""
 
-    rates: Float[Array, "*levels d+1"]
+    inverse_lengthscales: Float[Array, "*levels d+1"]
     """One over the length scale of each input, and of the level below as one more input."""
     variance: Float[Array, "*levels"]
     tilt: Float[Array, "*levels d"]
     drift: Float[Array, "*levels"]
     """How much `rho` may vary over the space."""
     offset: Float[Array, "*levels"]
-    lever: Float[Array, "*levels"]
+    rho_prior_variance: Float[Array, "*levels"]
     """How much `rho` may be off by, everywhere."""
     relevance: Float[Array, "*levels d"]
     linear: Float[Array, "*levels"]
@@ -103,17 +104,17 @@ def contracted(
 
     product, nothing = _product(part, at, at), jnp.zeros_like(at.below)
     rows = Component(
-        rates=-part.rates[None, :] * spreads[:, :count],
+        inverse_lengthscales=-part.inverse_lengthscales[None, :] * spreads[:, :count],
         variance=sizes[:, 0],
         tilt=sizes[:, 2:],
         drift=sizes[:, 1],
         offset=nothing,  # These two are not fitted.
-        lever=nothing,
+        rho_prior_variance=nothing,
         relevance=x * dot((part.linear + 2 * part.quadratic * product) * weights, x),
         linear=jnp.sum(product * weights, axis=1),
         quadratic=jnp.sum(product**2 * weights, axis=1),
     )
-    return rows, -(part.rates[None, :-1] ** 2) * spreads[:, count:]
+    return rows, -(part.inverse_lengthscales[None, :-1] ** 2) * spreads[:, count:]
 
 
 def _amplitude(part: Component, at: Inputs) -> Float[Array, " m"]:
@@ -121,7 +122,10 @@ def _amplitude(part: Component, at: Inputs) -> Float[Array, " m"]:
 
 
 def _distance(part: Component, a: Inputs, b: Inputs) -> Float[Array, "m n"]:
-    return distances(a.coordinates() * part.rates[None, :], b.coordinates() * part.rates[None, :])
+    return distances(
+        a.coordinates() * part.inverse_lengthscales[None, :],
+        b.coordinates() * part.inverse_lengthscales[None, :],
+    )
 
 
 def _product(part: Component, a: Inputs, b: Inputs) -> Float[Array, "m n"]:
@@ -129,4 +133,8 @@ def _product(part: Component, a: Inputs, b: Inputs) -> Float[Array, "m n"]:
 
 
 def _trend(part: Component, belows: Array, product: Array) -> Array:
-    return part.offset + part.lever * belows + product * (part.linear + part.quadratic * product)
+    return (
+        part.offset
+        + part.rho_prior_variance * belows
+        + product * (part.linear + part.quadratic * product)
+    )

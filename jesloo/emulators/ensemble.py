@@ -83,20 +83,20 @@ class Ensemble(NamedTuple):
         self,
         points: Float[Array, "m d"],
         normals: Float[Array, "count m"],
-        lots: Float[Array, " count"],
+        uniforms: Float[Array, " count"],
         level: int = -1,
     ) -> Float[Array, "count m"]:
-        """Joint draws. Each comes from the model that its lot, uniform on (0, 1), falls to."""
+        """Joint draws. Each comes from the model that its entry of `uniforms` selects."""
         modelled = self._modelled(Cokriging.joint, points, level)
         each = jax.lax.map(
             lambda model: model[0].output(draw(model[1], model[2], normals)),
             (self.models.units.scale, *modelled),
         )
-        return each[self.drawn(lots), jnp.arange(len(lots))]
+        return each[self.drawn(uniforms), jnp.arange(len(uniforms))]
 
-    def drawn(self, lots: Array) -> Array:
-        """The index of the model that each lot falls to."""
-        return jnp.searchsorted(jnp.cumsum(self.shares)[:-1], lots, method="compare_all")
+    def drawn(self, uniforms: Array) -> Array:
+        """The model that each draw from the uniform on (0, 1) selects, by its index."""
+        return jnp.searchsorted(jnp.cumsum(self.shares)[:-1], uniforms, method="compare_all")
 
     @jax.jit
     def residuals(self) -> Residuals:

@@ -12,8 +12,8 @@ from jesloo.emulators import component
 from jesloo.emulators.cokriging import Sites, whiten
 from jesloo.emulators.component import Component, Inputs, Terms
 from jesloo.emulators.observations import Observations, observed
-from jesloo.emulators.priors import Character
-from jesloo.emulators.scale import bow
+from jesloo.emulators.priors import ModelPrior
+from jesloo.emulators.scale import exponential_warp
 from jesloo.gp.hierarchy import loadings
 from jesloo.gp.kernels import Profile
 from jesloo.gp.model import Model
@@ -44,7 +44,7 @@ class _Posed(NamedTuple):
 
 def negative_log_posterior(
     model: Model,
-    character: Character,
+    model_prior: ModelPrior,
     data: Observations,
     sites: Sites,
     seen: Bool[Array, " n"],
@@ -59,7 +59,7 @@ def negative_log_posterior(
     """
 
     def pose(draws: Array) -> tuple[_Posed, tuple[_Posed, Array]]:
-        found = observed(model, character, data, draws)
+        found = observed(model, model_prior, data, draws)
         parameters, log_slopes = found.parameters, jnp.where(seen, jnp.log(found.slope), 0)
         posed = _Posed(
             shape=_Shape(parameters.components, parameters.warp, loadings(parameters.rho)),
@@ -100,7 +100,7 @@ def _covariance(
 ) -> tuple[Float[Array, "n n"], Callable[[Array], Float[Array, "n p"]]]:
     """`K`, and the function that takes a matrix `B` to `sum_j B_ij dK_ij / d draws`."""
     warps = jnp.broadcast_to(shape.warp, sites.x.shape)
-    warped, moves = jax.jvp(partial(bow, sites.x), (warps,), (jnp.ones_like(warps),))
+    warped, moves = jax.jvp(partial(exponential_warp, sites.x), (warps,), (jnp.ones_like(warps),))
     inputs, loading = partial(Inputs, sites.x - 0.5, warped), shape.loading[sites.level].T
     on_level = jax.nn.one_hot(sites.level, len(loading), dtype=warped.dtype)
 

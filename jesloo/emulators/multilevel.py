@@ -75,9 +75,9 @@ class MultiLevel(NamedTuple):
 
     @partial(jax.jit, static_argnums=4)
     def sample(
-        self, points: Array, normals: Float[Array, "count m"], lots: Array, level: int = -1
+        self, points: Array, normals: Float[Array, "count m"], uniforms: Array, level: int = -1
     ) -> Float[Array, "count m"]:
-        """Joint draws. There is one model, so the lots decide nothing."""
+        """Joint draws. There is one model, so the uniforms decide nothing."""
         mean, covariance = self.joint(points, level)
         return process.draw(mean, covariance, normals)
 

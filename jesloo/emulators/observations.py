@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jesloo.emulators.outputs import Extent, Units, extent_of, members_of
-from jesloo.emulators.pool import Runs
-from jesloo.emulators.priors import Character, Parameters, parameters_of
+from jesloo.emulators.pool import PooledRuns
+from jesloo.emulators.priors import ModelPrior, Parameters, parameters_of
 from jesloo.gp.likelihood import Scatter
 from jesloo.gp.model import Model
 from jesloo.gp.noise import Noise, scatter
@@ -18,7 +18,7 @@ from jesloo.gp.precision import least_jitter
 class Observations(NamedTuple):
     """What all the models are fitted to."""
 
-    runs: Runs
+    runs: PooledRuns
     extent: Extent
     jitter: Float[Array, ""]
     scatter: Scatter | None
@@ -41,7 +41,7 @@ class Observed(NamedTuple):
     """Its curvature in the noise's log variance."""
 
 
-def observations_of(model: Model, runs: Runs, noise: Noise | None) -> Observations:
+def observations_of(model: Model, runs: PooledRuns, noise: Noise | None) -> Observations:
     """`noise` gives the shape of the noise, as last learnt."""
     extent, found = extent_of(model, runs), None
     if runs.replicates is not None and noise is not None:
@@ -53,11 +53,11 @@ def observations_of(model: Model, runs: Runs, noise: Noise | None) -> Observatio
 
 
 def observed(
-    model: Model, character: Character, data: Observations, draws: Float[Array, " p"]
+    model: Model, model_prior: ModelPrior, data: Observations, draws: Float[Array, " p"]
 ) -> Observed:
     """Noise is in the user's units, and is carried to the modelled scale by the slope there."""
     runs, extent = data.runs, data.extent
-    parameters, units = parameters_of(model, character, runs, extent, draws)
+    parameters, units = parameters_of(model, model_prior, runs, extent, draws)
     t = units.standardised(jnp.where(runs.finished, runs.y, extent.low), runs.level)
     slope, log_size = units.slope(t, runs.level) / extent.width, parameters.log_scatter
     noise, squares, freedom = jnp.zeros_like(t), jnp.zeros_like(log_size), jnp.zeros_like(log_size)

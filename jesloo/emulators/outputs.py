@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jesloo.emulators.pool import Runs
+from jesloo.emulators.pool import PooledRuns
 from jesloo.emulators.scale import Scale
 from jesloo.gp.hierarchy import level_means
 from jesloo.gp.model import MEANS, TRANSFORMS, Model
@@ -53,7 +53,7 @@ class Units(NamedTuple):
         return self.unit / jnp.roll(self.unit, 1)
 
 
-def extent_of(model: Model, runs: Runs) -> Extent:
+def extent_of(model: Model, runs: PooledRuns) -> Extent:
     """A noisy output near either end would decide a fitted curvature, so with noise none is."""
     y, transform = runs.y, model.transform[0]
     low, high = jnp.nanmin(y), jnp.nanmax(y)
@@ -74,7 +74,7 @@ def extent_of(model: Model, runs: Runs) -> Extent:
     )
 
 
-def units_of(model: Model, runs: Runs, scale: Scale) -> Units:
+def units_of(model: Model, runs: PooledRuns, scale: Scale) -> Units:
     """Each level is centred on its mean, unless any level's prior mean is to be zero.
 
     The level below has a say in the unit, as a few outputs may happen to be alike.
@@ -97,7 +97,7 @@ def units_of(model: Model, runs: Runs, scale: Scale) -> Units:
     return Units(scale, centre, unit)
 
 
-def members_of(model: Model, runs: Runs) -> Bool[Array, "levels n"]:
+def members_of(model: Model, runs: PooledRuns) -> Bool[Array, "levels n"]:
     """Which rows are each level's finished runs."""
     levels = jnp.arange(len(model.rho), dtype=runs.level.dtype)
     return runs.finished[None, :] & (runs.level[None, :] == levels[:, None])

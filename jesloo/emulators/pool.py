@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jesloo.gp.data import Design, Replicates
 
 
-class Runs(NamedTuple):
+class PooledRuns(NamedTuple):
     """The finished runs, then those without a result, then padding.
 
     So a new pending run moves no finished one.
@@ -24,7 +24,7 @@ class Runs(NamedTuple):
     replicates: Replicates | None
 
 
-def pool(design: Design) -> Runs:
+def pool(design: Design) -> PooledRuns:
     """The table has the design's capacity, which must be `rows_needed(pooled=True)` or more."""
     levels, capacity = design.y.shape
     partners = jnp.where(design.paired, design.partner, jnp.nan)
@@ -35,4 +35,4 @@ def pool(design: Design) -> Runs:
     level = jnp.maximum(point // capacity - is_partner, 0).astype(jnp.int32)
     x = design.x.reshape(levels * capacity, -1)[point]
     replicates = jax.tree.map(lambda part: part.ravel()[point], design.replicates)
-    return Runs(x, level, y[rows], ~jnp.isnan(y[rows]), taken[rows], replicates)
+    return PooledRuns(x, level, y[rows], ~jnp.isnan(y[rows]), taken[rows], replicates)

@@ -16,13 +16,13 @@ from numpy.typing import NDArray
 
 from jesloo.emulators.component import Component
 from jesloo.emulators.outputs import Extent, Units, units_of
-from jesloo.emulators.pool import Runs
+from jesloo.emulators.pool import PooledRuns
 from jesloo.emulators.scale import Scale
 from jesloo.gp.model import MEANS, Model
 from jesloo.gp.multistart import prior_centre
 
 
-class Character(NamedTuple):
+class ModelPrior(NamedTuple):
     """What sets one model apart. With `kernel="auto"`, each also has its own of `AUTO`."""
 
     warp: Array | float
@@ -35,10 +35,10 @@ class Character(NamedTuple):
     """1 if a level's length scales are centred on those of the level below, or else 0."""
 
 
-CHARACTERS = (
-    Character(warp=0, tilt=0, trend=0, inherits=0),  # For a response that is alike everywhere.
-    Character(warp=1.75, tilt=0, trend=1, inherits=1),
-    Character(warp=1, tilt=1, trend=1, inherits=1),
+MODEL_PRIORS = (
+    ModelPrior(warp=0, tilt=0, trend=0, inherits=0),  # For a response that is alike everywhere.
+    ModelPrior(warp=1.75, tilt=0, trend=1, inherits=1),
+    ModelPrior(warp=1, tilt=1, trend=1, inherits=1),
 )
 
 
@@ -143,7 +143,11 @@ def chance_related(rho: Array, variance: Array) -> Array:
 
 
 def parameters_of(
-    model: Model, character: Character, runs: Runs, extent: Extent, flat: Float[Array, " p"]
+    model: Model,
+    model_prior: ModelPrior,
+    runs: PooledRuns,
+    extent: Extent,
+    flat: Float[Array, " p"],
 ) -> tuple[Parameters, Units]:
     """The hyperparameters at some draws, which are given as one vector."""
     levels, dimension = len(model.rho), runs.x.shape[1]
@@ -152,21 +156,21 @@ def parameters_of(
     units = units_of(model, runs, Scale(extent.low, extent.width, curvature))
 
     corrects, estimated = model.rho != 0, model.estimate_rho.astype(flat.dtype)
-    log_lengths = _log_lengths(draws, corrects & (character.inherits > 0))
+    log_lengths = _log_lengths(draws, corrects & (model_prior.inherits > 0))
     bend = estimated * jnp.exp(-BEND_LENGTH.at(draws.bend_length))
     log_deviation = jnp.where(
         corrects, CORRECTION_DEVIATION.at(draws.deviation), FIRST_DEVIATION.at(draws.deviation)
     )
     has_mean = (model.mean != MEANS.index("zero")).astype(flat.dtype)
-    trend = character.trend * has_mean * jnp.exp(2 * log_deviation)
+    trend = model_prior.trend * has_mean * jnp.exp(2 * log_deviation)
     vague = VAGUE_LINEAR * (model.mean == MEANS.index("linear")).astype(flat.dtype)
     components = Component(
-        rates=jnp.column_stack([jnp.exp(-log_lengths), bend]),
+        inverse_lengthscales=jnp.column_stack([jnp.exp(-log_lengths), bend]),
         variance=jnp.exp(2 * log_deviation),
-        tilt=character.tilt * draws.tilt,
+        tilt=model_prior.tilt * draws.tilt,
         drift=estimated * jnp.exp(2 * DRIFT.at(draws.drift)),
         offset=has_mean,
-        lever=estimated * RHO.deviation**2,
+        rho_prior_variance=estimated * RHO.deviation**2,
         # A uniform input has variance 1/12, so a point's product with itself is 1 on average.
         relevance=12 * jax.nn.softmax(-RELEVANCE_POWER * log_lengths, axis=1),
         linear=vague + trend * jnp.exp(2 * LINEAR.at(draws.linear)),
@@ -174,7 +178,7 @@ def parameters_of(
     )
     parameters = Parameters(
         components=components,
-        warp=character.warp * draws.warp,
+        warp=model_prior.warp * draws.warp,
         rho=jnp.where(model.estimate_rho, RHO.at(draws.rho), model.rho / units.rise()),
         # A given `rho` hands on all of the level below, and the top level hands on nothing.
         roughness=jnp.roll(estimated, -1) * jnp.exp(2 * ROUGHNESS.at(draws.roughness)),

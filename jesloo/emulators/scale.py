@@ -20,7 +20,7 @@ NEAR_ZERO = 1e-3
 WIDEST_LOG_DEVIATION = 1.0
 
 
-def bow(u: Array, curvature: Array) -> Array:
+def exponential_warp(u: Array, curvature: Array) -> Array:
     """`expm1(c u) / expm1(c)`, which keeps 0 and 1 in place, and is `u` for `c = 0`."""
     return u * _expm1_ratio(curvature * u) / _expm1_ratio(curvature)
 
@@ -37,7 +37,7 @@ class Scale(NamedTuple):
         return v * _expm1_ratio(self.curvature) * _log1p_ratio(jnp.expm1(self.curvature) * v)
 
     def output(self, t: Array) -> Array:
-        return self.low + self.width * bow(t, self.curvature)
+        return self.low + self.width * exponential_warp(t, self.curvature)
 
     def slope(self, t: Array) -> Array:
         """The derivative of `output`."""

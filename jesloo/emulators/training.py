@@ -16,8 +16,8 @@ from jesloo.emulators.ensemble import Ensemble, mixed
 from jesloo.emulators.evidence import negative_log_posterior
 from jesloo.emulators.observations import Observations, observations_of, observed
 from jesloo.emulators.outputs import members_of
-from jesloo.emulators.pool import Runs, pool
-from jesloo.emulators.priors import CHARACTERS, CORRECTION_DEVIATION, RHO, Character
+from jesloo.emulators.pool import PooledRuns, pool
+from jesloo.emulators.priors import CORRECTION_DEVIATION, MODEL_PRIORS, RHO, ModelPrior
 from jesloo.gp import noise
 from jesloo.gp.data import Design, Replicates
 from jesloo.gp.hierarchy import level_means
@@ -57,7 +57,7 @@ def init(model: Model, dimension: int) -> Memory:
     """The memory before the first fit."""
     levels, dtype = len(model.rho), model.rho.dtype
     return Memory(
-        draws=np.tile(priors.first_draws(levels, dimension, dtype), (len(CHARACTERS), 1)),
+        draws=np.tile(priors.first_draws(levels, dimension, dtype), (len(MODEL_PRIORS), 1)),
         results=np.zeros(levels, np.int32),
         extent=np.zeros(4, dtype),
         noise=noise.no_noise(model, dimension),
@@ -70,7 +70,7 @@ def refit(model: Model, design: Design, memory: Memory) -> tuple[Ensemble, Memor
     return noise.settled(partial(_fit, model, pool(design)), memory, design)
 
 
-def _fit(model: Model, runs: Runs, memory: Memory) -> tuple[Ensemble, Memory]:
+def _fit(model: Model, runs: PooledRuns, memory: Memory) -> tuple[Ensemble, Memory]:
     data, members = observations_of(model, runs, memory.noise), members_of(model, runs)
     dtype, results = runs.y.dtype, jnp.sum(members, axis=1, dtype=jnp.int32)
     extent = jnp.stack([part.astype(dtype) for part in data.extent])
@@ -82,15 +82,15 @@ def _fit(model: Model, runs: Runs, memory: Memory) -> tuple[Ensemble, Memory]:
     # A replicate changes the likelihood, but not the count of points.
     search = grown | jnp.any(extent != memory.extent) | (data.scatter is not None)
     stages = jnp.where(restart, len(results) + 1, search.astype(jnp.int32))
-    characters = Character(*jnp.asarray(CHARACTERS, dtype).T)
-    kernels = model.kernel[:, np.arange(len(CHARACTERS)) % model.kernel.shape[1]].T
+    model_priors = ModelPrior(*jnp.asarray(MODEL_PRIORS, dtype).T)
+    kernels = model.kernel[:, np.arange(len(MODEL_PRIORS)) % model.kernel.shape[1]].T
 
-    def fit_one(inputs: tuple[Array, Character, Array]) -> tuple[Cokriging, Array]:
-        kernel, character, draws = inputs
-        return _fit_model(replace(model, kernel=kernel), character, data, draws, stages)
+    def fit_one(inputs: tuple[Array, ModelPrior, Array]) -> tuple[Cokriging, Array]:
+        kernel, model_prior, draws = inputs
+        return _fit_model(replace(model, kernel=kernel), model_prior, data, draws, stages)
 
     starts = jnp.where(restart, init(model, runs.x.shape[1]).draws, memory.draws)
-    models, draws = jax.lax.map(fit_one, (kernels, characters, starts))
+    models, draws = jax.lax.map(fit_one, (kernels, model_priors, starts))
     emulator = _weighed(models, runs, members)
     if runs.replicates is not None:
         emulator = emulator._replace(noise=_relearnt_noise(model, emulator, runs, runs.replicates))
@@ -98,7 +98,7 @@ def _fit(model: Model, runs: Runs, memory: Memory) -> tuple[Ensemble, Memory]:
 
 
 def _fit_model(
-    model: Model, character: Character, data: Observations, draws: Array, stages: Array
+    model: Model, model_prior: ModelPrior, data: Observations, draws: Array, stages: Array
 ) -> tuple[Cokriging, Array]:
     """Search in the last `stages` stages. Each sees one more level, and the last two see them all.
 
@@ -110,11 +110,11 @@ def _fit_model(
 
     @jax.jit  # So that it is traced once.
     def conditioned(draws: Array) -> Cokriging:
-        return condition(model, data, observed(model, character, data, draws))
+        return condition(model, data, observed(model, model_prior, data, draws))
 
     def stage(top: Array, state: tuple[Cokriging, Array]) -> tuple[Cokriging, Array]:
         fitted, seen = conditioned(state[1]), runs.finished & (runs.level <= top)
-        objective = partial(negative_log_posterior, model, character, data, fitted.sites, seen)
+        objective = partial(negative_log_posterior, model, model_prior, data, fitted.sites, seen)
 
         def search(draws: Array) -> Array:
             new = jnp.arange(levels, dtype=top.dtype) == top
@@ -136,7 +136,7 @@ def _slopes(fitted: Cokriging, members: Array) -> Float[Array, " levels"]:
     )
 
 
-def _weighed(models: Cokriging, runs: Runs, members: Array) -> Ensemble:
+def _weighed(models: Cokriging, runs: PooledRuns, members: Array) -> Ensemble:
     """Each model's share goes as one over the RMS error that it expects of the top level."""
     dtype, dimension = runs.y.dtype, runs.x.shape[1]
     shares = jnp.ones(len(models.t), dtype) / len(models.t)
@@ -152,8 +152,8 @@ def _weighed(models: Cokriging, runs: Runs, members: Array) -> Ensemble:
         noise=None,
     )
     variances = emulator.moments(jnp.asarray(kronecker(WEIGHING_POINTS, dimension), dtype))[1]
-    doubt = jnp.maximum(jnp.mean(variances, axis=1), jnp.finfo(dtype).tiny)
-    shares = jax.nn.softmax(-jnp.nan_to_num(jnp.log(doubt), nan=jnp.inf) / 2)
+    expected_error = jnp.maximum(jnp.mean(variances, axis=1), jnp.finfo(dtype).tiny)
+    shares = jax.nn.softmax(-jnp.nan_to_num(jnp.log(expected_error), nan=jnp.inf) / 2)
     rho, rho_variance = mixed(shares, rise * models.rho, rise**2 * models.rho_variance)
     return emulator._replace(shares=shares, rho=rho, rho_variance=rho_variance)
 
@@ -167,11 +167,13 @@ def _widening(models: Cokriging, members: Array) -> Float[Array, " models"]:
     count, dimension = jnp.sum(members[-1], dtype=models.t.dtype), models.sites.x.shape[-1]
     squares = jax.vmap(level_means, (0, None))(models.loo.error**2 / models.loo.variance, members)
     precision = CORRECTION_DEVIATION.deviation**-2 + 2 * jnp.maximum(count - MATCHED, 0)
-    doubt = jnp.maximum(jnp.max(squares, axis=1), jnp.exp(1 / precision))
-    return (1 + OPTIMISM * (dimension + 2) / count) * doubt
+    understatement = jnp.maximum(jnp.max(squares, axis=1), jnp.exp(1 / precision))
+    return (1 + OPTIMISM * (dimension + 2) / count) * understatement
 
 
-def _relearnt_noise(model: Model, emulator: Ensemble, runs: Runs, replicates: Replicates) -> Noise:
+def _relearnt_noise(
+    model: Model, emulator: Ensemble, runs: PooledRuns, replicates: Replicates
+) -> Noise:
     def in_user_units(fitted: Cokriging) -> Array:
         return fitted.noise * fitted.units.slope(fitted.t, runs.level) ** 2
 

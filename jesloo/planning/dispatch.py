@@ -173,7 +173,9 @@ class Dispatcher:
         if self._callback is not None:
             self._callback(run)
         if run.status == "failed":
-            self._planner.opening.check_hope(run.level - 1)  # Before any dearer run is made.
+            self._planner.initial_design.check_not_all_failed(
+                run.level - 1
+            )  # Before any dearer run is made.
         if self._failures == MOST_FAILURES_IN_A_ROW:
             raise InputError(
                 f"{self._failures} runs in a row failed; run {run.id} because {run.reason}"

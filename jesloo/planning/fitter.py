@@ -9,7 +9,7 @@ import numpy as np
 from jesloo.compute import computing
 from jesloo.design import step
 from jesloo.design.settings import Settings
-from jesloo.design.strategy import Emulator
+from jesloo.design.strategy import UnitEmulator
 from jesloo.emulators.accuracy import estimated_nrmse
 from jesloo.errors import InputError
 from jesloo.gp.data import Design
@@ -25,13 +25,13 @@ class Fitter:
     def __init__(self, store: Store, settings: Settings, at_least: int = 0) -> None:
         self.store, self.ledger, self.settings = store, store.ledger, settings
         self._at_least = at_least
-        self._fitted: tuple[tuple[int, int], Emulator, Any] | None = None
-        self._outlook: tuple[Emulator, step.Outlook] | None = None
+        self._fitted: tuple[tuple[int, int], UnitEmulator, Any] | None = None
+        self._assessed: tuple[UnitEmulator, step.Assessed] | None = None
 
     @property
     def model(self) -> Model:
         """The model. A told standard error brings noise to a study that was to have none."""
-        model = self.settings.model(np.float64)
+        model = self.settings.model_in(np.float64)
         if model.noise is None and any(self.ledger.noisy):
             return replace(model, noise=np.zeros(self.ledger.levels, np.int32))
         return model
@@ -44,7 +44,7 @@ class Fitter:
         """Every point so far."""
         return design_of(self.ledger, self.settings.strategy.pooled, self._at_least)
 
-    def emulator(self) -> Emulator:
+    def emulator(self) -> UnitEmulator:
         """The emulator of every result so far."""
         ledger = self.store.current()
         for level in range(ledger.levels):
@@ -62,7 +62,7 @@ class Fitter:
         with self.computing():
             return float(estimated_nrmse(self.emulator()))
 
-    def fitted(self, design: Design) -> tuple[Emulator, Any]:
+    def fitted(self, design: Design) -> tuple[UnitEmulator, Any]:
         """The emulator of the ledger's `design`, and the memory that its fit leaves."""
         version = (self.ledger.revision, design.x.shape[1])
         if self._fitted is None or self._fitted[0] != version:
@@ -71,20 +71,20 @@ class Fitter:
             self._fitted = (version, *self.settings.strategy.fit(self.model, design, memory))
         return self._fitted[1:]
 
-    def outlook(self, design: Design) -> step.Outlook:
+    def assessed(self, design: Design) -> step.Assessed:
         """What the picks from the ledger's `design` share."""
         emulator, memory = self.fitted(design)
-        if self._outlook is None or self._outlook[0] is not emulator:
-            assessed = self.settings.strategy.assess(self.model, emulator, memory)
-            self._outlook = (emulator, step.Outlook(emulator, *assessed))
-        return self._outlook[1]
+        if self._assessed is None or self._assessed[0] is not emulator:
+            shared = self.settings.strategy.assess(self.model, emulator, memory)
+            self._assessed = (emulator, step.Assessed(emulator, *shared))
+        return self._assessed[1]
 
     def cold_memory(self) -> Any:
         """The memory before any fit."""
         return self.settings.strategy.init(self.model, self.ledger.space.dimension)
 
     def _check_scale(self) -> None:
-        if TRANSFORMS[self.settings.assumptions.transform[0]] != "log":
+        if TRANSFORMS[self.settings.model.transform[0]] != "log":
             return
         for run in self.ledger.runs:
             if run.status == "finished" and run.y <= 0:

@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist
 from jesloo.checks import refuse_budget
 from jesloo.compute import key_of
 from jesloo.design import step
+from jesloo.design.constraints import Constraints
 from jesloo.design.initial import initial_request, latin_hypercube, level_below
-from jesloo.design.terrain import Terrain
 from jesloo.errors import InputError
 from jesloo.gp.data import Design
 from jesloo.gp.sequence import kronecker
@@ -25,7 +25,7 @@ FEWEST_RESULTS = 2
 GAP_CANDIDATES = 1024
 
 
-class Opening:
+class InitialDesign:
     """It enters nothing itself. Levels count from 0."""
 
     def __init__(self, fitter: Fitter) -> None:
@@ -48,7 +48,7 @@ class Opening:
         settled = list(map(self._is_settled, range(self.ledger.levels)))
         return all(settled)
 
-    def hopeless(self, level: int) -> list[Run]:
+    def runs_if_all_failed(self, level: int) -> list[Run]:
         """The runs of the level's initial design, if every one of them has failed."""
         ledger, points = self.ledger, self.ledger.points[level]
         if any(ledger.at(level, key, "pending", "finished") for key in points):
@@ -56,9 +56,9 @@ class Opening:
         runs = [run for key in points for run in ledger.at(level, key, "failed")]
         return [] if self.missing()[level] else runs
 
-    def check_hope(self, level: int) -> None:
+    def check_not_all_failed(self, level: int) -> None:
         """Raise if the level's whole initial design has failed."""
-        if failed := self.hopeless(level):
+        if failed := self.runs_if_all_failed(level):
             raise InputError(
                 f"every initial run on level {level + 1} failed; run {failed[-1].id} because"
                 f" {failed[-1].reason}. Mend the cause, then run again, or cancel those runs"
@@ -102,7 +102,7 @@ class Opening:
 
     def _is_settled(self, level: int) -> bool:
         """Whether the level's initial design is chosen and has all its results in."""
-        self.check_hope(level)
+        self.check_not_all_failed(level)
         if self.ledger.steps and not self.missing()[level]:
             enough = min(FEWEST_RESULTS, self.settings.initial[level])
             points = self.ledger.points[level]
@@ -152,5 +152,5 @@ class Opening:
             if failed is not None:
                 failed = np.pad(failed[level - 1 : level], ((0, ledger.levels - 1), (0, 0)))
             request = initial_request(self._key, level, number, costs)
-            request = request._replace(terrain=Terrain(ledger.space.grid(), failed))
+            request = request._replace(constraints=Constraints(ledger.space.grid(), failed))
             yield np.asarray(step.pick(strategy, assessment, alone, request).x)

@@ -17,19 +17,23 @@ def drive(
     is_accurate: Callable[[], bool],
 ) -> str:
     """Run to the end, and name the limit that was reached."""
-    store, ledger, opening = planner.store, planner.ledger, planner.opening
+    store, ledger, initial_design = planner.store, planner.ledger, planner.initial_design
     with store.journal.driving(), dispatcher:
         store.sync()
         # To run again after a level's whole initial design has failed is to try it again.
-        store.cancel(run.id for level in range(ledger.levels) for run in opening.hopeless(level))
-        opening.check_budget(limits)
+        store.cancel(
+            run.id
+            for level in range(ledger.levels)
+            for run in initial_design.runs_if_all_failed(level)
+        )
+        initial_design.check_budget(limits)
         while True:
             dispatcher.collect(wait=False)
             dispatcher.launch()
             before, is_open = (len(ledger.runs), ledger.steps), dispatcher.open_levels()
-            accurate = is_open.any() and opening.is_ready() and is_accurate()
+            accurate = is_open.any() and initial_design.is_ready() and is_accurate()
             if is_open.any() and not accurate:
-                count = sum(opening.missing()) or batch_size
+                count = sum(initial_design.missing()) or batch_size
                 room = batch._replace(quota=batch.quota * is_open)
                 planner.ask(count, room, limits, eager=dispatcher.busy)
             if (len(ledger.runs), ledger.steps) != before:

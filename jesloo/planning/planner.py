@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from jesloo.compute import key_of
 from jesloo.design import step
 from jesloo.design.batch import Batch
+from jesloo.design.constraints import Constraints
 from jesloo.design.costs import point_costs
-from jesloo.design.terrain import Terrain
 from jesloo.gp.data import Design
 from jesloo.planning.fitter import Fitter
-from jesloo.planning.initial import FEWEST_RESULTS, Opening
+from jesloo.planning.initial import FEWEST_RESULTS, InitialDesign
 from jesloo.planning.limits import Limits
 from jesloo.planning.padding import failures_of, row_keys
 from jesloo.planning.warm import fit_event
@@ -46,7 +46,7 @@ class Planner:
     """
 
     def __init__(self, fitter: Fitter) -> None:
-        self.fitter, self.opening = fitter, Opening(fitter)
+        self.fitter, self.initial_design = fitter, InitialDesign(fitter)
         self.store, self.ledger, self.settings = fitter.store, fitter.ledger, fitter.settings
 
     def ask(self, count: int, batch: Batch, limits: Limits, eager: bool = False) -> list[Run]:
@@ -56,7 +56,7 @@ class Planner:
         """
         ledger = self.store.current()
         runs: list[Run] = []
-        initial = starmap(Proposal, self.opening.points())
+        initial = starmap(Proposal, self.initial_design.points())
         while count:
             known = len(ledger.runs)
             with self.fitter.computing():
@@ -67,7 +67,7 @@ class Planner:
             cost = sum(exact(entry["planned"]) for entry in planned[-1]["runs"])
             if ledger.committed + cost > limits.budget:  # Only a cost that varies can surprise so.
                 if not proposal.step:
-                    self.opening.refuse(limits, ledger.committed + cost)
+                    self.initial_design.refuse(limits, ledger.committed + cost)
                 batch = batch._replace(
                     quota=batch.quota * (np.arange(ledger.levels) != proposal.level)
                 )
@@ -76,7 +76,7 @@ class Planner:
                 if len(ledger.runs) == known:
                     events += planned
             if not events:  # Another process has entered runs, which this point has not seen.
-                initial = starmap(Proposal, self.opening.points())
+                initial = starmap(Proposal, self.initial_design.points())
                 continue
             runs += [ledger.run(entry["id"]) for entry in events[-1]["runs"]]
             count, batch = count - 1, proposal.batch or batch
@@ -120,10 +120,10 @@ class Planner:
     def request(self, design: Design, batch: Batch, limits: Limits) -> step.Request:
         """The terms of the next pick."""
         ledger, pricing = self.ledger, self.store.pricing
-        terrain = Terrain(ledger.space.grid(), failures_of(ledger, design))
+        constraints = Constraints(ledger.space.grid(), failures_of(ledger, design))
         if prices := pricing.prices():
             left = np.float64(limits.budget - ledger.committed) * (1 + ROUNDING)
-            terrain = terrain._replace(prices=prices, left=left)
+            constraints = constraints._replace(prices=prices, left=left)
         return step.Request(
             key=key_of(self.store.description["seed"]),
             number=np.int32(ledger.steps),
@@ -131,7 +131,7 @@ class Planner:
             affordable=self._affordable(limits),
             batch=batch,
             explore=np.bool_(step.is_exploration(ledger.steps, self.settings.explore_every)),
-            terrain=terrain,
+            constraints=constraints,
         )
 
     def _affordable(self, limits: Limits) -> NDArray[np.bool_]:
@@ -141,23 +141,27 @@ class Planner:
         return np.array([least <= left, point_costs(least) <= left], bool) & room
 
     def _next_step(self, batch: Batch, limits: Limits, eager: bool) -> Proposal | None:
-        ledger, strategy, ready = self.ledger, self.settings.strategy, self.opening.is_ready()
+        ledger, strategy, ready = (
+            self.ledger,
+            self.settings.strategy,
+            self.initial_design.is_ready(),
+        )
         if ledger.steps >= limits.steps or self.is_exhausted():
             return None
         is_open = self._affordable(limits)[0 if strategy.pooled else 1] & (batch.quota > 0)
-        if not is_open.any() or not (ready or eager) or any(self.opening.missing()):
+        if not is_open.any() or not (ready or eager) or any(self.initial_design.missing()):
             return None
         design = self.fitter.design()
         if not ready and design.finished.sum(axis=1).min() < FEWEST_RESULTS:
-            gap = self.opening.widest_gap(design) if is_open[0] else None
+            gap = self.initial_design.widest_gap(design) if is_open[0] else None
             return None if gap is None else Proposal(0, gap, ledger.steps + 1)
 
-        outlook, request = self.fitter.outlook(design), self.request(design, batch, limits)
-        choice = jax.device_get(step.pick(strategy, outlook.assessment, design, request))
+        assessed, request = self.fitter.assessed(design), self.request(design, batch, limits)
+        choice = jax.device_get(step.pick(strategy, assessed.assessment, design, request))
         if not choice.valid:
             return None
         stored = ledger.fits and ledger.fits[-1]["revision"] == ledger.revision
-        fit = None if stored else fit_event(ledger.revision, outlook.memory)
+        fit = None if stored else fit_event(ledger.revision, assessed.memory)
         level, paired = int(choice.level), bool(choice.paired)
         rest = (fit, choice.batch, int(choice.repeats))
         return Proposal(level, choice.x, ledger.steps + 1, paired, *rest)

@@ -28,7 +28,7 @@ def describe(
     space: Space, costs: list[Cost], settings: Settings, seed: int, measure_costs: bool
 ) -> Description:
     """Every default is spelt out, so that a later change of one leaves stored studies alone."""
-    model, strategy = settings.assumptions, settings.strategy
+    model, strategy = settings.model, settings.strategy
     known = STRATEGIES.get(strategy.name) is type(strategy)
     levels = [
         {

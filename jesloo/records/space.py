@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jesloo.checks import finite, numbers, suggestion
 from jesloo.criteria.repulsion import SAME_POINT
-from jesloo.design.terrain import Grid
+from jesloo.design.constraints import Grid
 from jesloo.errors import InputError, RowError
 
 # A point may overshoot a bound by this share of it, as one that passed through float32 can.

@@ -83,7 +83,7 @@ def run_chunk(chunk: Chunk) -> list[list[Any]]:
         np.array([member.budget for member in filled], sweep.precision),
         np.array([member.steps for member in filled], np.int32),
     )
-    limits = rounds.Limits(*columns)
+    limits = rounds.CampaignLimits(*columns)
     with computing(float64=sweep.precision == "float64"):
         state = jax.device_get(start(np.array([key_of(member.seed) for member in filled]), limits))
         while not state.done.all():
@@ -109,16 +109,16 @@ def programs(
     truth, factor = group.extras.truth or group.plan.simulators[-1], group.extras.cost_factor
     points = sobol_points(group.plan.dimension, sweep.test_points).astype(sweep.precision)
 
-    def plan_for(limits: rounds.Limits) -> rounds.Plan:
+    def plan_for(limits: rounds.CampaignLimits) -> rounds.Plan:
         if factor is None:
             return group.plan
         prices = Partial(lambda costs, x: jnp.outer(costs, jax.vmap(factor)(x)), limits.costs)
         return replace(group.plan, prices=prices)
 
-    def start(key: Any, limits: rounds.Limits) -> rounds.State:
+    def start(key: Any, limits: rounds.CampaignLimits) -> rounds.State:
         return rounds.start(plan_for(limits), key, limits)
 
-    def advance(state: rounds.State, limits: rounds.Limits) -> rounds.State:
+    def advance(state: rounds.State, limits: rounds.CampaignLimits) -> rounds.State:
         score = rounds.nrmse_at(points, truth)
         return rounds.advance(plan_for(limits), state, limits, score, ROUNDS_PER_SCAN)
 
@@ -126,12 +126,10 @@ def programs(
 
 
 def _rows(group: Group, member: Member, state: rounds.State) -> list[list[Any]]:
-    history, ratio = state.history, member.cost_ratio
+    trace, ratio = state.trace, member.cost_ratio
     before = [group.strategy, int(ratio) if ratio == math.floor(ratio) else ratio, member.seed]
     after = [group.problem, group.plan.batch_size]
-    columns = zip(
-        history.level.tolist(), history.cost.tolist(), history.nrmse.tolist(), strict=True
-    )
+    columns = zip(trace.level.tolist(), trace.cost.tolist(), trace.nrmse.tolist(), strict=True)
     return [[*before, step, *row, *after] for step, row in enumerate(columns)][
         : int(state.steps) + 1
     ]

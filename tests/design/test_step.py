@@ -16,7 +16,7 @@ DENSE = np.reshape(np.meshgrid(*[np.linspace(0, 1, 151)] * 2), (2, -1)).T
 
 
 def one_step(design, costs=(1.0, 8.0), strategy=ESLOO):
-    outlook = step.assess(strategy, MODEL, design, strategy.init(MODEL, 2))
+    assessed = step.assess(strategy, MODEL, design, strategy.init(MODEL, 2))
     request = step.Request(
         jax.random.PRNGKey(0),
         np.int32(0),
@@ -25,7 +25,7 @@ def one_step(design, costs=(1.0, 8.0), strategy=ESLOO):
         open_batch("free", 1, 2),
         np.False_,
     )
-    return outlook, step.pick(strategy, outlook.assessment, design, request)
+    return assessed, step.pick(strategy, assessed.assessment, design, request)
 
 
 def hyperparameters(process):
@@ -38,20 +38,20 @@ def hyperparameters(process):
     ]
 
 
-def published_criterion(outlook, xs, others="prediction"):
+def published_criterion(assessed, xs, others="prediction"):
     """Each level's log PEI, rebuilt from the public functions with the step's hyperparameters."""
     ys = [PAPER[0](xs[0].T), PAPER[1](xs[1].T) - PAPER[0](xs[1].T)]
-    es = jesloo.es_loo(xs, ys, hyperparameters(outlook.emulator.levels), [1.0], others=others)
-    params = hyperparameters(outlook.assessment[0])
+    es = jesloo.es_loo(xs, ys, hyperparameters(assessed.emulator.levels), [1.0], others=others)
+    params = hyperparameters(assessed.assessment[0])
     return lambda points, level: jesloo.log_pei(points, xs[level], es[level], params[level])
 
 
 @pytest.mark.parametrize("others", ["prediction", "zero"])
 def test_the_pick_is_the_published_criterion_per_unit_cost(others):
     xs = random_points(0, [14, 7])
-    outlook, choice = one_step(design_of(xs, PAPER), strategy=jesloo.ESLOO(others))
+    assessed, choice = one_step(design_of(xs, PAPER), strategy=jesloo.ESLOO(others))
     level = int(choice.level)
-    value = published_criterion(outlook, xs, others)(choice.x[None], level)[0]
+    value = published_criterion(assessed, xs, others)(choice.x[None], level)[0]
     assert_allclose(choice.scores[level], value - np.log([1, 9][level]), rtol=1e-5)
     assert level == np.argmax(choice.scores)
 
@@ -60,8 +60,8 @@ def test_the_pick_is_the_published_criterion_per_unit_cost(others):
 @pytest.mark.parametrize("seed", range(10))
 def test_the_multistart_does_as_well_as_a_dense_grid(seed, sizes):
     xs = random_points(seed, sizes)
-    outlook, choice = one_step(design_of(xs, PAPER), costs=(1.0, 0.0))
-    criterion = published_criterion(outlook, xs)
+    assessed, choice = one_step(design_of(xs, PAPER), costs=(1.0, 0.0))
+    criterion = published_criterion(assessed, xs)
     for level in range(2):
         assert choice.scores[level] >= criterion(DENSE, level).max() - 1e-3
     assert np.all((choice.x >= 0) & (choice.x <= 1))

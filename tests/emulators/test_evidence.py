@@ -11,7 +11,7 @@ from jesloo.emulators.cokriging import Sites
 from jesloo.emulators.evidence import negative_log_posterior
 from jesloo.emulators.observations import observations_of
 from jesloo.emulators.pool import pool
-from jesloo.emulators.priors import CHARACTERS
+from jesloo.emulators.priors import MODEL_PRIORS
 from jesloo.gp.data import Replicates
 from jesloo.gp.model import make_model
 
@@ -28,10 +28,10 @@ def test_the_gradient_is_that_of_the_value(noise):
 
     @jax.jit
     def objective(model, design, draws):
-        runs, character = pool(design), CHARACTERS[-1]
+        runs, model_prior = pool(design), MODEL_PRIORS[-1]
         data, sites = observations_of(model, runs, memory.noise), Sites(runs.x, runs.level, below)
         model = replace(model, kernel=model.kernel[:, 0])
-        return negative_log_posterior(model, character, data, sites, runs.finished, draws)
+        return negative_log_posterior(model, model_prior, data, sites, runs.finished, draws)
 
     draws = 0.5 * rng.normal(size=memory.draws.shape[1])
     found = objective(model, design, draws)

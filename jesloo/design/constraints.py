@@ -34,7 +34,7 @@ class Grid(NamedTuple):
     high: Any
 
 
-class Terrain(NamedTuple):
+class Constraints(NamedTuple):
     """A part that is None costs nothing, to compile or to run."""
 
     grid: Grid | None = None
@@ -74,7 +74,9 @@ class Terrain(NamedTuple):
         log_odds = STEEPNESS * (dimension * (failure - success) - float(np.log(margin)))
         return jnp.sum(jax.nn.log_sigmoid(log_odds), axis=0)
 
-    def surcharge(self, points: Array, typical: Array, paired: bool) -> Float[Array, "levels m"]:
+    def log_relative_cost(
+        self, points: Array, typical: Array, paired: bool
+    ) -> Float[Array, "levels m"]:
         """The log of each cost over its level's `typical` one, and far more if over the budget."""
         if self.prices is None:
             return jnp.zeros((len(typical), len(points)), points.dtype)
