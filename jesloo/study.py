@@ -28,9 +28,9 @@ from jesloo.planning.fitter import Fitter
 from jesloo.planning.limits import Limits
 from jesloo.planning.loop import drive
 from jesloo.planning.planner import Planner
+from jesloo.records.costs import Cost, CostModel
 from jesloo.records.description import describe, settings_of
-from jesloo.records.pricing import Cost, Pricing
-from jesloo.records.results import Report, asked_run
+from jesloo.records.results import Result, asked_run
 from jesloo.records.runs import Run
 from jesloo.records.space import Space
 from jesloo.records.store import Folder, Store
@@ -112,7 +112,7 @@ class Study:
         seed = whole("seed", seed, 0, 2**63 - 1)
         description = describe(space, run_costs, settings, seed, bool(measure_costs))
         self._store = Store.create(description, path)
-        self._store.pricing = Pricing(self._store.ledger, description["levels"], run_costs)
+        self._store.cost_model = CostModel(self._store.ledger, description["levels"], run_costs)
         self._planner = Planner(Fitter(self._store, settings))
 
     @classmethod
@@ -200,7 +200,7 @@ class Study:
         """
         run = asked_run(self._store.current(), whole("id", id, 0))
         cost, se = amount("cost", cost), amount("se", se)
-        self._store.report([Report("", as_output(y), run.id, cost=cost, se=se)])
+        self._store.tell([Result("", as_output(y), run.id, cost=cost, se=se)])
 
     def cancel(self, id: int) -> None:
         """Give up a pending run, at no cost; or forget where a failed one was.
@@ -229,8 +229,8 @@ class Study:
         outputs = outputs_at(points, y)
         costs, errors = (amounts(*named, len(points)) for named in (("cost", cost), ("se", se)))
         rows = enumerate(zip(points, outputs.tolist(), costs, errors, strict=True))
-        self._store.report(
-            [Report(f"x[{row}]", y, None, level, x, cost, se=se) for row, (x, y, cost, se) in rows]
+        self._store.tell(
+            [Result(f"x[{row}]", y, None, level, x, cost, se=se) for row, (x, y, cost, se) in rows]
         )
 
     def run(

@@ -92,7 +92,7 @@ def campaign(
         truth: What the error is measured against, if not the top level: its mean, say.
     """
     functions = entries("simulators", simulators)
-    costs, prices = _typical_costs(costs, whole("dimension", dimension, 1))
+    costs, cost_function = _typical_costs(costs, whole("dimension", dimension, 1))
     run_costs, ceiling = as_array(costs), as_array(math.inf if budget is None else budget)
     if run_costs.shape != (len(functions),):
         raise InputError(f"costs has shape {run_costs.shape}; give one for each simulator")
@@ -109,7 +109,7 @@ def campaign(
         noise=noise,
         transform=transform,
     )
-    if prices or any(isinstance(part, jax.core.Tracer) for part in (run_costs, ceiling)):
+    if cost_function or any(isinstance(part, jax.core.Tracer) for part in (run_costs, ceiling)):
         if steps is None:
             raise InputError("costs or budget are traced or vary, so give steps to bound the scan")
         length = whole("steps", steps, 0)
@@ -118,7 +118,7 @@ def campaign(
             settings, run_costs.tolist(), None if budget is None else float(ceiling), steps
         )
     opened = open_batch(batch, whole("batch_size", batch_size, 1), len(functions))
-    plan = rounds.Plan(functions, dimension, settings, batch_size, opened, length, prices)
+    plan = rounds.Plan(functions, dimension, settings, batch_size, opened, length, cost_function)
     # A quota or a shared level can cut a batch down to one point once the budget is tight.
     full = budget is None or (isinstance(batch, str) and batch == "free")
     per_round = min(batch_size, int(opened.quota.sum())) if full else 1
@@ -147,7 +147,7 @@ def campaign(
 
 
 def _typical_costs(costs: Any, dimension: int) -> tuple[Any, Partial | None]:
-    """Each level's geometric mean cost, and if any entry is a function, `Constraints.prices`."""
+    """Each level's geometric mean cost, and if any entry is a function, `Constraints.cost_function`."""
     if not isinstance(costs, list | tuple) or not any(map(callable, costs)):
         return costs, None
 
@@ -155,8 +155,10 @@ def _typical_costs(costs: Any, dimension: int) -> tuple[Any, Partial | None]:
         each = [jnp.asarray(cost(x) if callable(cost) else cost, x.dtype) for cost in costs]
         return jnp.stack([cost.reshape(()) for cost in each])
 
-    prices = Partial(lambda points: jax.vmap(at)(points).T)
-    return jnp.exp(jnp.mean(jnp.log(prices(as_array(kronecker(256, dimension)))), axis=1)), prices
+    cost_function = Partial(lambda points: jax.vmap(at)(points).T)
+    return jnp.exp(
+        jnp.mean(jnp.log(cost_function(as_array(kronecker(256, dimension)))), axis=1)
+    ), cost_function
 
 
 def most_steps(

@@ -37,7 +37,7 @@ class Plan:
     batch_size: int
     batch: Batch
     most_steps: int
-    prices: Any = None
+    cost_function: Any = None
     """If costs vary, as in `Constraints`."""
 
 
@@ -96,12 +96,12 @@ def start(plan: Plan, key: Array, limits: CampaignLimits) -> State:
         def enter(design: Design, point: tuple, level: int = level) -> tuple[Design, Array]:
             (x, outputs), at = point, jnp.int32(level)
             design, rows = reserve(design, at, x, jnp.array([True, level > 0]), _noisy(model))
-            return record(design, at, rows, outputs), _price(plan, at, x, rows)
+            return record(design, at, rows, outputs), _varying_cost(plan, at, x, rows)
 
         numbers = sum(sizes[:level]) + jnp.arange(count)
         outputs = jax.vmap(partial(_run_point, plan, level, key))(numbers, points)
-        design, prices = jax.lax.scan(enter, design, (points, outputs))
-        spent = _spent(plan, design, costs, spent + jnp.sum(prices))
+        design, point_cost = jax.lax.scan(enter, design, (points, outputs))
+        spent = _spent(plan, design, costs, spent + jnp.sum(point_cost))
 
     length = plan.most_steps + 1
     trace = Trace(
@@ -150,23 +150,25 @@ def _play(plan: Plan, limits: CampaignLimits, score: Score | None, state: State)
     if score is not None:
         error = jnp.where(rows >= state.steps, score(assessed.emulator), trace.nrmse)
         trace = trace._replace(nrmse=error)
-    prices = jnp.stack([costs, point_costs(costs)])
+    alone_and_paired = jnp.stack([costs, point_costs(costs)])
     ceiling = limits.budget * (1 + BUDGET_ROUNDING * jnp.finfo(costs.dtype).eps)
 
     def pick(carry: tuple, _: None) -> tuple[tuple, tuple]:
         design, steps, batch, trace = carry
         spent, constraints = trace.cost[-1], Constraints()
-        affordable = spent + prices <= ceiling
-        if plan.prices is not None:
+        affordable = spent + alone_and_paired <= ceiling
+        if plan.cost_function is not None:
             affordable = jnp.ones_like(affordable)
-            constraints = Constraints(prices=plan.prices, left=limits.budget - spent)
+            constraints = Constraints(cost_function=plan.cost_function, left=limits.budget - spent)
         explore = step.is_exploration(steps, settings.explore_every)
         terms = (costs, affordable & (steps < limits.steps), batch, explore, constraints)
         request = step.Request(state.key, steps, *terms)
         choice = step.pick(settings.strategy, assessed.assessment, design, request)
         wanted = jnp.stack([choice.valid, choice.valid & choice.paired])
         design, places = reserve(design, choice.level, choice.x, wanted, _noisy(model))
-        spent = _spent(plan, design, costs, spent + _price(plan, choice.level, choice.x, places))
+        spent = _spent(
+            plan, design, costs, spent + _varying_cost(plan, choice.level, choice.x, places)
+        )
         now, later = choice.valid & (rows == steps + 1), rows > steps
         trace = trace._replace(
             level=jnp.where(now, choice.level + 1, trace.level),
@@ -206,16 +208,18 @@ def _noisy(model: Model) -> Any:
     return None if model.noise is None else model.noise > 0
 
 
-def _price(plan: Plan, level: Array, x: Array, rows: Array) -> Array:
+def _varying_cost(plan: Plan, level: Array, x: Array, rows: Array) -> Array:
     """What the runs with these rows cost, if costs vary."""
-    if plan.prices is None:
+    if plan.cost_function is None:
         return jnp.zeros((), x.dtype)
-    return jnp.sum(jnp.where(rows >= 0, plan.prices(x[None])[jnp.stack([level, level - 1]), 0], 0))
+    return jnp.sum(
+        jnp.where(rows >= 0, plan.cost_function(x[None])[jnp.stack([level, level - 1]), 0], 0)
+    )
 
 
 def _spent(plan: Plan, design: Design, costs: Array, running_total: Array) -> Array:
     """Constant costs are counted afresh, which gathers no rounding error."""
-    return jnp.sum(spending(design, costs)) if plan.prices is None else running_total
+    return jnp.sum(spending(design, costs)) if plan.cost_function is None else running_total
 
 
 def _run_point(plan: Plan, level: int, key: Array, number: Array, x: Array) -> Any:

@@ -73,9 +73,9 @@ def tell(
 ) -> None:
     """Store results: id,y for asked runs, or level,<inputs>,y for ones that you have."""
     store = Store.open(folder)
-    reports, blank = read_results(file, store.ledger, fresh)
-    news = store.report(reports)
-    notes = {"known already": len(reports) - news, "left out, as y is blank": blank}
+    results, blank = read_results(file, store.ledger, fresh)
+    news = store.tell(results)
+    notes = {"known already": len(results) - news, "left out, as y is blank": blank}
     others = "".join(f"; {count} {note}" for note, count in notes.items() if count)
     console.print(f"Stored {news} results{others}. {len(store.ledger.pending)} runs are pending.")
 

@@ -8,19 +8,19 @@ from pydantic import Field
 from jesloo.checks import entries, positive, whole
 from jesloo.design.strategies import DEFAULT_STRATEGY
 from jesloo.errors import InputError
-from jesloo.files.toml import Table, naming
+from jesloo.files.toml import Schema, naming
 from jesloo.planning.limits import Limits
 from jesloo.records.description import parse_strategy
 from jesloo.records.journal import Journal
 from jesloo.records.store import Store
 from jesloo.simulators.command import Command
-from jesloo.simulators.executors import Workers
+from jesloo.simulators.executors import ExecutorConfig
 from jesloo.simulators.imported import Imported, import_object
-from jesloo.simulators.simulator import External, Simulator
+from jesloo.simulators.simulator import Simulator, Solver
 from jesloo.study import Study
 
 
-class Level(Table):
+class Level(Schema):
     """One `[[levels]]` table."""
 
     cost: Any
@@ -35,7 +35,7 @@ class Level(Table):
     mean: str = "constant"
     rho: Any = None
 
-    def priced(self, place: str, folder: Path) -> Any:
+    def checked_cost(self, place: str, folder: Path) -> Any:
         """The cost: a number, or the function that `"module:name"` refers to."""
         if not isinstance(self.cost, str):
             return self.cost
@@ -43,7 +43,7 @@ class Level(Table):
             raise InputError(f'{place} is {self.cost!r}; use a number, or "module:function"')
         return import_object(place, self.cost, folder)
 
-    def simulator(self, place: str, folder: Path, isolated: bool) -> External:
+    def simulator(self, place: str, folder: Path, isolated: bool) -> Solver:
         """What makes the level's runs. Relative paths and modules are looked for in `folder`."""
         if self.function is not None and self.command is not None:
             raise InputError(f"{place} has both a function and a command; keep one")
@@ -61,7 +61,7 @@ class Level(Table):
         return Imported(*where, isolated, timeout, retries)
 
 
-class Config(Table):
+class Config(Schema):
     """A whole config. `Study` checks the values; `docs/config.md` gives their meaning."""
 
     inputs: dict[str, Any]
@@ -79,7 +79,7 @@ class Config(Table):
     transform: str = "auto"
     measure_costs: bool = False
     validation: int = 0
-    executor: Workers | None = None
+    executor: ExecutorConfig | None = None
 
     def study(self, base: Path, seed: int | None = None, path: Path | None = None) -> Study:
         """The study, with the config's seed unless another is given. The config is in `base`."""
@@ -93,7 +93,10 @@ class Config(Table):
             self.executor.check()
         return Study(
             self.inputs,
-            [level.priced(f"levels[{n}].cost", base) for n, level in enumerate(self.levels, 1)],
+            [
+                level.checked_cost(f"levels[{n}].cost", base)
+                for n, level in enumerate(self.levels, 1)
+            ],
             initial=[level.initial for level in self.levels],
             strategy=parse_strategy(self.strategy),
             rho=["estimate" if level.rho is None else level.rho for level in self.levels[1:]],

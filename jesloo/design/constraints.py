@@ -40,10 +40,10 @@ class Constraints(NamedTuple):
     grid: Grid | None = None
     failed: Any = None
     """Which of the design's points have failed."""
-    prices: Any = None
+    cost_function: Any = None
     """A pytree function from `(m, d)` points to `(levels, m)` costs of one run."""
     left: Any = None
-    """With `prices`: what is left of the budget."""
+    """With `cost_function`: what is left of the budget."""
 
     def snap(self, points: Float[Array, "m d"]) -> Float[Array, "m d"]:
         """The nearest points that can be run. The gradient passes through, so a search can move."""
@@ -78,9 +78,9 @@ class Constraints(NamedTuple):
         self, points: Array, typical: Array, paired: bool
     ) -> Float[Array, "levels m"]:
         """The log of each cost over its level's `typical` one, and far more if over the budget."""
-        if self.prices is None:
+        if self.cost_function is None:
             return jnp.zeros((len(typical), len(points)), points.dtype)
-        costs, typical = self.prices(points), typical[:, None]
+        costs, typical = self.cost_function(points), typical[:, None]
         if paired:
             costs, typical = point_costs(costs), point_costs(typical)
         over = jnp.log(costs) - jnp.log(jnp.maximum(self.left, jnp.finfo(costs.dtype).tiny))
@@ -88,6 +88,8 @@ class Constraints(NamedTuple):
 
     def affords(self, points: Array, levels: int, paired: bool) -> Bool[Array, "levels m"]:
         """Whether each run, or each with its partner, is within the budget."""
-        if self.prices is None:
+        if self.cost_function is None:
             return jnp.ones((levels, len(points)), bool)
-        return (point_costs(self.prices(points)) if paired else self.prices(points)) <= self.left
+        return (
+            point_costs(self.cost_function(points)) if paired else self.cost_function(points)
+        ) <= self.left

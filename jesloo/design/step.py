@@ -130,7 +130,7 @@ def criterion_terms(
 
     def terms(level: Array, row: Any) -> OrderedDict[str, Array]:
         found = parts(row, points)
-        if constraints.prices is not None:
+        if constraints.cost_function is not None:
             found["cost"] = found.get("cost", 0) - log_relative_cost[level]
         if constraints.failed is not None:
             found["chance of success"] = constraints.log_success(

@@ -102,7 +102,11 @@ class IntegratedVariance:
         precedence = jnp.where(owed, PRECEDENCE, 0)
 
         def needs_partner(level: Array, x: Array) -> Array | bool:
-            here = costs if constraints.prices is None else constraints.prices(x[None])[:, 0]
+            here = (
+                costs
+                if constraints.cost_function is None
+                else constraints.cost_function(x[None])[:, 0]
+            )
             safe = log_success(x[None], level - 1)[0] > -math.log(2)
             return self.partners == "always" or partner_pays(ahead, x, level, here) & safe
 

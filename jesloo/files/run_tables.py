@@ -1,4 +1,4 @@
-"""A user's table of results, as reports or as held-out runs."""
+"""Tables of runs: results and held-out runs in, and a study's runs out."""
 
 import math
 from collections.abc import Container
@@ -11,7 +11,7 @@ from jesloo.checks import amount
 from jesloo.errors import InputError
 from jesloo.files.table import Key, Table, missing_inputs, read_table
 from jesloo.records.ledger import Ledger
-from jesloo.records.results import Report, asked_run
+from jesloo.records.results import Result, asked_run
 from jesloo.records.runs import Run
 
 # Inputs beside an id may have lost digits in a spreadsheet. Off by more than this share of their
@@ -19,8 +19,8 @@ from jesloo.records.runs import Run
 ROUNDING = 0.02
 
 
-def read_results(path: Path, ledger: Ledger, fresh: bool = False) -> tuple[list[Report], int]:
-    """A report for each row that has a result, and the number of rows that have none yet.
+def read_results(path: Path, ledger: Ledger, fresh: bool = False) -> tuple[list[Result], int]:
+    """Each row's result, and the number of rows that have none yet.
 
     Unless the runs are all `fresh`, a noisy one that equals a stored run is taken to be that run.
     """
@@ -41,11 +41,11 @@ def read_results(path: Path, ledger: Ledger, fresh: bool = False) -> tuple[list[
     failed = [word.lower() == "failed" for word in table.text.get("status", [""] * count)]
     rows = np.flatnonzero(~table.blank["y"] | np.array(failed, bool))
 
-    reports, existing = {}, []
+    results, existing = {}, []
     for row in rows.tolist():
         try:
             run = _asked(table, row, ledger, has_points)
-            report = Report(
+            result = Result(
                 table.place(row),
                 math.nan if failed[row] else float(table.numbers["y"][row]),
                 id=run.id if run else None,
@@ -57,12 +57,12 @@ def read_results(path: Path, ledger: Ledger, fresh: bool = False) -> tuple[list[
             )
         except InputError as error:
             raise InputError(f"{table.place(row)}: {error}") from None
-        reports[row] = report
+        results[row] = result
         existing += [row] * (run is None)
     points = table.points(space, np.array(existing, np.intp), within_bounds=True)
     for row, x in zip(existing, points, strict=True):
-        reports[row] = reports[row]._replace(x=x)
-    return list(reports.values()), count - len(rows)
+        results[row] = results[row]._replace(x=x)
+    return list(results.values()), count - len(rows)
 
 
 def read_held_out(path: Path, ledger: Ledger) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

@@ -24,13 +24,13 @@ MENDS = {
 }
 
 
-class Table(BaseModel):
+class Schema(BaseModel):
     """A TOML table. It refuses unknown keys, and numbers written as text."""
 
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
 
 
-T = TypeVar("T", bound=Table)
+T = TypeVar("T", bound=Schema)
 
 
 @contextmanager
@@ -70,7 +70,7 @@ def _text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def describe(errors: ValidationError, schema: type[Table]) -> str:
+def describe(errors: ValidationError, schema: type[Schema]) -> str:
     """The first mistake in a table, with its key and its mend."""
     # A misspelt key is also a missing one, and the misspelling says more.
     error: Any = min(errors.errors(), key=lambda found: found["type"] != "extra_forbidden")
@@ -95,10 +95,10 @@ def describe(errors: ValidationError, schema: type[Table]) -> str:
     return f"{place} is not a known key; {mend}"
 
 
-def _inner_tables(schema: type[Table]) -> dict[str, type[Table]]:
+def _inner_tables(schema: type[Schema]) -> dict[str, type[Schema]]:
     return {
         name: kind
         for name, field in schema.model_fields.items()
         for kind in get_args(field.annotation)
-        if isinstance(kind, type) and issubclass(kind, Table)
+        if isinstance(kind, type) and issubclass(kind, Schema)
     }

@@ -19,7 +19,7 @@ from jesloo.planning.planner import Planner
 from jesloo.records.results import result_event
 from jesloo.records.runs import Run
 from jesloo.simulators.processes import stop_all
-from jesloo.simulators.simulator import External, Job, Outcome, Simulator, simulate
+from jesloo.simulators.simulator import Job, Outcome, Simulator, Solver, simulate
 
 logger = logging.getLogger("jesloo")
 
@@ -46,7 +46,7 @@ class Dispatcher:
             raise InputError(f"workers is {workers!r}, but there is no executor; give one")
         self._simulators = entries("simulators", simulators, levels)
         for level, simulator in enumerate(self._simulators, start=1):
-            if isinstance(simulator, External):
+            if isinstance(simulator, Solver):
                 simulator.check(store.ledger.space.names, local=executor is None)
             elif not callable(simulator):
                 raise InputError(f"the simulator of level {level} is {simulator!r}; use a function")
@@ -58,30 +58,30 @@ class Dispatcher:
         self._workers = None if workers is None else whole("workers", workers, 1)
         self._planner, self._store = planner, store
         self._executor, self._callback = executor, callback
-        self._flying: dict[int, Future[Outcome]] = {}
-        self._landed: SimpleQueue[tuple[int, BaseException | None]] = SimpleQueue()
+        self._running: dict[int, Future[Outcome]] = {}
+        self._ended: SimpleQueue[tuple[int, BaseException | None]] = SimpleQueue()
         self._failures = 0
 
     def __enter__(self) -> "Dispatcher":
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, _: Any) -> None:
-        """After an error, runs under way are seen home. After Ctrl-C, they are stopped."""
+        """After an error, runs under way are waited for. After Ctrl-C, they are stopped."""
         try:
-            if isinstance(error, Exception) and self._flying:
+            if isinstance(error, Exception) and self._running:
                 logger.warning("Stopping when the runs under way have ended: %s", error)
-                while self._flying:
-                    del self._flying[self._landed.get()[0]]
+                while self._running:
+                    del self._running[self._ended.get()[0]]
         finally:
-            if self._flying:
-                for future in self._flying.values():
+            if self._running:
+                for future in self._running.values():
                     future.cancel()
                 stop_all()
             self._store.sync()
 
     @property
     def busy(self) -> bool:
-        return bool(self._flying)
+        return bool(self._running)
 
     def launch(self) -> None:
         """Start the pending runs that there is room for, oldest first."""
@@ -91,21 +91,21 @@ class Dispatcher:
                 if run.id in ledger.pending:  # Another process may have told it meanwhile.
                     self._keep(run.id, simulate(self._simulators[run.level - 1], self._job(run)))
                     self._announce(run.id)
-            elif run.id not in self._flying and self._room(self._flying)[run.level - 1]:
+            elif run.id not in self._running and self._room(self._running)[run.level - 1]:
                 task = (simulate, self._simulators[run.level - 1], self._job(run))
-                future = self._flying[run.id] = self._executor.submit(*task)
-                future.add_done_callback(partial(self._land, run.id))
+                future = self._running[run.id] = self._executor.submit(*task)
+                future.add_done_callback(partial(self._on_done, run.id))
 
     def open_levels(self) -> NDArray[np.bool_]:
         """The levels on which a new run could start now."""
-        return self._room({*self._flying, *self._store.ledger.pending})
+        return self._room({*self._running, *self._store.ledger.pending})
 
     def collect(self, wait: bool) -> None:
         """Take in the runs that have ended, after waiting for one if asked to."""
-        while wait or not self._landed.empty():
-            run_id, error = self._landed.get()
+        while wait or not self._ended.empty():
+            run_id, error = self._ended.get()
             wait = False
-            del self._flying[run_id]
+            del self._running[run_id]
             if isinstance(error, OSError) or not isinstance(error, Exception | None):
                 raise error
             if error is not None:
@@ -118,7 +118,7 @@ class Dispatcher:
 
     def _room(self, ids: Iterable[int]) -> NDArray[np.bool_]:
         counts = Counter(self._store.ledger.run(run_id).level - 1 for run_id in ids)
-        free = len(self._flying) < self._capacity()
+        free = len(self._running) < self._capacity()
         return np.array([free and counts[at] < limit for at, limit in enumerate(self._limits)])
 
     def _capacity(self) -> int:
@@ -135,7 +135,7 @@ class Dispatcher:
         noisy = self._store.ledger.noisy[run.level - 1]
         return Job(run.id, run.level, inputs, folder and folder / "runs", run.seed, noisy)
 
-    def _land(self, run_id: int, future: Future[Outcome]) -> None:
+    def _on_done(self, run_id: int, future: Future[Outcome]) -> None:
         """Called in the executor's thread, so that a result need not wait for a pick to end."""
         try:
             try:
@@ -148,9 +148,9 @@ class Dispatcher:
                 outcome = Outcome(math.nan, "every Dask worker that tried it died")
             self._keep(run_id, outcome)
         except BaseException as error:
-            self._landed.put((run_id, error))
+            self._ended.put((run_id, error))
         else:
-            self._landed.put((run_id, None))
+            self._ended.put((run_id, None))
 
     def _keep(self, run_id: int, outcome: Outcome) -> None:
         cost = outcome.seconds if self._store.description["measure_costs"] else None

@@ -68,18 +68,20 @@ class InitialDesign:
         """Raise if the budget does not cover the pending runs and the initial design."""
         if limits.budget.is_infinite():
             return
-        ledger, pricing = self.ledger, self.store.pricing
+        ledger, cost_model = self.ledger, self.store.cost_model
         needed = ledger.committed
         for level, missing in enumerate(self.missing()):
             if not missing:
                 continue
             unit = np.zeros((missing, ledger.space.dimension))
-            if pricing.prices():  # The hypercube also stands in for points that come later.
+            if (
+                cost_model.cost_function()
+            ):  # The hypercube also stands in for points that come later.
                 with self.fitter.computing():
                     unit = np.array(list(self._hypercube(level, missing)))
             points = ledger.space.from_unit(unit)
             levels = range(max(level - 1, 0), level + 1)
-            needed += sum(exact(pricing.of(at, x)) for at in levels for x in points)
+            needed += sum(exact(cost_model.of(at, x)) for at in levels for x in points)
         if needed > limits.budget and needed > ledger.spent:
             self.refuse(limits, needed)
 
@@ -140,7 +142,7 @@ class InitialDesign:
     def _batch_below(self, level: int, missing: int) -> Iterator[NDArray[np.floating]]:
         """A single-level ES-LOO batch on the level below."""
         ledger, strategy, assessment = self.ledger, self.settings.initial_strategy(), None
-        count, costs = self.settings.initial[level], np.array(self.store.pricing.typical())
+        count, costs = self.settings.initial[level], np.array(self.store.cost_model.typical())
         rows = len(row_keys(ledger, level - 1)) + count * (1 + any(ledger.noisy))
         for number in range(count - missing, count):
             design = design_of(ledger, at_least=rows)

@@ -109,7 +109,7 @@ class Planner:
                 {
                     "id": run_id,
                     "level": at + 1,
-                    "planned": self.store.pricing.of(at, x),
+                    "planned": self.store.cost_model.of(at, x),
                     "seed": (first_seed + run_id * SEED_STEP) % SEED_PRIME,
                 }
                 for run_id, at in enumerate(needed, start=len(ledger.runs) + 1)
@@ -119,15 +119,15 @@ class Planner:
 
     def request(self, design: Design, batch: Batch, limits: Limits) -> step.Request:
         """The terms of the next pick."""
-        ledger, pricing = self.ledger, self.store.pricing
+        ledger, cost_model = self.ledger, self.store.cost_model
         constraints = Constraints(ledger.space.grid(), failures_of(ledger, design))
-        if prices := pricing.prices():
+        if cost_function := cost_model.cost_function():
             left = np.float64(limits.budget - ledger.committed) * (1 + ROUNDING)
-            constraints = constraints._replace(prices=prices, left=left)
+            constraints = constraints._replace(cost_function=cost_function, left=left)
         return step.Request(
             key=key_of(self.store.description["seed"]),
             number=np.int32(ledger.steps),
-            costs=np.array(pricing.typical()),
+            costs=np.array(cost_model.typical()),
             affordable=self._affordable(limits),
             batch=batch,
             explore=np.bool_(step.is_exploration(ledger.steps, self.settings.explore_every)),
@@ -135,7 +135,7 @@ class Planner:
         )
 
     def _affordable(self, limits: Limits) -> NDArray[np.bool_]:
-        ledger, least = self.ledger, np.array(list(map(exact, self.store.pricing.least())))
+        ledger, least = self.ledger, np.array(list(map(exact, self.store.cost_model.least())))
         left = limits.budget - ledger.committed
         room = np.array([[not ledger.is_full(level) for level in range(ledger.levels)]])
         return np.array([least <= left, point_costs(least) <= left], bool) & room

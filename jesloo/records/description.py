@@ -15,7 +15,7 @@ from jesloo.design.strategy import Strategy
 from jesloo.errors import InputError
 from jesloo.gp.kernels import KERNELS
 from jesloo.gp.model import MEANS, NOISES, TRANSFORMS
-from jesloo.records.pricing import Cost, probed
+from jesloo.records.costs import Cost, probed
 from jesloo.records.space import Space
 
 Description = dict[str, Any]

@@ -34,7 +34,7 @@ class Ledger:
         # By level, then by a point's key: its place on the unit cube, and its runs.
         self.points: list[dict[bytes, NDArray[np.float64]]] = [{} for _ in range(levels)]
         self.ids: list[dict[bytes, list[int]]] = [{} for _ in range(levels)]
-        self.priced: list[list[int]] = [[] for _ in noisy]  # Finished, with a real cost.
+        self.with_real_cost: list[list[int]] = [[] for _ in noisy]  # Finished, with a real cost.
         self._keys: list[bytes] = []
         self._planned: list[float] = []
 
@@ -119,7 +119,7 @@ class Ledger:
         se = event.get("errors", {}).get(OUTPUT)
         self._end(run, status="finished", cost=cost, reason="", y=float(y), se=se)
         self.noisy[level] |= bool(se)
-        self.priced[level] += [run.id] * ("cost" in event)
+        self.with_real_cost[level] += [run.id] * ("cost" in event)
         self.revision += 1
         if run.id in self.cancelled:
             self.cancelled.remove(run.id)

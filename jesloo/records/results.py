@@ -1,4 +1,4 @@
-"""Check reported results against a ledger, and turn them into events."""
+"""Check told results against a ledger, and turn them into events."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,7 +17,7 @@ from jesloo.records.runs import Run
 SAME_OUTPUT = 1e-9
 
 
-class Report(NamedTuple):
+class Result(NamedTuple):
     """A result for an asked run's `id`, or for a `level` and a point. NaN is a failure."""
 
     source: str
@@ -53,39 +53,39 @@ def asked_run(ledger: Ledger, run_id: int) -> Run:
 
 
 def events_of(
-    ledger: Ledger, reports: Sequence[Report], planned: Callable[[int, Any], float]
+    ledger: Ledger, results: Sequence[Result], planned: Callable[[int, Any], float]
 ) -> list[Event]:
-    """An event for each report that is news. If one contradicts what is known, it raises."""
+    """An event for each result that is news. If one contradicts what is known, it raises."""
     events: dict[Any, Event] = {}  # By the id of an asked run, or the level and key of a new one.
-    firsts: dict[Any, Report] = {}
-    scale = max((abs(report.y) for report in reports if math.isfinite(report.y)), default=0.0)
-    claimed = {report.id for report in reports}
-    for number, report in enumerate(reports):
-        if report.x is not None and (ledger.noisy[report.level - 1] or report.se):
-            run = _replicate(ledger, report, report.x, claimed)
+    firsts: dict[Any, Result] = {}
+    scale = max((abs(result.y) for result in results if math.isfinite(result.y)), default=0.0)
+    claimed = {result.id for result in results}
+    for number, result in enumerate(results):
+        if result.x is not None and (ledger.noisy[result.level - 1] or result.se):
+            run = _replicate(ledger, result, result.x, claimed)
             place = run.id if run else ("new", number)
             claimed.add(run.id if run else None)
         else:
-            run, place = _subject(ledger, report)
-        finished = math.isfinite(report.y)
+            run, place = _subject(ledger, result)
+        finished = math.isfinite(result.y)
         if run is not None and run.status == "finished":
-            if report.id is not None and not _agree(report.y, run.y, 0):
-                told = f"has finished with y = {run.y}, so it cannot be {report.y}"
-                raise InputError(f"{_prefix(report)}run {run.id} {told}")
-            firsts[place] = Report(f"run {run.id}", run.y)
-        first = firsts.setdefault(place, report)
-        if finished and math.isfinite(first.y) and not _agree(report.y, first.y, scale):
-            raise InputError(_clash(report, first, run))
-        if first is not report and (math.isfinite(first.y) or not finished):
+            if result.id is not None and not _agree(result.y, run.y, 0):
+                told = f"has finished with y = {run.y}, so it cannot be {result.y}"
+                raise InputError(f"{_prefix(result)}run {run.id} {told}")
+            firsts[place] = Result(f"run {run.id}", run.y)
+        first = firsts.setdefault(place, result)
+        if finished and math.isfinite(first.y) and not _agree(result.y, first.y, scale):
+            raise InputError(_clash(result, first, run))
+        if first is not result and (math.isfinite(first.y) or not finished):
             continue
-        firsts[place] = report
+        firsts[place] = result
         if run is None or run.status == "pending" or finished:
-            details = (report.y, report.reason, report.se)
-            event = result_event(run.id if run else 0, *details, cost=report.cost)
-            if run is None and report.x is not None:
-                x = dict(zip(ledger.space.names, ledger.space.values(report.x), strict=True))
-                event = {"event": "add", "id": 0, "level": report.level, "x": x} | event
-                event |= {"event": "add", "planned": planned(report.level - 1, report.x)}
+            details = (result.y, result.reason, result.se)
+            event = result_event(run.id if run else 0, *details, cost=result.cost)
+            if run is None and result.x is not None:
+                x = dict(zip(ledger.space.names, ledger.space.values(result.x), strict=True))
+                event = {"event": "add", "id": 0, "level": result.level, "x": x} | event
+                event |= {"event": "add", "planned": planned(result.level - 1, result.x)}
             events[place] = event
     added = (event for event in events.values() if event["event"] == "add")
     for run_id, event in enumerate(added, start=len(ledger.runs) + 1):
@@ -93,28 +93,28 @@ def events_of(
     return list(events.values())
 
 
-def _subject(ledger: Ledger, report: Report) -> tuple[Run | None, Any]:
-    """The run that a report is about, if the ledger has it, and what identifies it."""
-    if report.x is None:
-        return ledger.run(report.id or 0), report.id
-    level, key = report.level - 1, ledger.space.key(report.x)
+def _subject(ledger: Ledger, result: Result) -> tuple[Run | None, Any]:
+    """The run that a result is about, if the ledger has it, and what identifies it."""
+    if result.x is None:
+        return ledger.run(result.id or 0), result.id
+    level, key = result.level - 1, ledger.space.key(result.x)
     # A new output where a run has failed is a new run, with a cost of its own.
-    statuses = ("finished", "pending") + (() if math.isfinite(report.y) else ("failed",))
+    statuses = ("finished", "pending") + (() if math.isfinite(result.y) else ("failed",))
     runs = [run for status in statuses for run in ledger.at(level, key, status)]
     return (runs[0], runs[0].id) if runs else (None, (level, key))
 
 
-def _replicate(ledger: Ledger, report: Report, x: Any, claimed: set[int | None]) -> Run | None:
+def _replicate(ledger: Ledger, result: Result, x: Any, claimed: set[int | None]) -> Run | None:
     """The stored run that a noisy result at a point belongs to. Each takes only one."""
-    runs = ledger.at(report.level - 1, ledger.space.key(x), "finished", "failed", "pending")
+    runs = ledger.at(result.level - 1, ledger.space.key(x), "finished", "failed", "pending")
     runs = [run for run in runs if run.id not in claimed]
-    ending = "finished" if math.isfinite(report.y) else "failed"
+    ending = "finished" if math.isfinite(result.y) else "failed"
     known = (
         run
         for run in runs
-        if report.maybe_known
+        if result.maybe_known
         and run.status == ending
-        and (run.reason or _agree(run.y, report.y, 0))
+        and (run.reason or _agree(run.y, result.y, 0))
     )
     return next(known, None) or next((run for run in runs if run.status == "pending"), None)
 
@@ -123,15 +123,15 @@ def _agree(y: float, other: float, scale: float) -> bool:
     return math.isclose(y, other, rel_tol=SAME_OUTPUT, abs_tol=SAME_OUTPUT * scale)
 
 
-def _prefix(report: Report) -> str:
-    return f"{report.source}: " if report.source else ""
+def _prefix(result: Result) -> str:
+    return f"{result.source}: " if result.source else ""
 
 
-def _clash(report: Report, first: Report, run: Run | None) -> str:
-    outputs = f"with outputs {report.y} and {first.y}"
-    if report.id is not None and run is not None:
-        return f"{_prefix(report)}run {run.id} is given twice, {outputs}"
+def _clash(result: Result, first: Result, run: Run | None) -> str:
+    outputs = f"with outputs {result.y} and {first.y}"
+    if result.id is not None and run is not None:
+        return f"{_prefix(result)}run {run.id} is given twice, {outputs}"
     return (
-        f"{report.source} and {first.source} are the same point on level {report.level},"
+        f"{result.source} and {first.source} are the same point on level {result.level},"
         f" {outputs}; if the simulator is stochastic, set noise on that level"
     )

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from jesloo.errors import InputError
+from jesloo.records.costs import CostModel
 from jesloo.records.description import Description, completed, differences
 from jesloo.records.journal import Event, Journal, MemoryJournal
 from jesloo.records.ledger import OUTPUT, Ledger
-from jesloo.records.pricing import Pricing
-from jesloo.records.results import Report, asked_run, events_of
+from jesloo.records.results import Result, asked_run, events_of
 from jesloo.records.space import Space
 
 FORMAT = 1
@@ -61,9 +61,9 @@ class Store:
         return store
 
     @cached_property
-    def pricing(self) -> Pricing:
+    def cost_model(self) -> CostModel:
         """What runs are expected to cost. A study with cost functions puts its own here."""
-        return Pricing(self.ledger, self.description["levels"], None)
+        return CostModel(self.ledger, self.description["levels"], None)
 
     def sync(self) -> None:
         """Catch up with what any thread or process has stored."""
@@ -80,7 +80,7 @@ class Store:
         journal = MemoryJournal()
         journal.append([head])
         copy = Store(journal)
-        copy.pricing = self.pricing.over(copy.ledger)
+        copy.cost_model = self.cost_model.over(copy.ledger)
         for event in events:
             yield copy, event
             journal.append([event])
@@ -97,10 +97,10 @@ class Store:
                 self.journal.append(events)
                 self.sync()
 
-    def report(self, reports: Sequence[Report]) -> int:
+    def tell(self, results: Sequence[Result]) -> int:
         """Store all of the results, or none. Returns how many were news."""
         with self.writing() as events:
-            events += events_of(self.ledger, reports, self.pricing.of)
+            events += events_of(self.ledger, results, self.cost_model.of)
             if len(self.ledger.runs) + sum(event["event"] == "add" for event in events) > MOST_RUNS:
                 raise InputError(f"that would pass the limit of {MOST_RUNS:,} runs in one study")
         return len(events)

@@ -15,14 +15,14 @@ from jesloo.checks import positive, suggestion, whole
 from jesloo.errors import InputError
 from jesloo.files.numerals import plain_number
 from jesloo.simulators.processes import Child
-from jesloo.simulators.simulator import External, Job, Outcome
+from jesloo.simulators.simulator import Job, Outcome, Solver
 
 TAIL_BYTES = 2**16
 LONGEST_QUOTE = 200
 BUILT_IN = ("id", "level", "seed")
 
 
-class Command(External):
+class Command(Solver):
     """A program whose last line of output is the result. Give it to `Study.run` as a simulator.
 
     No shell is involved. Each attempt works in a new folder, `runs/ID` in the study's, which keeps

@@ -10,14 +10,14 @@ from typing import Any
 
 from jesloo.checks import from_extra, suggestion, whole
 from jesloo.errors import InputError
-from jesloo.files.toml import Table
+from jesloo.files.toml import Schema
 
 KINDS = ("processes", "dask", "slurm")
 CONNECT_SECONDS = 10
 MOST_WORKERS = 4096
 
 
-class Workers(Table):
+class ExecutorConfig(Schema):
     """The `[executor]` table."""
 
     kind: str = "processes"

@@ -14,14 +14,14 @@ from typing import Any
 from jesloo.checks import suggestion
 from jesloo.errors import InputError
 from jesloo.simulators.processes import Child
-from jesloo.simulators.simulator import External, Job, Outcome, call
+from jesloo.simulators.simulator import Job, Outcome, Solver, call
 
 # Each thread keeps a worker between runs, so that a model is imported once.
 _threads = threading.local()
 
 
 @dataclass(frozen=True)
-class Imported(External):
+class Imported(Solver):
     """It is imported where it runs, so it can be sent to any worker that sees `folder`."""
 
     place: str

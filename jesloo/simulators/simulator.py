@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
     seconds: float | None = None
 
 
-class External(ABC):
+class Solver(ABC):
     """A simulator that takes the whole job, not just its point."""
 
     retries: int
@@ -47,13 +47,13 @@ class External(ABC):
         """Raise if every run with these inputs would fail. It is `local` if it runs here."""
 
 
-Simulator = Callable[..., Any] | External
+Simulator = Callable[..., Any] | Solver
 
 
 def simulate(simulator: Simulator, job: Job) -> Outcome:
     """Make the run, and time it."""
     start = time.perf_counter()
-    if isinstance(simulator, External):
+    if isinstance(simulator, Solver):
         for _ in range(simulator.retries + 1):
             if math.isfinite((outcome := simulator.attempt(job)).y):
                 break

@@ -112,8 +112,10 @@ def programs(
     def plan_for(limits: rounds.CampaignLimits) -> rounds.Plan:
         if factor is None:
             return group.plan
-        prices = Partial(lambda costs, x: jnp.outer(costs, jax.vmap(factor)(x)), limits.costs)
-        return replace(group.plan, prices=prices)
+        cost_function = Partial(
+            lambda costs, x: jnp.outer(costs, jax.vmap(factor)(x)), limits.costs
+        )
+        return replace(group.plan, cost_function=cost_function)
 
     def start(key: Any, limits: rounds.CampaignLimits) -> rounds.State:
         return rounds.start(plan_for(limits), key, limits)

@@ -24,7 +24,7 @@ from jesloo.records.description import parse_strategy
 from jesloo.simulators.imported import import_object
 
 
-class OwnProblem(toml.Table):
+class OwnProblem(toml.Schema):
     """A problem that is not in the catalogue."""
 
     name: str
@@ -63,7 +63,7 @@ class Group(NamedTuple):
     extras: Extras
 
 
-class Sweep(toml.Table):
+class Sweep(toml.Schema):
     """A whole sweep config; `docs/sweeps.md` gives the meaning of each key."""
 
     problems: list[Any] = Field(min_length=1)

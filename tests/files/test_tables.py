@@ -23,7 +23,7 @@ def tell(tmp_path):
         if content is not None:
             file.write_bytes(content.encode() if isinstance(content, str) else content)
         store = Store.open(study.path)
-        store.report(read_results(file, store.ledger)[0])
+        store.tell(read_results(file, store.ledger)[0])
         return study.runs
 
     return tell

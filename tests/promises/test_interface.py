@@ -11,7 +11,7 @@ import pytest
 from jesloo.cli.config import Config, Level
 from jesloo.problems.catalogue import PROBLEMS
 from jesloo.records.description import parse_strategy
-from jesloo.simulators.executors import Workers
+from jesloo.simulators.executors import ExecutorConfig
 from jesloo.sweeps.grid import OwnProblem, Sweep
 
 RELEASE = Path(__file__).parents[1] / "data" / "release_0.1.0"
@@ -19,7 +19,7 @@ RELEASED = json.loads((RELEASE / "interface.json").read_text())
 TABLES = {
     "study": Config,
     "level": Level,
-    "executor": Workers,
+    "executor": ExecutorConfig,
     "sweep": Sweep,
     "problem": OwnProblem,
 }

@@ -105,7 +105,7 @@ def test_a_file_of_replicates_told_twice_counts_once_unless_it_is_fresh(tmp_path
     jesloo.Study({"x": (0, 1)}, [1], noise="constant", path=tmp_path)
     (file := tmp_path / "runs.csv").write_text("x,y\n0.5,1\n0.5,1\n0.5,2\n")
     store = Store.open(tmp_path)
-    told = [store.report(read_results(file, store.ledger, f)[0]) for f in (False, False, True)]
+    told = [store.tell(read_results(file, store.ledger, f)[0]) for f in (False, False, True)]
     assert told == [3, 0, 3]
 
 

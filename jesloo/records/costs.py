@@ -46,7 +46,7 @@ def _called(function: Any, x: NDArray[np.float64], level: int) -> float:
     return positive(name, cost)
 
 
-class Pricing:
+class CostModel:
     """Levels count from 0. A level with no function learns from every cost that it is told."""
 
     def __init__(self, ledger: Ledger, levels: list[dict], costs: Sequence[Cost] | None) -> None:
@@ -57,9 +57,9 @@ class Pricing:
         self._fits: dict[int, tuple[int, NDArray[np.float64] | None]] = {}
         self._range: dict[int, tuple[float, float]] = {}
 
-    def over(self, ledger: Ledger) -> "Pricing":
+    def over(self, ledger: Ledger) -> "CostModel":
         """The same costs, for other runs."""
-        return Pricing(ledger, *self._given)
+        return CostModel(ledger, *self._given)
 
     def of(self, level: int, x: NDArray[np.float64]) -> float:
         """The cost to plan for a run."""
@@ -78,7 +78,7 @@ class Pricing:
         """About the least that a run of each level can cost."""
         return [self._summary(level)[1] for level in range(len(self._numbers))]
 
-    def prices(self) -> Partial | None:
+    def cost_function(self) -> Partial | None:
         """A pytree function from points to each level's costs; None if they are all constant."""
         fits = [self._weights(level) for level in range(len(self._numbers))]
         if all(weights is None for weights in fits):
@@ -86,7 +86,7 @@ class Pricing:
         first = np.eye(field.size(self._ledger.space.dimension))[0]
         pairs = zip(fits, self._numbers, strict=True)
         rows = [first * math.log(number) if fit is None else fit for fit, number in pairs]
-        return Partial(_prices, np.array(rows))
+        return Partial(_costs_at, np.array(rows))
 
     def _summary(self, level: int) -> tuple[float, float]:
         if self._weights(level) is None:
@@ -95,7 +95,7 @@ class Pricing:
 
     def _weights(self, level: int) -> NDArray[np.float64] | None:
         ledger = self._ledger
-        ids = [] if level in self._functions else ledger.priced[level]
+        ids = [] if level in self._functions else ledger.with_real_cost[level]
         if self._lost[level]:  # The costs that were planned are the function's own values.
             ids = [run.id for run in ledger.runs if run.level == level + 1 and not run.reason]
         if level not in self._fits or self._fits[level][0] != len(ids):
@@ -128,5 +128,5 @@ class Pricing:
         return weights
 
 
-def _prices(weights: Any, points: Any) -> Any:
+def _costs_at(weights: Any, points: Any) -> Any:
     return jax.numpy.exp(jax.vmap(field.value, (0, None))(weights, points))
