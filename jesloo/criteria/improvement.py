@@ -15,7 +15,10 @@ FRACTION_DEPTH = 9
 def log_expected_improvement(
     mean: Float[Array, " m"], variance: Float[Array, " m"], best: Float[Array, ""]
 ) -> Float[Array, " m"]:
-    """`log(s (phi(z) + z Phi(z)))`, with `s` the deviation and `z = (mean - best) / s`."""
+    """`log(s (phi(z) + z Phi(z)))`, with `s` the deviation and `z = (mean - best) / s`.
+
+    This is the expected improvement of Jones, Schonlau and Welch (1998), for a maximum.
+    """
     deviation = jnp.sqrt(variance)
     return jnp.log(deviation) + _log_unit_improvement((mean - best) / deviation)
 

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from jesloo.arrays import as_array
 from jesloo.checks import whole
 from jesloo.criteria.improvement import log_expected_improvement
 from jesloo.criteria.repulsion import MOST_EDGE_POINTS, Repellers, log_repulsion, repellers
 from jesloo.errors import InputError
-from jesloo.gp.hyperparameters import Hyperparameters, as_array, conditioned
+from jesloo.gp.hyperparameters import Hyperparameters, conditioned
 from jesloo.gp.process import Process, predict
 
 

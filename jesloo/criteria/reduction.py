@@ -87,7 +87,10 @@ def _unshared(ahead: Lookahead, points: Array, mean: Array, level: Array) -> Arr
 def log_integrated_reduction(
     ahead: Lookahead, points: Float[Array, "m d"], level: Array, weights: Float[Array, " r"]
 ) -> Float[Array, " m"]:
-    """`log mean_r(weight_r cov(f_top(r), f_level(x))^2 / var(run of level at x))`."""
+    """`log mean_r(weight_r cov(f_top(r), f_level(x))^2 / var(run of level at x))`.
+
+    Each term is what conditioning on that run takes from the variance at `r` (Cohn, 1996).
+    """
     prior, count = prior_at(ahead.model, points, level), len(ahead.whitener)
     whitened = dot(prior.covariance[:, :count], ahead.whitener.T)
     variance = variance_left(prior.variance, whitened, ahead.model.jitter)
@@ -111,6 +114,7 @@ def partner_pays(
 ) -> Bool[Array, ""]:
     """Whether the variance that a run takes from the level below, per unit cost, beats its own.
 
+    That is, `P(related) (rho^2 + var(rho)) revealed / C_(l-1) > own / C_l`.
     Without its partner, a run cannot tell the two apart. `rho` counts with its uncertainty, so
     that a low early estimate does not end the purchase of the runs that would correct it.
     """

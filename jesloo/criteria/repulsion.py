@@ -76,7 +76,7 @@ def _on_frame(points: Float[Array, "k d"], edge_points: int) -> Bool[Array, " k"
 def log_repulsion(
     points: Float[Array, "m d"], correlation: Correlation, moving: Repellers, edge_points: int
 ) -> Float[Array, " m"]:
-    """`sum_i log(1 - corr(x, x_i))` over the repellers and the frame."""
+    """`sum_i log(1 - corr(x, x_i))` over the repellers and the frame (Mohammadi et al., 2022)."""
     fixed, folded = frame(points.shape[1], edge_points)
     fixed_points = jnp.asarray(fixed, points.dtype)
     if folded:

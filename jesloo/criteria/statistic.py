@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from jesloo.arrays import as_array
 from jesloo.emulators.multilevel import AtDesign, at_design
 from jesloo.errors import InputError
 from jesloo.gp.hierarchy import top_weights
-from jesloo.gp.hyperparameters import Hyperparameters, as_array, conditioned
+from jesloo.gp.hyperparameters import Hyperparameters, conditioned
 from jesloo.gp.process import LeaveOneOut, leave_one_out
 
 Others = Literal["prediction", "zero"]
@@ -33,7 +34,11 @@ def e_statistic(mean: Float[Array, "*n"], variance: Float[Array, "*n"]) -> Float
 def top_level_error(
     loo: LeaveOneOut, seen: AtDesign, rho: Float[Array, " levels"], others: Others
 ) -> tuple[Float[Array, "levels n"], Float[Array, "levels n"]]:
-    """The mean and variance of the top level's error, with each point left out of its own level."""
+    """The mean and variance of the top level's error, with each point left out of its own level.
+
+    They are `sum_l P_l m_l` and `sum_l P_l^2 v_l`. On its own level `m` and `v` are the LOO error
+    and its variance, and on the others they are `seen` (Kimpton et al., section 3).
+    """
     weights = top_weights(rho)[:, None, None]
     own = jnp.eye(len(rho), dtype=bool)[:, :, None]
     means = jnp.where(own, loo.error[None], seen.shift if others == "prediction" else 0)

@@ -17,7 +17,8 @@ def surprise(emulator: Ensemble, points: Float[Array, "r d"]) -> Float[Array, " 
     """The nearby squared LOO error over its variance, scaled to be 1 on average over the runs.
 
     Each level's is an average with weights `distance^-4`, in the metric of its length scales.
-    The levels then count by their share of the top level's LOO variance.
+    The levels then count by their share of the top level's LOO variance. A level of `n`
+    runs gives `(n average + IMAGINARY_RUNS) / (n + IMAGINARY_RUNS)`.
     """
     residuals = emulator.residuals()
     members, loo, signal = residuals.mask, residuals.loo, residuals.signal

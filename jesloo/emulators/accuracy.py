@@ -1,12 +1,12 @@
 """The top level's error, estimated from the runs alone."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.residuals import Residuals, error_parts, nearby
 from jesloo.gp.hierarchy import level_means, top_weights
 from jesloo.gp.precision import dot
@@ -25,8 +25,12 @@ FEW_RESIDUALS = 3
 
 
 @jax.jit
-def estimated_nrmse(emulator: Any) -> Float[Array, ""]:
+def estimated_nrmse(emulator: UnitEmulator) -> Float[Array, ""]:
     """The posterior variance, corrected at each place by the LOO errors there, as an NRMSE.
+
+    With `w = LOO_WEIGHT` and `n` top-level results, the error that is divided by the range is
+
+        sqrt(mean(variance understatement)^(1 - w) loo^w) (1 + (FEW_RESIDUALS / (n - MATCHED))^2)
 
     It is infinite without evidence: while a level has too few results for LOO, or all but one of
     the top level's are equal, as they are until a second run finds a feature. The offset then

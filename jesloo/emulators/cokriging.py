@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jesloo.emulators import component
-from jesloo.emulators.component import Inputs
+from jesloo.emulators.component import Component, Inputs
 from jesloo.emulators.observations import Observations, Observed
 from jesloo.emulators.outputs import Units, members_of
 from jesloo.emulators.priors import Parameters, chance_related
@@ -66,7 +66,7 @@ class Cokriging(NamedTuple):
     rho_variance: Float[Array, " levels"]
 
     def predict(self, points: Float[Array, "m d"], level: int) -> tuple[Array, Array]:
-        """A level's standardised mean and variance."""
+        """A level's standardised mean, `k inv(K) t`, and variance, `prior - k inv(K) k'`."""
         prior = self._with_roughness(prior_at(self, points, level), points, level)
         left = variance_left(prior.variance, dot(prior.covariance, self.whitener.T), self.jitter)
         return dot(prior.covariance, self.weights[-1]), left
@@ -128,7 +128,10 @@ class Cokriging(NamedTuple):
 
 
 def prior_at(emulator: Cokriging, points: Float[Array, "m d"], level: Array | int) -> Moments:
-    """The prior of `f_level` at some points. `level` is one index, or one for each point."""
+    """The prior of `f_level` at some points. `level` is one index, or one for each point.
+
+    `cov(f_l(x), f_m(x')) = sum_k loading_lk loading_mk cov(Z_k(x), Z_k(x'))`.
+    """
     sites, parameters = emulator.sites, emulator.parameters
     ours, theirs = (
         (x - 0.5, exponential_warp(x, parameters.warp[None, :])) for x in (points, sites.x)
@@ -153,16 +156,22 @@ def prior_at(emulator: Cokriging, points: Float[Array, "m d"], level: Array | in
         if index:
             own = factor[:, None] * covariance + jnp.where(rises[:, None], own, 0)
         covariance, mean = own, dot(own, emulator.weights[index])
-    return Moments(mean, variance, covariance, jnp.stack(belows))
+    return Moments(mean=mean, variance=variance, covariance=covariance, below=jnp.stack(belows))
 
 
 def condition(model: Model, data: Observations, found: Observed) -> Cokriging:
-    """Add the levels from the cheapest up, as each needs the predictions of the one below."""
+    """Add the levels from the cheapest up, as each needs the predictions of the one below.
+
+    With `K` the covariance of the runs up to a level, its weights are `inv(K) t`, and its LOO
+    errors `-weights_i / inv(K)_ii`, with the variances `1 / inv(K)_ii` (Dubrule, 1983).
+    """
     runs, parameters = data.runs, found.parameters
     points = (runs.x - 0.5, exponential_warp(runs.x, parameters.warp[None, :]))
     extra = jnp.diag(parameters.roughness[runs.level] + found.noise)
 
-    def next_level(carry: tuple[Array, Array, Array], level: tuple) -> tuple[tuple, tuple]:
+    def next_level(
+        carry: tuple[Array, Array, Array], level: tuple[Array, Component, Profile, Array, Array]
+    ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array, LeaveOneOut]]:
         (mean, covariance, _), (index, part, profile, rho, own_runs) = carry, level
         centre = level_means(mean[None], own_runs[None])[0]
         at, rises = Inputs(*points, mean - centre), runs.level >= index

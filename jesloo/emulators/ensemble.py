@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jesloo.emulators.cokriging import Cokriging
 from jesloo.emulators.residuals import Residuals
-from jesloo.gp.noise import Noise
+from jesloo.gp.noise import Noise, signal_share
 from jesloo.gp.precision import dot
 from jesloo.gp.process import LeaveOneOut, draw
 
@@ -59,7 +59,7 @@ class Ensemble(NamedTuple):
     def quantiles(
         self, points: Float[Array, "m d"], probabilities: Float[Array, " q"], level: int = -1
     ) -> Float[Array, "q m"]:
-        """The mixture's, by bisection between the least and the greatest of its models'."""
+        """The `y` at which `sum share_k Phi((t_k(y) - m_k) / s_k)` is each one, by bisection."""
         means, variances = (
             part[:, None] for part in self._modelled(Cokriging.predict, points, level)
         )
@@ -103,7 +103,7 @@ class Ensemble(NamedTuple):
         levels = jnp.arange(len(self.rho))
         loo, noise = jax.vmap(self._left_out, (1, 0))(self.models.loo, levels)
         x, y = (jnp.repeat(part[None], len(levels), 0) for part in (self.models.sites.x[0], self.y))
-        return Residuals(x, y, self.members, loo, jnp.clip(1 - noise / loo.variance, 0, 1))
+        return Residuals(x=x, y=y, mask=self.members, loo=loo, signal=signal_share(loo, noise))
 
     @jax.jit
     def leave_point_out(self) -> LeaveOneOut:
@@ -129,7 +129,12 @@ class Ensemble(NamedTuple):
         loo = LeaveOneOut(jnp.where(own, mean - self.y, 0), jnp.where(own, variance, 1))
         return loo, jnp.where(own, dot(self.shares, noises), 0)
 
-    def _modelled(self, method: Callable, points: Array, level: int) -> tuple[Array, Array]:
+    def _modelled(
+        self,
+        method: Callable[[Cokriging, Array, int], tuple[Array, Array]],
+        points: Array,
+        level: int,
+    ) -> tuple[Array, Array]:
         """Each model's `predict` or `joint`, widened, and on its own scale."""
         index = level % len(self.rho)
 
@@ -142,6 +147,6 @@ class Ensemble(NamedTuple):
 
 
 def mixed(shares: Float[Array, " models"], means: Array, variances: Array) -> tuple[Array, Array]:
-    """A mixture's mean and variance. The variance includes how far the models disagree."""
+    """A mixture's mean, `m = sum share_k m_k`, and variance, `sum share_k (v_k + (m_k - m)^2)`."""
     mean = means[0] + dot(shares, means - means[:1])  # Exact where they agree.
     return mean, dot(shares, variances + (means - mean[None]) ** 2)

@@ -49,7 +49,7 @@ def negative_log_posterior(
     sites: Sites,
     seen: Bool[Array, " n"],
     draws: Float[Array, " p"],
-) -> Quadratic:
+) -> Quadratic[None]:
     """`(t' inv(K) t + log det K + |draws|^2) / 2 - sum log dt/dy`, over the runs that are `seen`.
 
     With `a = inv(K) t` and `K_k` a derivative, the gradient has `trace((inv(K) - a a') K_k) / 2`.
@@ -111,7 +111,9 @@ def _covariance(
     terms = jax.lax.map(level_terms, (shape.components, model.kernel, sites.below))
 
     def contracted(matrix: Array) -> Array:
-        def level_rows(part: Component, below: Array, own: Terms, loads: Array) -> tuple:
+        def level_rows(
+            part: Component, below: Array, own: Terms, loads: Array
+        ) -> tuple[Component, Array, Array]:
             loaded = jnp.outer(loads, loads) * matrix
             sums = dot(own.covariance * matrix, jnp.column_stack([loads, on_level]))
             by_loading = on_level * sums[:, :1] + loads[:, None] * sums[:, 1:]

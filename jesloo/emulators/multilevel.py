@@ -1,7 +1,7 @@
 """The published emulator: a GP on level 1, and one on each difference `f_l - rho f_(l-1)`."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ class Memory(NamedTuple):
     """What one fit passes to the next."""
 
     warm: WarmStart
-    noise: Any = None
+    noise: Noise | None = None
 
 
 class MultiLevel(NamedTuple):
@@ -112,7 +112,9 @@ class MultiLevel(NamedTuple):
         below = dot(top_weights(self.rho)[:-1] ** 2, self.at_design.variance[:-1, -1])
         unseen = LeaveOneOut(-jnp.nan_to_num(misses), jnp.where(jnp.isnan(misses), 0, below))
         signal = signal_share(loo, self.site_noise)
-        return Residuals(self.levels.x, self.y, self.levels.mask, loo, signal, unseen)
+        return Residuals(
+            x=self.levels.x, y=self.y, mask=self.levels.mask, loo=loo, signal=signal, unseen=unseen
+        )
 
 
 def at_design(level: Process, x: Float[Array, "levels n d"]) -> AtDesign:
@@ -123,31 +125,37 @@ def at_design(level: Process, x: Float[Array, "levels n d"]) -> AtDesign:
 
 def init(model: Model, dimension: int) -> Memory:
     """The memory before the first fit."""
-    return Memory(cold_start(model, dimension), noise.no_noise(model, dimension))
+    return Memory(warm=cold_start(model, dimension), noise=noise.no_noise(model, dimension))
 
 
 @jax.jit
 def refit(model: Model, design: Design, memory: Memory) -> tuple[MultiLevel, Memory]:
     """Fit and condition each level, from the cheapest up.
 
+    The top level is `sum_l P_l Z_l`, with independent GPs `Z_l` (Kimpton et al., section 3).
     Where a run has no partner, or a noisy one, the emulator of the level below stands in for it.
     """
-    return noise.settled(partial(_fit_levels, model, design), memory, design)
+    return noise.settled(partial(_fit_levels, model, design), memory, memory.noise, design)
 
 
 def _fit_levels(model: Model, design: Design, memory: Memory) -> tuple[MultiLevel, Memory]:
-    def next_level(lower: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], tuple]:
+    def next_level(
+        lower: tuple[Array, Array], inputs: tuple[Array, Model, Design, Memory]
+    ) -> tuple[tuple[Array, Array], tuple[MultiLevel, Memory]]:
         lower_mean, lower_spread = lower
         index, model, level, memory = inputs
         below = jnp.where(jnp.isnan(level.partner), lower_mean[index], level.partner)
         spread = output_spread(model, level.y, level.finished, lower_spread)
-        data = LevelData(level.x, level.y, level.finished, below, spread)
-        if (rows := level.replicates) is not None:
+        data = LevelData(x=level.x, y=level.y, mask=level.finished, below=below, spread=spread)
+        rows = level.replicates
+        if rows is not None and model.noise is not None and memory.noise is not None:
             scatter = noise.scatter(model.noise, memory.noise, data.x, rows, data.mask, spread)
             data = data._replace(scatter=scatter)
         nugget = jitter(spread.dtype) * jnp.eye(len(below), dtype=spread.dtype)
         fit, warm = fit_level(model, data, nugget, memory.warm)
-        learnt = rows and noise.relearn(model.noise, data.x, rows, data.mask, fit.noise, fit.loo)
+        learnt = None
+        if rows is not None and model.noise is not None and fit.noise is not None:
+            learnt = noise.relearn(model.noise, data.x, rows, data.mask, fit.noise, fit.loo)
         rho = fit.rho
         fitted = process.from_whitener(
             fit.prior, data.x, data.y - rho * below, data.mask, fit.whitener
@@ -156,8 +164,17 @@ def _fit_levels(model: Model, design: Design, memory: Memory) -> tuple[MultiLeve
         mean = rho * lower_mean + process.trend(fitted.prior, design.x) + seen.shift
         # With noise the lower GPs have seen the partners, and no run is exact.
         misses = level.y - mean[index] if rows is None else jnp.full_like(level.y, jnp.nan)
-        parts = (fitted, rho, fit.rho_variance, seen, level.y, misses, learnt, fit.noise)
-        return (mean, spread), (MultiLevel(*parts), Memory(warm, learnt))
+        emulator = MultiLevel(
+            levels=fitted,
+            rho=rho,
+            rho_variance=fit.rho_variance,
+            at_design=seen,
+            y=level.y,
+            misses=misses,
+            noise=learnt,
+            site_noise=fit.noise,
+        )
+        return (mean, spread), (emulator, Memory(warm=warm, noise=learnt))
 
     nothing = (jnp.zeros_like(design.y), jnp.zeros((), design.y.dtype))
     inputs = (jnp.arange(len(design.y)), model, design, memory)

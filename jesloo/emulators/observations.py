@@ -44,18 +44,18 @@ class Observed(NamedTuple):
 def observations_of(model: Model, runs: PooledRuns, noise: Noise | None) -> Observations:
     """`noise` gives the shape of the noise, as last learnt."""
     extent, found = extent_of(model, runs), None
-    if runs.replicates is not None and noise is not None:
+    if runs.replicates is not None and noise is not None and model.noise is not None:
         found = jax.vmap(scatter, (0, 0, None, None, 0, None))(
             model.noise, noise, runs.x, runs.replicates, members_of(model, runs), extent.width
         )
     jitter = least_jitter(jnp.sum(runs.finished, dtype=runs.y.dtype))
-    return Observations(runs, extent, jitter, found)
+    return Observations(runs=runs, extent=extent, jitter=jitter, scatter=found)
 
 
 def observed(
     model: Model, model_prior: ModelPrior, data: Observations, draws: Float[Array, " p"]
 ) -> Observed:
-    """Noise is in the user's units, and is carried to the modelled scale by the slope there."""
+    """Noise is in the user's units. On the modelled scale it is `variance / (dy/dt)^2`."""
     runs, extent = data.runs, data.extent
     parameters, units = parameters_of(model, model_prior, runs, extent, draws)
     t = units.standardised(jnp.where(runs.finished, runs.y, extent.low), runs.level)

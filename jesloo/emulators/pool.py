@@ -35,4 +35,11 @@ def pool(design: Design) -> PooledRuns:
     level = jnp.maximum(point // capacity - is_partner, 0).astype(jnp.int32)
     x = design.x.reshape(levels * capacity, -1)[point]
     replicates = jax.tree.map(lambda part: part.ravel()[point], design.replicates)
-    return PooledRuns(x, level, y[rows], ~jnp.isnan(y[rows]), taken[rows], replicates)
+    return PooledRuns(
+        x=x,
+        level=level,
+        y=y[rows],
+        finished=~jnp.isnan(y[rows]),
+        taken=taken[rows],
+        replicates=replicates,
+    )

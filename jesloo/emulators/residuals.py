@@ -1,6 +1,6 @@
 """Either emulator's leave-one-out errors, and what they say of the top level."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ class Residuals(NamedTuple):
     loo: LeaveOneOut
     signal: Float[Array, "levels n"]
     """The share of each LOO variance that is not noise."""
-    unseen: Any = None
+    unseen: LeaveOneOut | None = None
     """At the top level's points, what the levels below add where they never saw the partner."""
 
 
@@ -37,7 +37,10 @@ def error_parts(residuals: Residuals, rho: Float[Array, " levels"]) -> Float[Arr
 def nearby(
     points: Float[Array, "m d"], x: Float[Array, "n d"], mask: Array, values: Array, power: int
 ) -> Float[Array, " m"]:
-    """At each point, the average of one level's `values` with weights `distance^-power`."""
+    """At each point, the average of one level's `values` with weights `distance^-power`.
+
+    This is Shepard's (1968) interpolation.
+    """
     weights = jnp.where(mask[None, :], (distances(points, x) + SOFTENING) ** -power, 0)
     return dot(weights, values) / jnp.sum(weights, axis=1)
 
@@ -46,6 +49,7 @@ def nearby(
 def top_level_loo(residuals: Residuals, rho: Float[Array, " levels"]) -> LeaveOneOut:
     """The top level's error at each of its points, with the runs of every level there left out.
 
+    It is `sum_l P_l error_l`, with the variance `sum_l P_l^2 variance_l`.
     Without its run, a lower level's mean moves by the part of its LOO error that is not noise.
     """
     x, loo = residuals.x, residuals.loo

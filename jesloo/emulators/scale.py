@@ -44,7 +44,10 @@ class Scale(NamedTuple):
         return self.width * jnp.exp(self.curvature * t) / _expm1_ratio(self.curvature)
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """The mean and variance of the output, if `t` is normal: those of a shifted log-normal."""
+        """The mean and variance of the output, if `t` is normal: those of a shifted log-normal.
+
+        With `u = mean + c variance / 2`, they are `y(u)` and `y'(u)^2 expm1(c^2 variance) / c^2`.
+        """
         variance = variance * self._tamed(variance)
         centre = mean + self.curvature * variance / 2
         spread = variance * _expm1_ratio(self.curvature**2 * variance)

@@ -67,7 +67,7 @@ def init(model: Model, dimension: int) -> Memory:
 @jax.jit
 def refit(model: Model, design: Design, memory: Memory) -> tuple[Ensemble, Memory]:
     """Fit each model, and condition it on all the runs."""
-    return noise.settled(partial(_fit, model, pool(design)), memory, design)
+    return noise.settled(partial(_fit, model, pool(design)), memory, memory.noise, design)
 
 
 def _fit(model: Model, runs: PooledRuns, memory: Memory) -> tuple[Ensemble, Memory]:
@@ -92,8 +92,9 @@ def _fit(model: Model, runs: PooledRuns, memory: Memory) -> tuple[Ensemble, Memo
     starts = jnp.where(restart, init(model, runs.x.shape[1]).draws, memory.draws)
     models, draws = jax.lax.map(fit_one, (kernels, model_priors, starts))
     emulator = _weighed(models, runs, members)
-    if runs.replicates is not None:
-        emulator = emulator._replace(noise=_relearnt_noise(model, emulator, runs, runs.replicates))
+    if runs.replicates is not None and model.noise is not None:
+        learnt = _relearnt_noise(model.noise, emulator, runs, runs.replicates)
+        emulator = emulator._replace(noise=learnt)
     return emulator, Memory(draws=draws, results=results, extent=extent, noise=emulator.noise)
 
 
@@ -162,7 +163,10 @@ def _widening(models: Cokriging, members: Array) -> Float[Array, " models"]:
     """The factor on each model's variance, for hyperparameters that are not really known.
 
     With few top-level runs, the deviation of their correction is little more than its prior. If its
-    log has the posterior variance `s^2`, its mean is `exp(s^2 / 2)` times the fitted value.
+    log has the posterior variance `s^2`, its mean is `exp(s^2 / 2)` times the fitted value. With
+    `n` top-level runs, and `z^2` the worst level's mean squared standardised LOO error,
+
+        widening = (1 + OPTIMISM (d + 2) / n) max(z^2, exp(s^2))
     """
     count, dimension = jnp.sum(members[-1], dtype=models.t.dtype), models.sites.x.shape[-1]
     squares = jax.vmap(level_means, (0, None))(models.loo.error**2 / models.loo.variance, members)
@@ -172,12 +176,12 @@ def _widening(models: Cokriging, members: Array) -> Float[Array, " models"]:
 
 
 def _relearnt_noise(
-    model: Model, emulator: Ensemble, runs: PooledRuns, replicates: Replicates
+    kinds: Array, emulator: Ensemble, runs: PooledRuns, replicates: Replicates
 ) -> Noise:
     def in_user_units(fitted: Cokriging) -> Array:
         return fitted.noise * fitted.units.slope(fitted.t, runs.level) ** 2
 
     variances = dot(emulator.shares, jax.vmap(in_user_units)(emulator.models))
     return jax.vmap(noise.relearn, (0, None, None, 0, None, 0))(
-        model.noise, runs.x, replicates, emulator.members, variances, emulator.residuals().loo
+        kinds, runs.x, replicates, emulator.members, variances, emulator.residuals().loo
     )

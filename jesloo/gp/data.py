@@ -1,6 +1,6 @@
 """The runs of every level, padded to one capacity so that a new point changes no shape."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,12 +52,17 @@ class Design(NamedTuple):
         rows = [(0, 0)] * (self.y.ndim - 1) + [(0, max(capacity - self.y.shape[-1], 0))]
         y, partner = (pad(part, rows, constant_values=jnp.nan) for part in (self.y, self.partner))
         x = pad(self.x, [*rows, (0, 0)])
-        columns = (part[..., :capacity] for part in (y, partner, pad(self.paired, rows)))
-        y, partner, paired = columns
         replicates = jax.tree.map(lambda part: pad(part, rows)[..., :capacity], self.replicates)
-        return Design(x[..., :capacity, :], y, partner, paired, self.size, replicates)
+        return Design(
+            x=x[..., :capacity, :],
+            y=y[..., :capacity],
+            partner=partner[..., :capacity],
+            paired=pad(self.paired, rows)[..., :capacity],
+            size=self.size,
+            replicates=replicates,
+        )
 
-    def rows_needed(self, pooled: bool, more: Any = 0) -> Any:
+    def rows_needed(self, pooled: bool, more: Array | int = 0) -> Array:
         """The capacity for `more` points. A `pooled` emulator needs a row for every run."""
         if not pooled:
             return self.size.max(axis=-1) + more

@@ -1,12 +1,11 @@
 """A smooth function on the unit cube with few weights, for the log of a noise or of a cost."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jesloo.arrays import EitherArray
 from jesloo.gp.precision import dot
 from jesloo.gp.process import cholesky, diagonal, inverse
 from jesloo.gp.sequence import kronecker
@@ -29,10 +28,12 @@ def size(dimension: int) -> int:
     return 1 + dimension * (1 + len(COSINES)) + BUMPS
 
 
-def features(x: Any) -> Any:
+def features(x: EitherArray) -> EitherArray:
     """`(m, d)` points, in NumPy or JAX, as `(m, size)` features. The first is 1."""
     module, dimension = x.__array_namespace__(), x.shape[1]
-    waves = [height * module.cos(np.pi * k * x) for k, height in enumerate(COSINES, start=1)]
+    waves: list[EitherArray] = [
+        height * module.cos(np.pi * k * x) for k, height in enumerate(COSINES, start=1)
+    ]
     additive = module.concatenate([SLOPE * (x - 0.5), *waves], axis=1) / dimension**0.5
     centres = kronecker(BUMPS, dimension).astype(x.dtype)
     squares = module.sum((x[:, None, :] - centres[None]) ** 2, axis=2)
@@ -47,7 +48,11 @@ def value(weights: Float[Array, " p"], x: Float[Array, "m d"]) -> Float[Array, "
 
 @jax.jit
 def regress(x: Float[Array, "n d"], y: Array, precision: Array) -> Float[Array, " p"]:
-    """The weights, from values with known precisions. A precision of zero leaves its row out."""
+    """The weights, from values with known precisions. A precision of zero leaves its row out.
+
+    With features `F`, precisions `W` and the weights' prior covariance `S`, the posterior mean is
+    `inv(F' W F + inv(S)) F' W y`. Those of each `ROUGHNESS` are averaged by their evidence.
+    """
     basis, total = features(x), jnp.sum(precision)
     y = jnp.where(precision > 0, y, 0)
     centre = dot(precision, y) / jnp.where(total > 0, total, 1)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -70,7 +70,14 @@ def fit_level(
     nugget: Float[Array, "n n"],
     warm: WarmStart,
 ) -> tuple[Fit, WarmStart]:
-    """Fit the GP of `y - rho * below`, and `rho` if asked. All arguments are one level's."""
+    """Fit the GP of `y - rho * below`, and `rho` if asked. All arguments are one level's.
+
+        y = rho below + intercept + slopes . (x - 1/2) + Z(x),    Z ~ GP(0, variance k)
+
+    This is Kennedy and O'Hagan's (2000) model, one level at a time. The length scales minimise
+    `negative_log_posterior`. Given them, `rho` and the mean follow by generalised least squares,
+    and the variance is the residuals' sum of squares over their degrees of freedom.
+    """
     mask, spread = data.mask, jnp.where(data.spread > 0, data.spread, 1)
     columns = jnp.stack([data.y - model.rho * data.below, data.below, mask])
     totals = jnp.sum(jnp.where(mask[None], columns, 0), axis=1)
@@ -82,7 +89,7 @@ def fit_level(
     if data.scatter is not None:  # A replicate changes the likelihood, but not the count of points.
         warm = warm._replace(stale=jnp.ones_like(warm.stale))
 
-    def objective(kernel: Array, at: Array) -> Quadratic:
+    def objective(kernel: Array, at: Array) -> Quadratic[Estimate]:
         chosen = replace(model, kernel=model.kernel[kernel])
         return negative_log_posterior(chosen, regression, imaginary, at)
 
@@ -97,13 +104,16 @@ def fit_level(
         intercept=centres[0] - extra_rho * centres[1] + found.coefficients[0] * spread,
         slopes=found.coefficients[2:] * spread,
     )
+    noise = None
+    if data.scatter is not None and log_ratio is not None:
+        noise = prior.variance * jnp.exp(log_ratio) * data.scatter.shape
     fit = Fit(
         prior=prior,
         rho=model.rho + extra_rho,
         rho_variance=found.variance * found.estimator_variances[1],
         whitener=found.whitener,
         loo=LeaveOneOut(found.errors * spread, prior.variance / found.precisions),
-        noise=data.scatter and prior.variance * jnp.exp(log_ratio) * data.scatter.shape,
+        noise=noise,
     )
     return fit, warm
 
@@ -138,7 +148,17 @@ def pose(
     # The second term keeps the variance above zero when the mean explains everything.
     squares = imaginary / RANGE_IN_DEVIATIONS**2 + count * jitter(x.dtype) ** 2
     basis = jnp.where(used[None, :], basis, 0)
-    return Regression(x, target, mask, nugget, basis, used, freedom + imaginary, squares), imaginary
+    regression = Regression(
+        x=x,
+        y=target,
+        mask=mask,
+        nugget=nugget,
+        basis=basis,
+        used=used,
+        freedom=freedom + imaginary,
+        prior_squares=squares,
+    )
+    return regression, imaginary
 
 
 def negative_log_posterior(
@@ -146,8 +166,8 @@ def negative_log_posterior(
     regression: Regression,
     imaginary: Array,
     log_lengthscales: Float[Array, " d"],
-) -> Quadratic:
-    """What the fit minimises."""
+) -> Quadratic[Estimate]:
+    """What the fit minimises: `-log likelihood + precision |log lengthscales - centre|^2 / 2`."""
     lengthscales, log_ratio = _split(regression, log_lengthscales)
     correlation = Correlation(lengthscales, model.kernel, model.kernels)
     found = negative_log_likelihood(regression, correlation, log_ratio)
@@ -167,7 +187,7 @@ def negative_log_posterior(
     )
 
 
-def _split(regression: Regression, at: Array) -> tuple[Array, Any]:
+def _split(regression: Regression, at: Array) -> tuple[Array, Array | None]:
     """The length scales, and the log of the noise's ratio if there is one."""
     if regression.scatter is None:
         return jnp.exp(at), None

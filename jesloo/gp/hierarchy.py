@@ -6,7 +6,10 @@ from jaxtyping import Array, Bool, Float
 
 
 def loadings(rho: Float[Array, " levels"]) -> Float[Array, "levels levels"]:
-    """How much of each level's own GP (column) is in each level (row)."""
+    """How much of each level's own GP (column) is in each level (row).
+
+    From `f_l = rho_l f_(l-1) + Z_l`, entry `(l, k)` is `rho_(k+1) ... rho_l`, and zero for `k > l`.
+    """
     level, own, between = np.ogrid[: len(rho), : len(rho), : len(rho)]
     factors = jnp.where((own < between) & (between <= level), rho[None, None, :], 1)
     return jnp.prod(factors, axis=2) * np.tri(len(rho), dtype=rho.dtype)

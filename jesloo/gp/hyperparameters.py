@@ -1,16 +1,15 @@
 """A GP with given hyperparameters, and its leave-one-out errors."""
 
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 from tinygp.kernels import Stationary
 
+from jesloo.arrays import as_array
 from jesloo.errors import InputError
 from jesloo.gp.kernels import Correlation, as_kernel
 from jesloo.gp.process import LeaveOneOut, Prior, Process, condition, leave_one_out
@@ -35,13 +34,6 @@ class Hyperparameters(eqx.Module):
     kernel: Stationary = eqx.field(default="matern52", converter=as_kernel, static=True)
 
 
-def as_array(values: ArrayLike) -> Any:
-    """Nested lists as one array. Unlike `jnp.asarray`, it compiles nothing for plain numbers."""
-    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)):
-        return jnp.asarray(values)
-    return np.asarray(values)
-
-
 @partial(jax.jit, static_argnames="capacity")
 def conditioned(x: Array, y: Array, params: Hyperparameters, capacity: int = 0) -> Process:
     """Check the shapes, and condition the GP on data padded to `capacity`, in the data's dtype."""
@@ -58,7 +50,13 @@ def conditioned(x: Array, y: Array, params: Hyperparameters, capacity: int = 0) 
             f" {dimension} inputs"
         )
     correlation = Correlation(jnp.broadcast_to(lengthscales, (dimension,)), 0, (params.kernel,))
-    prior = Prior(correlation, variance, noise, mean, jnp.zeros(dimension, dtype))
+    prior = Prior(
+        correlation=correlation,
+        variance=variance,
+        noise=noise,
+        intercept=mean,
+        slopes=jnp.zeros(dimension, dtype),
+    )
     rows = (0, max(capacity - count, 0))
     x, y = jnp.pad(x.astype(dtype), (rows, (0, 0))), jnp.pad(y.astype(dtype), rows)
     return condition(prior, x, y, jnp.arange(len(y)) < count)

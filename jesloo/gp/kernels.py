@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, field
 from functools import partial, reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,11 @@ from jesloo.gp.precision import dot
 
 
 class Matern72(Stationary):
-    """The Matérn kernel between tinygp's 5/2 and its squared exponential."""
+    """The Matérn kernel between tinygp's 5/2 and its squared exponential.
+
+    `(1 + r + 2 r^2 / 5 + r^3 / 15) exp(-r)`, with `r = sqrt(7) distance` (Rasmussen and Williams,
+    2006, section 4.2).
+    """
 
     def evaluate(self, a: Array, b: Array) -> Array:
         r = math.sqrt(7) * self.distance.distance(a, b) / self.scale
@@ -59,7 +62,7 @@ def distances(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m
 
 
 @partial(distances.defjvp, symbolic_zeros=True)
-def _distances_jvp(points: tuple[Array, Array], moves: tuple[Any, Any]) -> tuple[Array, Array]:
+def _distances_jvp(points: tuple[Array, Array], moves: tuple[Array, Array]) -> tuple[Array, Array]:
     """`(a - b) . (da - db) / distance`, as matrix products, which compile and run faster."""
     (a, b), distance = points, distances(*points)
     terms = []

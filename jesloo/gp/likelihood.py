@@ -1,6 +1,6 @@
 """The restricted likelihood of a GP's length scales, with its mean and variance solved for."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -61,8 +61,11 @@ class Estimate(NamedTuple):
 
 def negative_log_likelihood(
     regression: Regression, correlation: Correlation, log_ratio: Array | None = None
-) -> Quadratic:
+) -> Quadratic[Estimate]:
     """The value, with its gradient and curvature in the log length scales.
+
+    With the basis `H` and the correlations `K`, it is Patterson and Thompson's (1971), less a
+    constant: `(log det K + log det(H' inv(K) H) + freedom log(y' P y)) / 2`.
 
     With `P` the projected precision, `a = P y` and `K_k` the derivative of the correlations,
     the gradient is `(trace(P K_k) - a' K_k a / variance) / 2`. The curvature is the average
@@ -74,8 +77,8 @@ def negative_log_likelihood(
     z = (regression.x - 0.5) / correlation.lengthscales[None, :]
     distance = distances(z, z)
     correlations, slope = jax.jvp(correlation.at, (distance,), (jnp.ones_like(distance),))
-    noise: Any = 0.0
-    within: Any = 0.0
+    noise: Array | float = 0.0
+    within: Array | float = 0.0
     freedom, scatter = regression.freedom, regression.scatter
     if scatter is not None and log_ratio is not None:
         noise, within = jnp.exp(log_ratio) * scatter.shape, jnp.exp(-log_ratio) * scatter.squares
@@ -103,7 +106,7 @@ def negative_log_likelihood(
     products, rest = dot(scores.T, scores), jnp.zeros_like(squares)
     if scatter is not None and log_ratio is not None:
         scores = jnp.column_stack([scores, dot(projected, noise * weights)])
-        traces = jnp.append(traces, dot(diagonal(precision), noise) + scatter.freedom)
+        traces = jnp.append(traces, dot(diagonal(precision), jnp.asarray(noise)) + scatter.freedom)
         overlap = dot(residual, scores).at[-1].add(within)
         products, rest = dot(scores.T, scores).at[-1, -1].add(within), scatter.freedom * log_ratio
     information = products - jnp.outer(overlap, overlap) / squares

@@ -8,8 +8,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 from tinygp.kernels import Stationary
 
+from jesloo.arrays import on_host
 from jesloo.errors import InputError
 from jesloo.gp.kernels import as_kernel
 
@@ -34,19 +36,19 @@ Rho = float | str | Sequence[float | str] | None
 class Model:
     """One entry per level in each array, so that all levels share one compiled program."""
 
-    kernel: Any
+    kernel: Int[Array, "*levels options"]
     """The kernels that the level may choose among, as a row of indices into `kernels`."""
-    mean: Any
+    mean: Int[Array, "*levels"]
     """An index into `MEANS`."""
-    rho: Any
+    rho: Float[Array, "*levels"]
     """The factor on the level below, or the first guess at it. Zero on the first level."""
-    estimate_rho: Any
-    bounds: Any
+    estimate_rho: Bool[Array, "*levels"]
+    bounds: Float[Array, "*levels 2"]
     """The least and the greatest length scale."""
-    transform: Any
+    transform: Int[Array, "*levels"]
     """An index into `TRANSFORMS`, the same on every level."""
     kernels: tuple[Stationary, ...] = field(metadata={"static": True})
-    noise: Any = None
+    noise: Int[Array, "*levels"] | None = None
     """An index into `NOISES`; or None if no run has noise, which compiles none of its code."""
 
 
@@ -85,14 +87,16 @@ def make_model(
         transform = "none"  # A given rho is a statement about the outputs as they stand.
     distinct = tuple(dict.fromkeys(entry for row in kernels for entry in row))
     return Model(
-        kernel=np.array([[distinct.index(entry) for entry in row] for row in kernels], np.int32),
-        mean=np.array([MEANS.index(entry) for entry in means], np.int32),
-        rho=np.array([0] + [1 if entry == "estimate" else entry for entry in rhos], float),
-        estimate_rho=np.array([False] + [entry == "estimate" for entry in rhos]),
-        bounds=np.array([LENGTHSCALE_BOUNDS] * levels),
-        transform=np.full(levels, TRANSFORMS.index(transform), np.int32),
+        kernel=on_host(
+            np.array([[distinct.index(entry) for entry in row] for row in kernels], np.int32)
+        ),
+        mean=on_host(np.array([MEANS.index(entry) for entry in means], np.int32)),
+        rho=on_host(np.array([0] + [1 if entry == "estimate" else entry for entry in rhos], float)),
+        estimate_rho=on_host(np.array([False] + [entry == "estimate" for entry in rhos])),
+        bounds=on_host(np.array([LENGTHSCALE_BOUNDS] * levels)),
+        transform=on_host(np.full(levels, TRANSFORMS.index(transform), np.int32)),
         kernels=distinct,
-        noise=kinds if kinds.any() else None,
+        noise=on_host(kinds) if kinds.any() else None,
     )
 
 
@@ -101,7 +105,7 @@ def _options(kernel: str | Stationary) -> list[Stationary]:
     return [as_kernel(entry) for entry in (AUTO if auto else [kernel])]
 
 
-def _each(name: str, value: Any, count: int, unit: str) -> list[Any]:
+def _each(name: str, value: object, count: int, unit: str) -> list[Any]:
     if hasattr(value, "tolist"):
         value = value.tolist()
     if not isinstance(value, list | tuple):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jesloo.arrays import on_host
 from jesloo.gp.model import Model
-from jesloo.gp.newton import Quadratic, minimise
+from jesloo.gp.newton import Extras, Quadratic, minimise
 from jesloo.gp.sequence import kronecker
 
 # A first fit has this many starts per kernel. A later one goes on from the last optimum. Each time
@@ -49,8 +50,12 @@ def cold_start(model: Model, dimension: int) -> WarmStart:
     dimension += model.noise is not None
     centre = np.full((*model.kernel.shape, dimension), prior_centre(dimension), model.rho.dtype)
     counts = np.zeros(len(centre), np.int32)
-    parts: tuple[Any, ...] = (centre, counts, counts, counts > 0)
-    return WarmStart(*parts)
+    return WarmStart(
+        log_lengthscales=on_host(centre),
+        kernel=on_host(counts),
+        results=on_host(counts),
+        stale=on_host(counts > 0),
+    )
 
 
 def has_grown(before: ArrayLike, now: Array, factor: float, dtype: DTypeLike) -> Array:
@@ -60,12 +65,12 @@ def has_grown(before: ArrayLike, now: Array, factor: float, dtype: DTypeLike) ->
 
 
 def multistart(
-    objective: Callable[[Array, Array], Quadratic],
+    objective: Callable[[Array, Array], Quadratic[Extras]],
     bounds: Float[Array, "2"],
     warm: WarmStart,
     results: Int[Array, ""],
-    fallback: Any,
-) -> tuple[WarmStart, Any]:
+    fallback: Extras,
+) -> tuple[WarmStart, Extras]:
     """The best local minimum of `objective(kernel, log_lengthscales)`, and its extras."""
     dtype, (kernels, dimension) = bounds.dtype, warm.log_lengthscales.shape
     spread = START_SPAN * (kronecker(START_SEQUENCE, dimension) - 0.5)
@@ -74,7 +79,9 @@ def multistart(
     restart = has_grown(warm.results, results, RESTART_GROWTH, dtype)
     evaluations = jnp.where((results != warm.results) | warm.stale, MAX_EVALUATIONS, 1)
 
-    def improve(index: Array, best: tuple) -> tuple:
+    def improve(
+        index: Array, best: tuple[Array, Array, Array, Extras]
+    ) -> tuple[Array, Array, Array, Extras]:
         values, optima, winner, extras = best
         kernel, start = (warm.kernel + index) % kernels, index // kernels
         origin = jnp.where(start == 0, optima[kernel], starts[(results + start) % START_SEQUENCE])
@@ -91,4 +98,5 @@ def multistart(
     count = jnp.where(restart, kernels * jnp.where(warm.results == 0, COLD_STARTS, 2), 1)
     nothing = (jnp.full(kernels, jnp.inf, dtype), warm.log_lengthscales, warm.kernel, fallback)
     _, optima, winner, extras = jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), improve, nothing)
-    return WarmStart(optima, winner, results, jnp.zeros_like(warm.stale)), extras
+    fresh = jnp.zeros_like(warm.stale)
+    return WarmStart(log_lengthscales=optima, kernel=winner, results=results, stale=fresh), extras

@@ -5,7 +5,7 @@ one against its L-BFGS.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,19 +22,22 @@ LONGEST_STEP = 1.5
 MOST_RETREATS = 13
 
 
-class Quadratic(NamedTuple):
+Extras = TypeVar("Extras")
+
+
+class Quadratic(NamedTuple, Generic[Extras]):
     """An objective's value, gradient and positive definite curvature at one point."""
 
     value: Float[Array, ""]
     gradient: Float[Array, " p"]
     curvature: Float[Array, "p p"]
-    extras: Any
+    extras: Extras
     """Whatever else the caller wants to know at the minimum."""
 
 
-class _Search(NamedTuple):
+class _Search(NamedTuple, Generic[Extras]):
     best: Float[Array, " p"]
-    model: Quadratic
+    model: Quadratic[Extras]
     trial: Float[Array, " p"]
     expected_gain: Float[Array, ""]
     damping: Float[Array, ""]
@@ -42,26 +45,27 @@ class _Search(NamedTuple):
 
 
 def minimise(
-    objective: Callable[[Array], Quadratic],
+    objective: Callable[[Array], Quadratic[Extras]],
     start: Float[Array, " p"],
     bounds: Float[Array, "2"],
     evaluations: Int[Array, ""],
-    fallback: Any,
-) -> tuple[Float[Array, " p"], Quadratic]:
+    fallback: Extras,
+) -> tuple[Float[Array, " p"], Quadratic[Extras]]:
     """A local minimum, and the objective there.
 
+    Each step is `-inv(curvature + damping I) gradient` (Marquardt, 1963).
     While the objective is NaN, the search retreats towards the lower bound. If it is never
     anything else, the value is infinite and the extras are `fallback`.
     """
     low, high = bounds
 
-    def unfinished(search: _Search) -> Array:
+    def unfinished(search: _Search[Extras]) -> Array:
         improving = (search.expected_gain > NEGLIGIBLE_GAIN) & (search.evaluations < evaluations)
         return jnp.where(
             search.model.value < jnp.inf, improving, search.evaluations < MOST_RETREATS
         )
 
-    def iterate(search: _Search) -> _Search:
+    def iterate(search: _Search[Extras]) -> _Search[Extras]:
         found = objective(search.trial)
         gain = search.model.value - found.value
         best, model = jax.tree.map(
@@ -75,18 +79,34 @@ def minimise(
         step = _step(best, model, damping, low, high)
         expected = -dot(step, model.gradient + dot(model.curvature, step) / 2)
         trial = jnp.clip(jnp.where(model.value < jnp.inf, best + step, search.trial - 1), low, high)
-        return _Search(best, model, trial, expected, damping, search.evaluations + 1)
+        return _Search(
+            best=best,
+            model=model,
+            trial=trial,
+            expected_gain=expected,
+            damping=damping,
+            evaluations=search.evaluations + 1,
+        )
 
     start = jnp.clip(start, low, high)
     infinity = jnp.full((), jnp.inf, start.dtype)
     identity = jnp.eye(len(start), dtype=start.dtype)
-    unknown = Quadratic(infinity, jnp.zeros_like(start), identity, fallback)
-    first = _Search(start, unknown, start, infinity, jnp.zeros_like(infinity), jnp.int32(0))
+    unknown = Quadratic(
+        value=infinity, gradient=jnp.zeros_like(start), curvature=identity, extras=fallback
+    )
+    first = _Search(
+        best=start,
+        model=unknown,
+        trial=start,
+        expected_gain=infinity,
+        damping=jnp.zeros_like(infinity),
+        evaluations=jnp.int32(0),
+    )
     last = jax.lax.while_loop(unfinished, iterate, first)
     return last.best, last.model
 
 
-def _step(at: Array, model: Quadratic, damping: Array, low: Array, high: Array) -> Array:
+def _step(at: Array, model: Quadratic[Extras], damping: Array, low: Array, high: Array) -> Array:
     """The damped Newton step in the coordinates that are not pressed against a bound."""
     free = ~jnp.where(model.gradient > 0, at <= low, at >= high)
     whitener = inverse(cholesky(padded(model.curvature, free, damping)))

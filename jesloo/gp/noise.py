@@ -5,13 +5,14 @@ variance, moved by one step of Fisher scoring after each fit.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jesloo.arrays import on_host
 from jesloo.gp import field
 from jesloo.gp.data import Design, Replicates
 from jesloo.gp.likelihood import Scatter
@@ -30,6 +31,10 @@ SETTLING_GROWTH = 1.2
 SETTLING_PASSES = 6
 
 
+Memory = TypeVar("Memory")
+Fitted = TypeVar("Fitted")
+
+
 class Noise(NamedTuple):
     """The variance of one run, as a function of the point."""
 
@@ -42,7 +47,7 @@ class Noise(NamedTuple):
         """For one level."""
         return jnp.where(self.present, jnp.exp(field.value(self.weights, points)), 0)
 
-    def of(self, level: Any) -> "Noise":
+    def of(self, level: Array | int) -> "Noise":
         return jax.tree.map(lambda entry: entry[level], self)
 
 
@@ -51,12 +56,11 @@ def no_noise(model: Model, dimension: int) -> Noise | None:
     if model.noise is None:
         return None
     levels, dtype = len(model.rho), model.rho.dtype
-    parts: tuple[Any, ...] = (
-        np.zeros((levels, field.size(dimension)), dtype),
-        np.zeros(levels, bool),
-        np.zeros(levels, dtype),
+    return Noise(
+        weights=on_host(np.zeros((levels, field.size(dimension)), dtype)),
+        present=on_host(np.zeros(levels, bool)),
+        results=on_host(np.zeros(levels, dtype)),
     )
-    return Noise(*parts)
 
 
 def scatter(
@@ -79,12 +83,16 @@ def scatter(
 
 
 def relearn(
-    kind: Array, x: Array, rows: Replicates, mask: Array, variances: Any, loo: LeaveOneOut
+    kind: Array, x: Array, rows: Replicates, mask: Array, variances: Array, loo: LeaveOneOut
 ) -> Noise:
     """The noise, given the `variances` of the points' means that were fitted, and LOO errors.
 
-    The score of a point's log variance has a part from its replicates, and one from its LOO error
-    in so far as that is noise. The second is divided by a bound on its information.
+    With `n` runs of variance `v`, their `squares`, and a share `s` of the LOO variance from noise,
+
+        score = squares / v - (n - 1) + s (error^2 / variance - 1),    information = n - 1 + s
+
+    and `log v + score / information` is smoothed over the space. The LOO error counts only in so
+    far as it is noise, and its `s` is a bound on its information.
     """
     told, learnt = _roles(kind, rows, mask)
     count = jnp.maximum(rows.finished, 1)
@@ -100,26 +108,35 @@ def relearn(
     level = jnp.sum(precision * target) / jnp.maximum(jnp.sum(precision), jnp.finfo(x.dtype).tiny)
     flat = jnp.zeros_like(weights).at[0].set(level)
     weights = jnp.where(kind == NOISES.index("constant"), flat, weights)
-    return Noise(weights, jnp.any(told | learnt), jnp.sum(jnp.where(mask, rows.finished, 0)))
+    return Noise(
+        weights=weights,
+        present=jnp.any(told | learnt),
+        results=jnp.sum(jnp.where(mask, rows.finished, 0)),
+    )
 
 
 def signal_share(loo: LeaveOneOut, variances: Array | None) -> Array:
-    """The share of each LOO variance that is not noise."""
+    """`1 - noise / variance`: the share of each LOO variance that is not noise."""
     if variances is None:
         return jnp.ones_like(loo.variance)
     return jnp.clip(1 - variances / loo.variance, 0, 1)
 
 
-def settled(fit: Callable[[Any], tuple[Any, Any]], memory: Any, design: Design) -> tuple[Any, Any]:
-    """`fit(memory)`, repeated from the memory that it leaves if the noise has far to move."""
-    if design.replicates is None:
+def settled(
+    fit: Callable[[Memory], tuple[Fitted, Memory]],
+    memory: Memory,
+    last: Noise | None,
+    design: Design,
+) -> tuple[Fitted, Memory]:
+    """`fit(memory)`, repeated from what it leaves if the `last` noise has far to move."""
+    if design.replicates is None or last is None:
         return fit(memory)
     results = jnp.sum(design.replicates.finished, axis=1)
-    grown = jnp.any(results > SETTLING_GROWTH * memory.noise.results)
+    grown = jnp.any(results > SETTLING_GROWTH * last.results)
     fit = jax.jit(fit)  # So that it is traced once.
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(fit, memory)[0])
     passes = jnp.where(grown, SETTLING_PASSES, 1)
-    return jax.lax.fori_loop(0, passes, lambda _, last: fit(last[1]), (blank, memory))
+    return jax.lax.fori_loop(0, passes, lambda _, earlier: fit(earlier[1]), (blank, memory))
 
 
 def _roles(kind: Array, rows: Replicates, mask: Array) -> tuple[Array, Array]:

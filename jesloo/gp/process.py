@@ -110,7 +110,7 @@ def root(matrix: Float[Array, "n n"], mask: Bool[Array, " n"]) -> Float[Array, "
 def draw(
     mean: Float[Array, " m"], covariance: Float[Array, "m m"], normals: Float[Array, "count m"]
 ) -> Float[Array, "count m"]:
-    """Joint samples. The first points' values depend on the first normals alone."""
+    """`mean + chol(covariance) normals`. The first points depend on the first normals alone."""
     scale = jnp.maximum(jnp.max(diagonal(covariance)), jnp.finfo(mean.dtype).tiny)
     factor = root(covariance / scale, jnp.ones(len(mean), bool))
     return mean[None, :] + jnp.sqrt(scale) * dot(normals, factor.T)
@@ -119,7 +119,8 @@ def draw(
 def from_whitener(prior: Prior, x: Array, y: Array, mask: Array, whitener: Array) -> Process:
     """Condition, with the covariance already factorised."""
     residual = jnp.where(mask, y - trend(prior, x), 0)
-    return Process(prior, x, mask, whitener, dot(dot(whitener, residual), whitener))
+    weights = dot(dot(whitener, residual), whitener)
+    return Process(prior=prior, x=x, mask=mask, whitener=whitener, weights=weights)
 
 
 def update(
@@ -139,13 +140,17 @@ def update(
 def predict(
     process: Process, points: Float[Array, "m d"]
 ) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
-    """The posterior mean and variance."""
+    """The posterior mean and variance (Rasmussen and Williams, 2006, section 2.2).
+
+    With `k` the correlations with the design, they are `mean(x) + k inv(K) (y - mean)` and
+    `variance (1 - k inv(K) k')`.
+    """
     shift, variance = update(process, process.prior.correlation(points, process.x))
     return trend(process.prior, points) + shift, variance
 
 
 def joint(process: Process, points: Array, sites: Array) -> tuple[Array, Array, Array]:
-    """`predict`, and the posterior covariance with `sites` over the prior variance."""
+    """`predict`, and `k(x, s) - k_x inv(K) k_s'`: the covariance with `sites`, over the prior's."""
     correlation = process.prior.correlation
     ours, theirs = (
         jnp.where(process.mask[None, :], correlation(at, process.x), 0) for at in (points, sites)
@@ -157,6 +162,9 @@ def joint(process: Process, points: Array, sites: Array) -> tuple[Array, Array, 
 
 
 def leave_one_out(process: Process) -> LeaveOneOut:
-    """Closed-form LOO: `error = -(inv(K) (y - mean))_i / inv(K)_ii`, `variance = 1 / inv(K)_ii`."""
+    """Leave-one-out in closed form (Dubrule, 1983).
+
+    `error_i = -(inv(K) (y - mean))_i / inv(K)_ii`, and its variance is `variance / inv(K)_ii`.
+    """
     precision = jnp.sum(process.whitener**2, axis=0)
     return LeaveOneOut(-process.weights / precision, process.prior.variance / precision)
