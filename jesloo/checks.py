@@ -4,19 +4,20 @@ import difflib
 import importlib
 import inspect
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Integral, Real
+from types import ModuleType
 from typing import Any, NoReturn
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from jesloo.errors import InputError
 
 MOST_LEVELS = 16
 
 
-def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
+def whole(name: str, value: object, least: int, most: float = math.inf) -> int:
     """`value` as an integer within limits."""
     if (
         isinstance(value, bool)
@@ -28,33 +29,35 @@ def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
     return int(value)
 
 
-def level_index(level: Any, levels: int) -> int:
+def level_index(level: object, levels: int) -> int:
     """A user's level, which counts from 1 or is None for the top, as an index."""
     return levels - 1 if level is None else whole("level", level, 1, levels) - 1
 
 
-def finite(name: str, value: Any) -> float:
+def finite(name: str, value: object) -> float:
     """`value` as a finite float."""
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} is {value!r}; use a finite number")
     return float(value)
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     """`value` as a finite float above zero."""
-    if finite(name, value) <= 0:
+    if (number := finite(name, value)) <= 0:
         raise InputError(f"{name} is {value!r}; use a number above zero")
-    return float(value)
+    return number
 
 
-def amount(name: str, value: Any) -> float | None:
+def amount(name: str, value: object) -> float | None:
     """`value` as a finite float that is not negative, or None."""
-    if value is not None and finite(name, value) < 0:
+    if value is None:
+        return None
+    if (number := finite(name, value)) < 0:
         raise InputError(f"{name} is {value}; use zero or more")
-    return None if value is None else float(value)
+    return number
 
 
-def amounts(name: str, values: Any, count: int) -> list[float | None]:
+def amounts(name: str, values: ArrayLike | None, count: int) -> list[float | None]:
     """`count` amounts, from one value for all or one for each."""
     given = [None] if values is None else numbers(name, values).ravel().tolist()
     if len(given) not in (1, count):
@@ -62,7 +65,7 @@ def amounts(name: str, values: Any, count: int) -> list[float | None]:
     return [amount(name, value) for value in given] * (1 if len(given) == count else count)
 
 
-def entries(name: str, values: Any, count: int | None = None) -> list[Any]:
+def entries(name: str, values: object, count: int | None = None) -> list[Any]:
     """`values` as a list with an entry per level."""
     values = values.tolist() if hasattr(values, "tolist") else values
     if not isinstance(values, list | tuple) or not values:
@@ -72,15 +75,15 @@ def entries(name: str, values: Any, count: int | None = None) -> list[Any]:
     return list(values)
 
 
-def level_costs(costs: Any) -> list[Any]:
+def level_costs(costs: object) -> list[Any]:
     """`costs` as one cost above zero, or one function, for each level."""
-    if len(entries("costs", costs)) > MOST_LEVELS:
-        raise InputError(f"there are {len(costs)} levels, and the limit is {MOST_LEVELS}")
+    if (count := len(entries("costs", costs))) > MOST_LEVELS:
+        raise InputError(f"there are {count} levels, and the limit is {MOST_LEVELS}")
     levels = enumerate(entries("costs", costs), start=1)
     return [c if callable(c) else positive(f"the cost of level {at}", c) for at, c in levels]
 
 
-def numbers(name: str, values: Any) -> NDArray[np.float64]:
+def numbers(name: str, values: ArrayLike) -> NDArray[np.float64]:
     """`values` as a new float64 array."""
     try:
         if np.iscomplexobj(values):
@@ -90,7 +93,7 @@ def numbers(name: str, values: Any) -> NDArray[np.float64]:
         raise InputError(f"{name} must hold only real numbers: {error}") from None
 
 
-def outputs_at(points: NDArray[np.float64], y: Any) -> NDArray[np.float64]:
+def outputs_at(points: NDArray[np.float64], y: ArrayLike) -> NDArray[np.float64]:
     """`y` as one number for each of the points."""
     outputs = numbers("y", y)
     if outputs.size != len(points) or outputs.squeeze().ndim > 1:
@@ -98,7 +101,7 @@ def outputs_at(points: NDArray[np.float64], y: Any) -> NDArray[np.float64]:
     return outputs.ravel()
 
 
-def takes(function: Any, name: str, even_with_default: bool = False) -> bool:
+def takes(function: Callable[..., object], name: str, even_with_default: bool = False) -> bool:
     """Whether a function needs an argument of this name after its first."""
     try:
         parameters = list(inspect.signature(function).parameters.values())[1:]
@@ -115,7 +118,7 @@ def refuse_budget(budget: float, needed: float, purpose: str = "the initial desi
     )
 
 
-def from_extra(module: str, extra: str) -> Any:
+def from_extra(module: str, extra: str) -> ModuleType:
     """A module that only one of the package's extras installs."""
     try:
         return importlib.import_module(module)

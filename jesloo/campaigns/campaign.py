@@ -1,7 +1,7 @@
 """A whole campaign as one pure function."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,17 +11,20 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
+from jesloo.arrays import as_array
 from jesloo.campaigns import rounds
 from jesloo.checks import entries, level_costs, positive, refuse_budget, takes, whole
 from jesloo.design.batch import BatchMode, open_batch
 from jesloo.design.costs import point_costs
 from jesloo.design.settings import Settings, make_settings
 from jesloo.design.strategies import DEFAULT_STRATEGY
-from jesloo.design.strategy import Strategy
+from jesloo.design.strategy import AnyStrategy
+from jesloo.emulators.interface import UnitEmulator
 from jesloo.errors import InputError
-from jesloo.gp.hyperparameters import as_array
 from jesloo.gp.model import Kernels, Means, Noises, Rho
 from jesloo.gp.sequence import kronecker
+
+Costs = ArrayLike | Sequence[float | Array | rounds.Traceable]
 
 
 class Campaign(NamedTuple):
@@ -43,7 +46,7 @@ class Campaign(NamedTuple):
     nrmse: Float[Array, " rows"]
     xs: Float[Array, "levels n d"]
     ys: Float[Array, "levels n"]
-    emulator: Any
+    emulator: UnitEmulator
 
     def predict(self, points: ArrayLike) -> tuple[Array, Array]:
         """The final mean and variance of the top level, at `(m, d)` points of the unit cube."""
@@ -52,18 +55,18 @@ class Campaign(NamedTuple):
 
 def campaign(
     key: Array,
-    simulators: Sequence[Callable[[Array], Any]],
+    simulators: Sequence[rounds.Traceable],
     dimension: int,
-    costs: Any,
+    costs: Costs,
     *,
     steps: int | None = None,
     budget: ArrayLike | None = None,
     test_points: ArrayLike | None = None,
-    truth: Callable[[Array], Any] | None = None,
+    truth: rounds.Traceable | None = None,
     batch_size: int = 1,
     batch: BatchMode = "free",
     initial: Sequence[int | None] | None = None,
-    strategy: str | Strategy = DEFAULT_STRATEGY,
+    strategy: str | AnyStrategy = DEFAULT_STRATEGY,
     rho: Rho = None,
     kernel: Kernels = None,
     mean: Means = "constant",
@@ -92,8 +95,8 @@ def campaign(
         truth: What the error is measured against, if not the top level: its mean, say.
     """
     functions = entries("simulators", simulators)
-    costs, cost_function = _typical_costs(costs, whole("dimension", dimension, 1))
-    run_costs, ceiling = as_array(costs), as_array(math.inf if budget is None else budget)
+    typical, cost_function = _typical_costs(costs, whole("dimension", dimension, 1))
+    run_costs, ceiling = as_array(typical), as_array(math.inf if budget is None else budget)
     if run_costs.shape != (len(functions),):
         raise InputError(f"costs has shape {run_costs.shape}; give one for each simulator")
     settings = make_settings(
@@ -118,7 +121,15 @@ def campaign(
             settings, run_costs.tolist(), None if budget is None else float(ceiling), steps
         )
     opened = open_batch(batch, whole("batch_size", batch_size, 1), len(functions))
-    plan = rounds.Plan(functions, dimension, settings, batch_size, opened, length, cost_function)
+    plan = rounds.Plan(
+        simulators=functions,
+        dimension=dimension,
+        settings=settings,
+        batch_size=batch_size,
+        batch=opened,
+        most_steps=length,
+        cost_function=cost_function,
+    )
     # A quota or a shared level can cut a batch down to one point once the budget is tight.
     full = budget is None or (isinstance(batch, str) and batch == "free")
     per_round = min(batch_size, int(opened.quota.sum())) if full else 1
@@ -141,13 +152,13 @@ def campaign(
         design = state.design
         emulator, _ = settings.strategy.fit(settings.model_in(dtype), design, state.memory)
         xs = jnp.where(design.taken[..., None], design.x, jnp.nan)
-        return Campaign(*state.trace, xs, design.y, emulator)
+        return Campaign(**state.trace._asdict(), xs=xs, ys=design.y, emulator=emulator)
 
     return play(key, run_costs, ceiling, points)
 
 
-def _typical_costs(costs: Any, dimension: int) -> tuple[Any, Partial | None]:
-    """Each level's geometric mean cost, and if any entry is a function, `Constraints.cost_function`."""
+def _typical_costs(costs: Costs, dimension: int) -> tuple[Any, Partial | None]:
+    """Each level's geometric mean cost; and a `cost_function`, if any entry is a function."""
     if not isinstance(costs, list | tuple) or not any(map(callable, costs)):
         return costs, None
 

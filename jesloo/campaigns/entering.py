@@ -1,14 +1,15 @@
 """Enter a campaign's picks and their outputs in its design."""
 
-from typing import Any
-
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jesloo.gp.data import Design, Replicates
 
 
-def empty_design(levels: int, capacity: int, dimension: int, dtype: Any, noisy: bool) -> Design:
+def empty_design(
+    levels: int, capacity: int, dimension: int, dtype: DTypeLike, noisy: bool
+) -> Design:
     """A design with no points."""
     zero = jnp.zeros((levels, capacity), dtype)
     nothing = zero + jnp.nan
@@ -18,12 +19,12 @@ def empty_design(levels: int, capacity: int, dimension: int, dtype: Any, noisy: 
         partner=nothing,
         paired=zero > 0,
         size=jnp.zeros(levels, jnp.int32),
-        replicates=Replicates(zero, zero, zero, zero) if noisy else None,
+        replicates=Replicates(runs=zero, finished=zero, squares=zero, told=zero) if noisy else None,
     )
 
 
 def reserve(
-    design: Design, level: Array, x: Float[Array, " d"], wanted: Array, noisy: Any
+    design: Design, level: Array, x: Float[Array, " d"], wanted: Array, noisy: Array | None
 ) -> tuple[Design, Array]:
     """Enter a pending point. `wanted` says whether it and its partner are to be run.
 

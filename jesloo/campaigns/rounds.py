@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jesloo.campaigns.entering import empty_design, record, reserve
 from jesloo.checks import takes
@@ -17,7 +18,7 @@ from jesloo.design.constraints import Constraints
 from jesloo.design.costs import point_costs, spending
 from jesloo.design.initial import initial_request, latin_hypercube, level_below
 from jesloo.design.settings import Settings
-from jesloo.design.strategy import UnitEmulator
+from jesloo.emulators.interface import UnitEmulator
 from jesloo.gp.data import Design, capacity_for
 from jesloo.gp.model import Model
 
@@ -26,18 +27,21 @@ BUDGET_ROUNDING = 8
 # Folded into the key for the simulators' own randomness. No pick has this number.
 SIMULATION = 2**29
 
+Traceable = Callable[..., ArrayLike]
+"""A simulator that JAX can trace. It takes a point, and a `key` if it is stochastic."""
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
     """What is fixed when a campaign is compiled."""
 
-    simulators: Sequence[Callable[[Array], Any]]
+    simulators: Sequence[Traceable]
     dimension: int
     settings: Settings
     batch_size: int
     batch: Batch
     most_steps: int
-    cost_function: Any = None
+    cost_function: Partial | None = None
     """If costs vary, as in `Constraints`."""
 
 
@@ -64,16 +68,19 @@ class State(NamedTuple):
 
     key: Array
     design: Design
-    memory: Any
+    memory: object
+    """The strategy's own."""
     steps: Int[Array, ""]
     done: Bool[Array, ""]
     trace: Trace
 
 
-Score = Callable[[UnitEmulator], Array]
+_Picking = tuple[Design, Array, Batch, Trace]
+_Picked = tuple[step.Choice, Array, Array]
+ErrorMeasure = Callable[[UnitEmulator], Array]
 
 
-def nrmse_at(points: Float[Array, "m d"], simulator: Callable[[Array], Any]) -> Score:
+def nrmse_at(points: Float[Array, "m d"], simulator: Traceable) -> ErrorMeasure:
     """The root mean squared error of an emulator at `points`, over the simulator's range there."""
     truth = jax.vmap(partial(_output, simulator, None))(points)
     return lambda emulator: (
@@ -85,15 +92,17 @@ def start(plan: Plan, key: Array, limits: CampaignLimits) -> State:
     """Choose and run the initial design."""
     sizes, dtype = plan.settings.initial, limits.costs.dtype
     costs, model = limits.costs, plan.settings.model_in(dtype)
-    shape = (len(sizes), capacity_for(most_rows(plan, 0)), plan.dimension)
-    design, spent = empty_design(*shape, dtype, model.noise is not None), jnp.zeros((), dtype)
+    capacity, spent = capacity_for(most_rows(plan, 0)), jnp.zeros((), dtype)
+    design = empty_design(len(sizes), capacity, plan.dimension, dtype, model.noise is not None)
     for level, count in enumerate(sizes):
         if level == 0 or plan.settings.initial_design == "lhs":
             points = latin_hypercube(key, level, count, plan.dimension).astype(dtype)
         else:
             points = _batch_below(plan, design, level, key, costs)
 
-        def enter(design: Design, point: tuple, level: int = level) -> tuple[Design, Array]:
+        def enter(
+            design: Design, point: tuple[Array, Array], level: int = level
+        ) -> tuple[Design, Array]:
             (x, outputs), at = point, jnp.int32(level)
             design, rows = reserve(design, at, x, jnp.array([True, level > 0]), _noisy(model))
             return record(design, at, rows, outputs), _varying_cost(plan, at, x, rows)
@@ -111,11 +120,18 @@ def start(plan: Plan, key: Array, limits: CampaignLimits) -> State:
         nrmse=jnp.full(length, jnp.nan, dtype),
     )
     memory = plan.settings.strategy.init(model, plan.dimension)
-    return State(key, design, memory, jnp.int32(0), jnp.bool_(False), trace)
+    return State(
+        key=key,
+        design=design,
+        memory=memory,
+        steps=jnp.int32(0),
+        done=jnp.bool_(False),
+        trace=trace,
+    )
 
 
 def advance(
-    plan: Plan, state: State, limits: CampaignLimits, score: Score | None, rounds: int
+    plan: Plan, state: State, limits: CampaignLimits, score: ErrorMeasure | None, rounds: int
 ) -> State:
     """Up to `rounds` rounds. A campaign that is done, or has outgrown its design, waits."""
 
@@ -126,7 +142,7 @@ def advance(
     return jax.lax.scan(maybe_play, state, length=rounds)[0]
 
 
-def rows_needed(plan: Plan, state: State, limits: CampaignLimits) -> Any:
+def rows_needed(plan: Plan, state: State, limits: CampaignLimits) -> Array:
     """The capacity that the next round needs. It takes one campaign or many, in NumPy or JAX."""
     more = (limits.steps - state.steps).clip(0, plan.batch_size)
     return state.design.rows_needed(plan.settings.strategy.pooled, more)
@@ -141,7 +157,7 @@ def most_rows(plan: Plan, steps: int) -> int:
     return first + 2 * sum(upper) + min(len(sizes), 2) * steps
 
 
-def _play(plan: Plan, limits: CampaignLimits, score: Score | None, state: State) -> State:
+def _play(plan: Plan, limits: CampaignLimits, score: ErrorMeasure | None, state: State) -> State:
     """Refit, score, pick a batch and run it. A round that can pick nothing is the last."""
     settings, costs = plan.settings, limits.costs
     model = settings.model_in(costs.dtype)
@@ -153,16 +169,22 @@ def _play(plan: Plan, limits: CampaignLimits, score: Score | None, state: State)
     alone_and_paired = jnp.stack([costs, point_costs(costs)])
     ceiling = limits.budget * (1 + BUDGET_ROUNDING * jnp.finfo(costs.dtype).eps)
 
-    def pick(carry: tuple, _: None) -> tuple[tuple, tuple]:
+    def pick(carry: _Picking, _: None) -> tuple[_Picking, _Picked]:
         design, steps, batch, trace = carry
         spent, constraints = trace.cost[-1], Constraints()
         affordable = spent + alone_and_paired <= ceiling
         if plan.cost_function is not None:
             affordable = jnp.ones_like(affordable)
             constraints = Constraints(cost_function=plan.cost_function, left=limits.budget - spent)
-        explore = step.is_exploration(steps, settings.explore_every)
-        terms = (costs, affordable & (steps < limits.steps), batch, explore, constraints)
-        request = step.Request(state.key, steps, *terms)
+        request = step.Request(
+            key=state.key,
+            number=steps,
+            costs=costs,
+            affordable=affordable & (steps < limits.steps),
+            batch=batch,
+            explore=jnp.asarray(step.is_exploration(steps, settings.explore_every)),
+            constraints=constraints,
+        )
         choice = step.pick(settings.strategy, assessed.assessment, design, request)
         wanted = jnp.stack([choice.valid, choice.valid & choice.paired])
         design, places = reserve(design, choice.level, choice.x, wanted, _noisy(model))
@@ -177,7 +199,7 @@ def _play(plan: Plan, limits: CampaignLimits, score: Score | None, state: State)
         )
         return (design, steps + choice.valid, choice.batch, trace), (choice, places, steps)
 
-    def run(design: Design, picked: tuple) -> tuple[Design, None]:
+    def run(design: Design, picked: _Picked) -> tuple[Design, None]:
         choice, places, steps = picked
         branches = [partial(_run_point, plan, level, state.key) for level in range(len(costs))]
         outputs = jax.lax.switch(choice.level, branches, sum(settings.initial) + steps, choice.x)
@@ -186,7 +208,14 @@ def _play(plan: Plan, limits: CampaignLimits, score: Score | None, state: State)
     first = (state.design, state.steps, plan.batch, trace)
     (design, steps, _, trace), picked = jax.lax.scan(pick, first, length=plan.batch_size)
     design, _ = jax.lax.scan(run, design, picked)
-    return State(state.key, design, assessed.memory, steps, steps == state.steps, trace)
+    return State(
+        key=state.key,
+        design=design,
+        memory=assessed.memory,
+        steps=steps,
+        done=steps == state.steps,
+        trace=trace,
+    )
 
 
 def _batch_below(plan: Plan, design: Design, level: int, key: Array, costs: Array) -> Array:
@@ -204,7 +233,7 @@ def _batch_below(plan: Plan, design: Design, level: int, key: Array, costs: Arra
     return jax.lax.scan(pick, alone, jnp.arange(settings.initial[level], dtype=jnp.int32))[1]
 
 
-def _noisy(model: Model) -> Any:
+def _noisy(model: Model) -> Array | None:
     return None if model.noise is None else model.noise > 0
 
 
@@ -222,14 +251,14 @@ def _spent(plan: Plan, design: Design, costs: Array, running_total: Array) -> Ar
     return jnp.sum(spending(design, costs)) if plan.cost_function is None else running_total
 
 
-def _run_point(plan: Plan, level: int, key: Array, number: Array, x: Array) -> Any:
+def _run_point(plan: Plan, level: int, key: Array, number: Array, x: Array) -> Array:
     """The level's output, and its partner's."""
     keys = jax.random.split(jax.random.fold_in(key, SIMULATION + number))
     partner = _output(plan.simulators[level - 1], keys[1], x) if level else jnp.nan
     return jnp.array([_output(plan.simulators[level], keys[0], x), partner], x.dtype)
 
 
-def _output(simulator: Callable[..., Any], key: Any, x: Array) -> Array:
+def _output(simulator: Traceable, key: Array | None, x: Array) -> Array:
     output = simulator(x, key=key) if takes(simulator, "key") else simulator(x)
     y = jnp.asarray(output, x.dtype).reshape(())
     return jnp.where(jnp.isfinite(y), y, jnp.nan)

@@ -30,7 +30,7 @@ def shard(function: Callable[..., Any], *, width: int | None = None) -> Callable
         width = 1
     at_once = None if width is None else whole("width", width, 1)
 
-    def on_one_device(arguments: tuple) -> Any:
+    def on_one_device(arguments: tuple[Any, ...]) -> Any:
         if at_once is None:
             return jax.vmap(function)(*arguments)
         batch_size = None if at_once == 1 else at_once

@@ -1,10 +1,11 @@
 """What a pick must respect, whatever the strategy: integers, failures and costs that vary."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jesloo.design.costs import point_costs
@@ -26,23 +27,23 @@ OVERDRAFT = 100.0
 class Grid(NamedTuple):
     """For each axis of the unit cube: whether it is an integer's, and how it maps to the user's."""
 
-    integer: Any
-    log: Any
-    origin: Any
-    width: Any
-    low: Any
-    high: Any
+    integer: Bool[Array, " d"]
+    log: Bool[Array, " d"]
+    origin: Float[Array, " d"]
+    width: Float[Array, " d"]
+    low: Float[Array, " d"]
+    high: Float[Array, " d"]
 
 
 class Constraints(NamedTuple):
     """A part that is None costs nothing, to compile or to run."""
 
     grid: Grid | None = None
-    failed: Any = None
+    failed: Bool[Array, "levels n"] | None = None
     """Which of the design's points have failed."""
-    cost_function: Any = None
+    cost_function: Partial | None = None
     """A pytree function from `(m, d)` points to `(levels, m)` costs of one run."""
-    left: Any = None
+    left: Float[Array, ""] | None = None
     """With `cost_function`: what is left of the budget."""
 
     def snap(self, points: Float[Array, "m d"]) -> Float[Array, "m d"]:
@@ -56,10 +57,16 @@ class Constraints(NamedTuple):
         return points + jax.lax.stop_gradient(jnp.where(integer, unit - points, 0))
 
     def log_success(
-        self, design: Design, points: Float[Array, "m d"], level: Any, margin: float = MARGIN
+        self,
+        design: Design,
+        points: Float[Array, "m d"],
+        level: Array | int,
+        margin: float = MARGIN,
     ) -> Array:
         """The log of the chance that runs end well, from whether a failure or a success is nearer.
 
+        With `f` and `s` the distances to the nearest of each, the log odds are
+        `STEEPNESS log((f / s)^d / margin)`.
         The level's own runs have a say, and so do all runs up to it: cheap failures warn dear runs.
         """
         if self.failed is None:
@@ -78,7 +85,7 @@ class Constraints(NamedTuple):
         self, points: Array, typical: Array, paired: bool
     ) -> Float[Array, "levels m"]:
         """The log of each cost over its level's `typical` one, and far more if over the budget."""
-        if self.cost_function is None:
+        if self.cost_function is None or self.left is None:
             return jnp.zeros((len(typical), len(points)), points.dtype)
         costs, typical = self.cost_function(points), typical[:, None]
         if paired:
@@ -88,7 +95,7 @@ class Constraints(NamedTuple):
 
     def affords(self, points: Array, levels: int, paired: bool) -> Bool[Array, "levels m"]:
         """Whether each run, or each with its partner, is within the budget."""
-        if self.cost_function is None:
+        if self.cost_function is None or self.left is None:
             return jnp.ones((levels, len(points)), bool)
         return (
             point_costs(self.cost_function(points)) if paired else self.cost_function(points)

@@ -1,14 +1,13 @@
 """What points and designs cost."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jesloo.arrays import EitherArray
 from jesloo.gp.data import Design
 
 
-def point_costs(run_costs: Any) -> Any:
+def point_costs(run_costs: EitherArray) -> EitherArray:
     """`C_1` on the first level (row) and `C_(l-1) + C_l` above it, in NumPy or JAX."""
     module = run_costs.__array_namespace__()
     return module.concatenate([run_costs[:1], run_costs[:-1] + run_costs[1:]])

@@ -1,9 +1,10 @@
 """The published strategy: multi-level ES-LOO."""
 
 import math
+import operator
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from functools import partial, reduce
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +12,12 @@ from jaxtyping import Array
 
 from jesloo.checks import whole
 from jesloo.criteria.pei import log_pei_terms
-from jesloo.criteria.repulsion import MOST_EDGE_POINTS, repellers
+from jesloo.criteria.repulsion import MOST_EDGE_POINTS, Repellers, repellers
 from jesloo.criteria.statistic import Others, check_others, e_statistic, top_level_error
 from jesloo.design.constraints import Constraints
 from jesloo.design.costs import point_costs
 from jesloo.design.search import Search
-from jesloo.design.strategy import Criterion
+from jesloo.design.strategy import Criterion, Score
 from jesloo.emulators import multilevel
 from jesloo.emulators.multilevel import AtDesign, MultiLevel, refit
 from jesloo.gp.data import Design
@@ -39,6 +40,15 @@ class Memory(NamedTuple):
 
     emulator: multilevel.Memory
     errors: multilevel.Memory
+
+
+class Row(NamedTuple):
+    """What the criterion needs of one level."""
+
+    errors: Process
+    best: Array
+    repellers: Repellers
+    cost: Array
 
 
 class Assessment(NamedTuple):
@@ -75,7 +85,10 @@ class ESLOO:
         whole("edge_points", self.edge_points, 0, MOST_EDGE_POINTS)
 
     def init(self, model: Model, dimension: int) -> Memory:
-        return Memory(*(multilevel.init(m, dimension) for m in (model, replace(model, noise=None))))
+        return Memory(
+            emulator=multilevel.init(model, dimension),
+            errors=multilevel.init(replace(model, noise=None), dimension),
+        )
 
     def fit(self, model: Model, design: Design, memory: Memory) -> tuple[MultiLevel, Memory]:
         emulator, warm = refit(model, design, memory.emulator)
@@ -87,7 +100,9 @@ class ESLOO:
         # The GPs on E are posed as an emulator with rho = 0, to reuse its compiled fit.
         problem, best = _pose_errors(self.others, model, emulator, memory.errors)
         errors, warm = refit(*problem)
-        assessment = Assessment(errors.levels, best, emulator.levels.prior, emulator.noise)
+        assessment = Assessment(
+            errors=errors.levels, best=best, priors=emulator.levels.prior, noise=emulator.noise
+        )
         return assessment, memory._replace(errors=warm)
 
     def criterion(
@@ -97,27 +112,41 @@ class ESLOO:
         costs: Array,
         shift: Array,
         constraints: Constraints,
-    ) -> Criterion:
+    ) -> Criterion[Row]:
+        """`EI_l(x) repulsion_l(x) / (C_(l-1) + C_l)`, from the GP on level `l`'s E-statistics."""
         moving = jax.vmap(partial(repellers, edge_points=self.edge_points))(
             design.x, assessment.errors.mask, design.taken
         )
         moving = moving._replace(runs=design.replicates and design.replicates.runs)
 
-        def prefers_repeat(level: Array, x: Array, sites: Array, _: Any) -> Array:
-            prior, noise = jax.tree.map(lambda part: part[level], assessment[2:])
+        def prefers_repeat(level: Array, x: Array, sites: Array, _: Score) -> Array:
+            prior, noise = jax.tree.map(
+                lambda part: part[level], (assessment.priors, assessment.noise)
+            )
             apart = 2 * prior.variance * (1 - prior.correlation(x[None], sites)[0])
             return INDISTINCT * noise.at(x[None]) - apart
 
-        def parts(level: tuple, points: Array) -> dict[str, Array]:
-            (errors, best), moving, cost = level
-            improvement, repulsion = log_pei_terms(points, errors, best, moving, self.edge_points)
-            return {"improvement": improvement, "repulsion": repulsion, "cost": -jnp.log(cost)}
+        def parts(row: Row, points: Array) -> dict[str, Array]:
+            improvement, repulsion = log_pei_terms(
+                points, row.errors, row.best, row.repellers, self.edge_points
+            )
+            return {"improvement": improvement, "repulsion": repulsion, "cost": -jnp.log(row.cost)}
 
-        def score(level: tuple, points: Array) -> Any:
-            return sum(parts(level, points).values())
+        def score(row: Row, points: Array) -> Array:
+            return reduce(operator.add, parts(row, points).values())
 
-        levels = (assessment[:2], moving, point_costs(costs))
-        return Criterion(levels, score, lambda level, x: True, prefers_repeat, parts)
+        return Criterion(
+            levels=Row(
+                errors=assessment.errors,
+                best=assessment.best,
+                repellers=moving,
+                cost=point_costs(costs),
+            ),
+            score=score,
+            needs_partner=lambda level, x: True,
+            prefers_repeat=prefers_repeat,
+            parts=parts,
+        )
 
 
 @partial(jax.jit, static_argnums=0)
@@ -132,7 +161,7 @@ def _pose_errors(
     e = e_statistic(*top_level_error(jax.vmap(leave_one_out)(levels), seen, emulator.rho, others))
     size = jnp.sum(levels.mask, axis=1, dtype=jnp.int32)
     y, unpaired = jnp.where(levels.mask, e, jnp.nan), jnp.zeros_like(levels.mask)
-    design = Design(levels.x, y, jnp.full_like(e, jnp.nan), unpaired, size)
+    design = Design(x=levels.x, y=y, partner=jnp.full_like(e, jnp.nan), paired=unpaired, size=size)
     model = replace(
         model,
         # E is never near zero. A zero mean would have to be offset by long length scales.

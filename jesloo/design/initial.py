@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jesloo.arrays import on_host
 from jesloo.design.batch import Batch
 from jesloo.design.step import Request
 from jesloo.gp.data import Design
@@ -23,7 +23,10 @@ MOST_SWAPS = 20_000
 
 @partial(jax.jit, static_argnums=(2, 3))
 def latin_hypercube(key: Array, level: int, count: int, dimension: int) -> Float[Array, "n d"]:
-    """A maximin Latin hypercube in float32, by random swaps that lower its energy."""
+    """A maximin Latin hypercube in float32, by random swaps that lower its energy.
+
+    The energy is `sum_(i<j) |x_i - x_j|^-16` (Morris and Mitchell, 1995).
+    """
     swaps = min(SWAPS_PER_ENTRY * count * dimension, MOST_SWAPS)
     key = jax.random.fold_in(key, _initial_index(level, 0))
     draws = jax.random.uniform(key, (2 * count * dimension + 3 * swaps,), jnp.float32)
@@ -69,18 +72,22 @@ def level_below(model: Model, design: Design, level: int) -> tuple[Model, Design
     model = replace(model, noise=None)  # For this purpose, the means may pass for exact.
     model = jax.tree.map(lambda entry: entry[np.full(len(first), level - 1)], model)
     rho = np.where(first, 0, 1).astype(design.x.dtype)
-    return replace(model, rho=rho, estimate_rho=np.zeros_like(first)), alone
+    return replace(model, rho=on_host(rho), estimate_rho=on_host(np.zeros_like(first))), alone
 
 
-def initial_request(key: Any, level: int, index: Any, costs: Any) -> Request:
+def initial_request(key: Array, level: int, index: Array | int, costs: Array) -> Request:
     """The terms on which point `index` of `level` is picked from `level_below`'s problem."""
     first = np.arange(len(costs)) == 0
-    batch = Batch(first.astype(np.int32), np.False_)
     return Request(
-        key, _initial_index(level, index), costs, np.stack([first, first]), batch, np.False_
+        key=key,
+        number=_initial_index(level, index),
+        costs=costs,
+        affordable=on_host(np.stack([first, first])),
+        batch=Batch(quota=on_host(first.astype(np.int32)), same_level=on_host(np.False_)),
+        explore=on_host(np.False_),
     )
 
 
-def _initial_index(level: Any, index: Any) -> Any:
+def _initial_index(level: int, index: Array | int) -> Array:
     """A pick's index, far above those of the steps and of other levels."""
-    return np.int32(2**30) + np.int32(2**20) * level + index
+    return on_host(np.int32(2**30) + np.int32(2**20) * level) + index

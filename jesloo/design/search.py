@@ -1,7 +1,7 @@
 """Maximise a criterion on the unit cube: screen candidates, then climb from the best."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,9 @@ from jesloo.gp.sequence import kronecker
 OVERHANG = 0.03
 # In many inputs the candidates are further apart than the hills are wide.
 LONGEST_STEP = 0.15
+
+
+Climb = tuple[Array, optax.OptState]
 
 
 class Search(NamedTuple):
@@ -47,7 +50,7 @@ def maximise(
     # Short memories, since there are few iterations and no noise to average away.
     optimiser = optax.scale_by_adam(b1=0.5, b2=0.8)
 
-    def climb(carry: tuple, step: Array) -> tuple[tuple, Any]:
+    def climb(carry: Climb, step: Array) -> tuple[Climb, tuple[Array, Array]]:
         at, state = carry
         values, pull_back = jax.vjp(criterion, at)
         direction, state = optimiser.update(pull_back(jnp.ones_like(values))[0], state)
@@ -56,7 +59,7 @@ def maximise(
 
     gap = min(search.candidates ** (-1 / len(shift)), LONGEST_STEP)
     steps = jnp.asarray(gap * np.geomspace(1, search.shrinkage, search.iterations), shift.dtype)
-    path: Any = jax.lax.scan(climb, (starts, optimiser.init(starts)), steps)[1]
+    path: tuple[Array, Array] = jax.lax.scan(climb, (starts, optimiser.init(starts)), steps)[1]
     visited, values = path
     values = jnp.where(jnp.isnan(values), -jnp.inf, values).ravel()
     best = jnp.argmax(values)

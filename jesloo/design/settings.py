@@ -1,14 +1,14 @@
 """The choices that define the method, shared by studies and compiled campaigns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from jax.typing import DTypeLike
 
 from jesloo.checks import entries, whole
 from jesloo.design.esloo import ESLOO
 from jesloo.design.strategies import as_strategy
-from jesloo.design.strategy import Strategy
+from jesloo.design.strategy import AnyStrategy
 from jesloo.errors import InputError
 from jesloo.gp.data import MOST_ROWS
 from jesloo.gp.model import Kernels, Means, Model, Noises, Rho, make_model
@@ -18,7 +18,7 @@ from jesloo.gp.model import Kernels, Means, Model, Noises, Rho, make_model
 class Settings:
     """Checked choices. See `jesloo.Study` for what each means."""
 
-    strategy: Strategy
+    strategy: AnyStrategy
     initial: tuple[int, ...]
     initial_design: str
     explore_every: int | None
@@ -38,8 +38,8 @@ def make_settings(
     levels: int,
     dimension: int,
     *,
-    strategy: str | Strategy,
-    initial: Any,
+    strategy: str | AnyStrategy,
+    initial: Sequence[int | None] | None,
     initial_design: str | None,
     explore_every: int | None,
     kernel: Kernels,
@@ -68,5 +68,19 @@ def make_settings(
         )
     if not chosen.pooled and transform == "auto":
         transform = "none"
-    model = make_model(levels, kernel, mean, rho, chosen.kernel, noise, transform)
-    return Settings(chosen, sizes, initial_design, explore_every, model)
+    model = make_model(
+        levels,
+        kernel=kernel,
+        mean=mean,
+        rho=rho,
+        default_kernel=chosen.kernel,
+        noise=noise,
+        transform=transform,
+    )
+    return Settings(
+        strategy=chosen,
+        initial=sizes,
+        initial_design=initial_design,
+        explore_every=explore_every,
+        model=model,
+    )

@@ -6,7 +6,7 @@ programs, and under `scan` or `vmap` it is traced like any other function.
 
 from collections import OrderedDict
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,32 +15,33 @@ from jaxtyping import Array, Bool, Float, Int
 from jesloo.design.batch import Batch, take
 from jesloo.design.constraints import Constraints
 from jesloo.design.search import maximise
-from jesloo.design.strategy import Strategy, UnitEmulator
+from jesloo.design.strategy import Assessment, Fitted, Memory, Strategy
+from jesloo.emulators.interface import UnitEmulator
 from jesloo.gp.data import Design
 from jesloo.gp.model import Model
 
 
-class Assessed(NamedTuple):
+class Assessed(NamedTuple, Generic[Memory, Assessment]):
     """All that follows from one set of results. Every pick of a batch shares it."""
 
     emulator: UnitEmulator
-    assessment: Any
-    memory: Any
+    assessment: Assessment
+    memory: Memory
     """The warm starts that this step leaves for the next."""
 
 
 class Request(NamedTuple):
     """The terms of one pick."""
 
-    key: Any
-    number: Any
+    key: Array
+    number: Int[Array, ""]
     """Which pick this is. With `key` it fixes the randomness."""
-    costs: Any
+    costs: Float[Array, " levels"]
     """What one run costs on each level."""
-    affordable: Any
+    affordable: Bool[Array, "2 levels"]
     """For each level, in two rows: whether the budget allows a run alone, and with its partner."""
     batch: Batch
-    explore: Any
+    explore: Bool[Array, ""]
     """Whether to take a random point on an upper level instead, if one is open."""
     constraints: Constraints = Constraints()
 
@@ -63,15 +64,30 @@ class Choice(NamedTuple):
     """The row of the level's point that is to be run again, or -1 for a new point."""
 
 
-def assess(strategy: Strategy, model: Model, design: Design, memory: Any) -> Assessed:
+def assess(
+    strategy: Strategy[Memory, Fitted, Assessment], model: Model, design: Design, memory: Memory
+) -> Assessed[Memory, Assessment]:
     """Refit the emulator, and let the strategy weigh it up."""
     emulator, memory = strategy.fit(model, design, memory)
-    return Assessed(emulator, *strategy.assess(model, emulator, memory))
+    assessment, memory = strategy.assess(model, emulator, memory)
+    return Assessed(emulator=emulator, assessment=assessment, memory=memory)
 
 
 @partial(jax.jit, static_argnums=0)
-def pick(strategy: Strategy, assessment: Any, design: Design, request: Request) -> Choice:
-    """The point and level with the greatest criterion per unit cost."""
+def pick(
+    strategy: Strategy[Memory, Fitted, Assessment],
+    assessment: Assessment,
+    design: Design,
+    request: Request,
+) -> Choice:
+    """The point and level with the greatest criterion per unit cost.
+
+    Over the open levels `l` and the points `x` that can be run, it maximises
+
+        log criterion_l(x) + log P(success at x) - log(cost_l(x) / typical cost_l)
+
+    The strategy's criterion is already per unit of the typical cost.
+    """
     levels, constraints, (shift, uniforms) = (
         len(design.x),
         request.constraints,
@@ -80,7 +96,7 @@ def pick(strategy: Strategy, assessment: Any, design: Design, request: Request) 
     criterion = strategy.criterion(assessment, design, request.costs, shift, constraints)
     always_paired = not strategy.pooled
 
-    def score(level: Array, row: Any, points: Array) -> Array:
+    def score(level: Array, row: object, points: Array) -> Array:
         points = constraints.snap(points)
         success = constraints.log_success(design, points, level, criterion.margin)
         value = criterion.score(row, points) + success
@@ -113,14 +129,25 @@ def pick(strategy: Strategy, assessment: Any, design: Design, request: Request) 
         repeats = jnp.where(usable[best] & (margins[best] > 0), best, repeats)
         x = jnp.where(repeats < 0, x, sites[best])
     paired = with_partner[level] & fits(x[None], True)[0] & criterion.needs_partner(level, x)
-    batch, valid = take(request.batch, level), jnp.any(is_open)
-    paired &= level > 0
-    return Choice(x, level.astype(jnp.int32), paired, valid, scores, points, batch, repeats)
+    return Choice(
+        x=x,
+        level=level.astype(jnp.int32),
+        paired=paired & (level > 0),
+        valid=jnp.any(is_open),
+        scores=scores,
+        points=points,
+        batch=take(request.batch, level),
+        repeats=repeats,
+    )
 
 
 @partial(jax.jit, static_argnums=0)
 def criterion_terms(
-    strategy: Strategy, assessment: Any, design: Design, request: Request, points: Array
+    strategy: Strategy[Memory, Fitted, Assessment],
+    assessment: Assessment,
+    design: Design,
+    request: Request,
+    points: Array,
 ) -> OrderedDict[str, Float[Array, "levels m"]]:
     """The named terms that add up to what `pick` maximises, at points that can be run."""
     constraints, shift = request.constraints, _draws(design, request)[0]
@@ -128,7 +155,7 @@ def criterion_terms(
     parts = criterion.parts or (lambda row, points: {"score": criterion.score(row, points)})
     log_relative_cost = constraints.log_relative_cost(points, request.costs, not strategy.pooled)
 
-    def terms(level: Array, row: Any) -> OrderedDict[str, Array]:
+    def terms(level: Array, row: object) -> OrderedDict[str, Array]:
         found = parts(row, points)
         if constraints.cost_function is not None:
             found["cost"] = found.get("cost", 0) - log_relative_cost[level]
@@ -149,6 +176,6 @@ def _draws(design: Design, request: Request) -> tuple[Array, Array]:
     return draws[:dimension], draws[dimension:]
 
 
-def is_exploration(steps: Any, every: int | None) -> Any:
+def is_exploration(steps: Array | int, every: int | None) -> Array | bool:
     """Whether the pick after `steps` earlier ones is the occasional random one."""
     return False if every is None else (steps + 1) % every == 0

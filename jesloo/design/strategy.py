@@ -1,76 +1,50 @@
 """What a strategy is."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 from jaxtyping import Array, Float
 
 from jesloo.design.constraints import MARGIN, Constraints
 from jesloo.design.search import Search
-from jesloo.emulators.residuals import Residuals
+from jesloo.emulators.interface import UnitEmulator
 from jesloo.gp.data import Design
 from jesloo.gp.model import Model
-from jesloo.gp.noise import Noise
-from jesloo.gp.process import LeaveOneOut
+
+Memory = TypeVar("Memory")
+"""A pytree of warm starts, which one fit passes to the next and the journal keeps."""
+Fitted = TypeVar("Fitted", bound=UnitEmulator)
+Assessment = TypeVar("Assessment")
+"""A pytree of whatever the picks of one batch share."""
+Row = TypeVar("Row")
+"""A pytree of what a criterion needs to know of one level."""
+
+Score = Callable[[Float[Array, "m d"]], Float[Array, " m"]]
 
 
-class UnitEmulator(Protocol):
-    """A fitted emulator on the unit cube. It is a pytree."""
-
-    @property
-    def rho(self) -> Float[Array, " levels"]:
-        """The factor on the level below; zero on the first level."""
-
-    @property
-    def rho_variance(self) -> Float[Array, " levels"]:
-        """The variance of that estimate; zero if it was given."""
-
-    @property
-    def noise(self) -> Noise | None:
-        """Each level's noise, if any level has some."""
-
-    def predict(self, points: Any, level: int = -1) -> tuple[Array, Array]:
-        """The mean and variance of a level, by its index."""
-
-    def joint(self, points: Any, level: int = -1) -> tuple[Array, Array]:
-        """The mean and covariance of a level."""
-
-    def quantiles(self, points: Any, probabilities: Any, level: int = -1) -> Array:
-        """A level's quantiles, with a row for each probability."""
-
-    def sample(self, points: Any, normals: Any, uniforms: Any, level: int = -1) -> Array:
-        """A joint draw of a level for each row of `normals` and each entry of `uniforms`."""
-
-    def residuals(self) -> Residuals:
-        """Each level's LOO errors."""
-
-    def leave_point_out(self) -> LeaveOneOut:
-        """The top level's errors, with every level's run at each of its points left out."""
-
-
-class Criterion(NamedTuple):
+class Criterion(NamedTuple, Generic[Row]):
     """What one pick maximises."""
 
-    levels: Any
-    """A pytree with a row for each level."""
-    score: Callable[[Any, Float[Array, "m d"]], Float[Array, " m"]]
+    levels: Row
+    """Every level's row, stacked."""
+    score: Callable[[Row, Float[Array, "m d"]], Float[Array, " m"]]
     """From a level's row and some points, the log of their worth per unit cost."""
-    needs_partner: Callable[[Array, Float[Array, " d"]], Any]
+    needs_partner: Callable[[Array, Float[Array, " d"]], Array | bool]
     """From a level's index and a point, whether to run the level below there too."""
-    prefers_repeat: Callable[[Array, Array, Array, Callable], Float[Array, " n"]]
+    prefers_repeat: Callable[[Array, Array, Array, Score], Float[Array, " n"]]
     """With noise: above zero for each point that should be run again in place of the best new one.
 
     It is given the level's index, the new point, the level's points, and a function that scores
     points as the pick does.
     """
-    parts: Callable[[Any, Float[Array, "m d"]], dict[str, Array]] | None = None
+    parts: Callable[[Row, Float[Array, "m d"]], dict[str, Array]] | None = None
     """Like `score`, but as named terms that add up to it, for a user who asks why."""
     margin: float = MARGIN
     """How far points keep to the safe side of a region where runs fail."""
 
 
 @runtime_checkable
-class Strategy(Protocol):
+class Strategy(Protocol[Memory, Fitted, Assessment]):
     """A hashable value whose methods are pure functions."""
 
     name: ClassVar[str]
@@ -82,26 +56,30 @@ class Strategy(Protocol):
     """How upper levels start, unless the user says."""
     search: ClassVar[Search]
 
-    def init(self, model: Model, dimension: int) -> Any:
+    def init(self, model: Model, dimension: int) -> Memory:
         """The memory, of warm starts, before the first fit."""
 
-    def fit(self, model: Model, design: Design, memory: Any) -> tuple[UnitEmulator, Any]:
+    def fit(self, model: Model, design: Design, memory: Memory) -> tuple[Fitted, Memory]:
         """The emulator of the finished runs, and the next memory."""
 
-    def assess(self, model: Model, emulator: Any, memory: Any) -> tuple[Any, Any]:
+    def assess(self, model: Model, emulator: Fitted, memory: Memory) -> tuple[Assessment, Memory]:
         """The rest of the work done once for each set of results, and the next memory."""
 
     def criterion(
         self,
-        assessment: Any,
+        assessment: Assessment,
         design: Design,
         costs: Array,
         shift: Array,
         constraints: Constraints,
         /,
-    ) -> Criterion:
+    ) -> Criterion[Any]:
         """The criterion, given the pending runs, each level's cost and a random point.
 
         The pick itself rounds points, avoids failures and follows varying costs, so
         a strategy may ignore `constraints`.
         """
+
+
+AnyStrategy = Strategy[Any, Any, Any]
+"""For code that holds a strategy chosen at run time, and only hands its values back to it."""

@@ -21,7 +21,7 @@ from jesloo.criteria.reduction import (
 from jesloo.design.constraints import Constraints
 from jesloo.design.costs import spending
 from jesloo.design.search import Search, lattice
-from jesloo.design.strategy import Criterion
+from jesloo.design.strategy import Criterion, Score
 from jesloo.emulators import training
 from jesloo.emulators.ensemble import Ensemble
 from jesloo.emulators.pool import pool
@@ -37,7 +37,7 @@ PRECEDENCE = 200.0
 # A replicate adds no row to the emulator and measures the noise, so it need only be this share as
 # good as the best new point.
 GOOD_ENOUGH = 0.9
-# Where the top level fails there is nothing to emulate, but the edge of that region is in doubt.
+# Where the top level fails there is nothing to emulate, but the edge of that region is uncertain.
 # So error counts less and less beyond it, by this power of the chance of success. Were it to stop
 # counting at once, no run would be drawn to the edge, and good ground would stay unexplored.
 SOFT_EDGE = 0.008
@@ -87,7 +87,12 @@ class IntegratedVariance:
         costs: Array,
         shift: Array,
         constraints: Constraints,
-    ) -> Criterion:
+    ) -> Criterion[Array]:
+        """`mean_r(weight_r reduction_l(r, x)) / C_l`, over reference points `r`.
+
+        The reduction is that of the top level's variance at `r` by a run of level `l` at `x`. With
+        equal weights it is Cohn's (1996) criterion, per unit cost. A level's row is its index.
+        """
         # Moved anew at each pick, and not with the candidates, so that no point is favoured.
         reference = constraints.snap(lattice(REFERENCE_POINTS, 7 * shift))
         # One of the models says what share of the variance a run would remove. They take turns.
@@ -122,12 +127,19 @@ class IntegratedVariance:
                 "owed a share": precedence[level],
             }
 
-        def prefers_repeat(level: Array, x: Array, sites: Array, score: Callable) -> Array:
+        def prefers_repeat(level: Array, x: Array, sites: Array, score: Score) -> Array:
             scores, noise = score(jnp.concatenate([x[None], sites])), emulator.noise
             margins = scores[1:] - scores[0] - math.log(GOOD_ENOUGH)
             return jnp.where(noise is not None and noise.present[level], margins, -1)
 
-        return Criterion(levels, score, needs_partner, prefers_repeat, parts, WIDE_MARGIN)
+        return Criterion(
+            levels=levels,
+            score=score,
+            needs_partner=needs_partner,
+            prefers_repeat=prefers_repeat,
+            parts=parts,
+            margin=WIDE_MARGIN,
+        )
 
     def weights(self, emulator: Ensemble, reference: Array) -> Array:
         """How much the variance at each reference point counts."""
@@ -135,7 +147,7 @@ class IntegratedVariance:
 
     def worth(
         self, emulator: Ensemble, ahead: Lookahead, reference: Array, weights: Array
-    ) -> Callable:
+    ) -> Callable[[Array, Array], Array]:
         """From some points and a level's index, the log of what a run at each would remove."""
         in_user_units = emulator.predict(reference)[1] / ahead.variance
         return partial(log_integrated_reduction, ahead, weights=weights * in_user_units)
@@ -149,7 +161,7 @@ class MaxVariance(IntegratedVariance):
 
     def worth(
         self, emulator: Ensemble, ahead: Lookahead, reference: Array, weights: Array
-    ) -> Callable:
+    ) -> Callable[[Array, Array], Array]:
         def removed(points: Array, level: Array) -> Array:
             return log_local_share(ahead, points, level) + jnp.log(emulator.predict(points)[1])
 

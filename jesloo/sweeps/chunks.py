@@ -7,14 +7,17 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import Array
+from numpy.typing import NDArray
 from scipy.stats import qmc
 
+from jesloo.arrays import on_host
 from jesloo.campaigns import rounds
 from jesloo.campaigns.sharding import shard
 from jesloo.compute import computing, key_of
@@ -39,6 +42,9 @@ ROUNDS_PER_SCAN = 8
 # Bounds on how many matrices of each shape XLA holds at once for one level.
 SQUARE_MATRICES = 24
 CROSS_MATRICES = 4
+
+
+Rows = list[list[object]]
 
 
 class Chunk(NamedTuple):
@@ -66,24 +72,23 @@ def bytes_per_campaign(sweep: Sweep, plan: rounds.Plan) -> int:
     return entries * np.dtype(sweep.precision).itemsize
 
 
-def sobol_points(dimension: int, count: int) -> Any:
+def sobol_points(dimension: int, count: int) -> NDArray[np.float64]:
     """The scrambled Sobol points at which every campaign's error is measured."""
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # Not a power of two.
         return qmc.Sobol(dimension, rng=0).random(count)
 
 
-def run_chunk(chunk: Chunk) -> list[list[Any]]:
+def run_chunk(chunk: Chunk) -> Rows:
     """The chunk's rows of results."""
     sweep, group, start, advance = programs(chunk.config, chunk.folder, chunk.group, chunk.width)
     members = group.members[chunk.first : chunk.first + chunk.size]
     # Idle copies fill up a short chunk, so that it needs no program of its own.
     filled = members + [members[0]._replace(steps=0)] * (chunk.size - len(members))
-    columns: tuple[Any, ...] = (
-        np.array([member.costs for member in filled], sweep.precision),
-        np.array([member.budget for member in filled], sweep.precision),
-        np.array([member.steps for member in filled], np.int32),
+    limits = rounds.CampaignLimits(
+        costs=on_host(np.array([member.costs for member in filled], sweep.precision)),
+        budget=on_host(np.array([member.budget for member in filled], sweep.precision)),
+        steps=on_host(np.array([member.steps for member in filled], np.int32)),
     )
-    limits = rounds.CampaignLimits(*columns)
     with computing(float64=sweep.precision == "float64"):
         state = jax.device_get(start(np.array([key_of(member.seed) for member in filled]), limits))
         while not state.done.all():
@@ -102,22 +107,22 @@ def run_chunk(chunk: Chunk) -> list[list[Any]]:
 @lru_cache(maxsize=1)
 def programs(
     config: str, folder: str, index: int, width: int
-) -> tuple[Sweep, Group, Callable, Callable]:
+) -> tuple[Sweep, Group, Callable[..., rounds.State], Callable[..., rounds.State]]:
     """A group with its compiled start and advance, kept from one chunk to the next."""
     sweep = Sweep.model_validate(json.loads(config))
     group = sweep.groups(Path(folder))[index]
     truth, factor = group.extras.truth or group.plan.simulators[-1], group.extras.cost_factor
-    points = sobol_points(group.plan.dimension, sweep.test_points).astype(sweep.precision)
+    points = on_host(sobol_points(group.plan.dimension, sweep.test_points).astype(sweep.precision))
 
     def plan_for(limits: rounds.CampaignLimits) -> rounds.Plan:
         if factor is None:
             return group.plan
         cost_function = Partial(
-            lambda costs, x: jnp.outer(costs, jax.vmap(factor)(x)), limits.costs
+            lambda costs, x: jnp.outer(costs, jnp.asarray(jax.vmap(factor)(x))), limits.costs
         )
         return replace(group.plan, cost_function=cost_function)
 
-    def start(key: Any, limits: rounds.CampaignLimits) -> rounds.State:
+    def start(key: Array, limits: rounds.CampaignLimits) -> rounds.State:
         return rounds.start(plan_for(limits), key, limits)
 
     def advance(state: rounds.State, limits: rounds.CampaignLimits) -> rounds.State:
@@ -127,7 +132,7 @@ def programs(
     return sweep, group, shard(start, width=width), shard(advance, width=width)
 
 
-def _rows(group: Group, member: Member, state: rounds.State) -> list[list[Any]]:
+def _rows(group: Group, member: Member, state: rounds.State) -> Rows:
     trace, ratio = state.trace, member.cost_ratio
     before = [group.strategy, int(ratio) if ratio == math.floor(ratio) else ratio, member.seed]
     after = [group.problem, group.plan.batch_size]

@@ -1,10 +1,9 @@
 """A sweep's config: the grid of campaigns that it describes."""
 
-import dataclasses
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from itertools import product
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +11,15 @@ import numpy as np
 from pydantic import Field, ValidationError
 
 from jesloo.campaigns.campaign import most_steps
-from jesloo.campaigns.rounds import Plan
+from jesloo.campaigns.rounds import Plan, Traceable
 from jesloo.checks import positive, suggestion, takes, whole
 from jesloo.design.batch import open_batch
 from jesloo.design.settings import make_settings
-from jesloo.design.strategies import DEFAULT_STRATEGY
+from jesloo.design.strategies import DEFAULT_STRATEGY, options_of, parse_strategy
+from jesloo.design.strategy import AnyStrategy
 from jesloo.errors import InputError
 from jesloo.files import toml
 from jesloo.problems.catalogue import PROBLEMS, Problem
-from jesloo.records.description import parse_strategy
 from jesloo.simulators.imported import import_object
 
 
@@ -39,8 +38,16 @@ class OwnProblem(toml.Schema):
 class Extras(NamedTuple):
     """What only a user's own problem can have."""
 
-    truth: Any = None
-    cost_factor: Any = None
+    truth: Traceable | None = None
+    cost_factor: Traceable | None = None
+
+
+class Variant(NamedTuple):
+    """A strategy as a sweep runs it."""
+
+    label: str
+    strategy: AnyStrategy
+    top_only: bool
 
 
 class Member(NamedTuple):
@@ -66,21 +73,21 @@ class Group(NamedTuple):
 class Sweep(toml.Schema):
     """A whole sweep config; `docs/sweeps.md` gives the meaning of each key."""
 
-    problems: list[Any] = Field(min_length=1)
-    strategies: list[Any] = Field([DEFAULT_STRATEGY], min_length=1)
+    problems: list[object] = Field(min_length=1)
+    strategies: list[object] = Field([DEFAULT_STRATEGY], min_length=1)
     cost_ratios: list[float] | None = Field(None, min_length=1)
     batch_sizes: list[int] = Field([1], min_length=1)
-    seeds: Any = 10
+    seeds: object = 10
     budget: float | None = None
     steps: int | None = None
-    batch: Any = "free"
+    batch: object = "free"
     initial: list[int] | None = None
     initial_design: str | None = None
     explore_every: int | None = None
-    rho: Any = None
-    kernel: Any = None
-    mean: Any = "constant"
-    noise: Any = "none"
+    rho: object = None
+    kernel: object = None
+    mean: object = "constant"
+    noise: object = "none"
     transform: str = "auto"
     precision: Literal["float64", "float32"] = "float64"
     test_points: int = 2048
@@ -93,42 +100,58 @@ class Sweep(toml.Schema):
             raise InputError("a problem has a cost_factor, so give steps to bound its campaigns")
         variants = [_variant(entry) for entry in self.strategies]
         _check_distinct("problems", [name for name, *_ in problems], "name")
-        _check_distinct("strategies", [label for label, _ in variants], "label")
+        _check_distinct("strategies", [variant.label for variant in variants], "label")
         _check_distinct("cost_ratios", self.cost_ratios or [], "value")
         _check_distinct("batch_sizes", self.batch_sizes, "value")
         return [
-            Group(name, label, *self._campaigns(name, problem, variant, size, extras), extras)
-            for (name, problem, extras), (label, variant), size in product(
+            Group(
+                name, variant.label, *self._campaigns(name, problem, variant, size, extras), extras
+            )
+            for (name, problem, extras), variant, size in product(
                 problems, variants, self.batch_sizes
             )
         ]
 
     def _campaigns(
-        self, name: str, problem: Problem, variant: dict[str, Any], batch_size: int, extras: Extras
+        self, name: str, problem: Problem, variant: Variant, batch_size: int, extras: Extras
     ) -> tuple[Plan, list[Member]]:
         shared = ("initial", "initial_design", "explore_every", "rho", "kernel", "mean", "batch")
         choices = self.model_dump(include={*shared, "noise", "transform"})
-        levels = slice(-1 if variant["top_only"] else 0, None)
-        if variant["top_only"]:
+        levels = slice(-1 if variant.top_only else 0, None)
+        if variant.top_only:
             sizes = self.initial or [max(4, problem.dimension + 2)]
             choices |= {"initial": sizes, "rho": None, "batch": "free"}
             choices = {k: v[levels] if isinstance(v, list) else v for k, v in choices.items()}
         simulators, batch = problem.simulators[levels], choices.pop("batch")
         settings = make_settings(
-            len(simulators), problem.dimension, strategy=variant["strategy"], **choices
+            len(simulators), problem.dimension, strategy=variant.strategy, **choices
         )
         unlimited = self.budget is None and self.steps is None
         budget = problem.budget if unlimited else self.budget
         known = None if extras.cost_factor else budget  # Costs that vary do not bound the steps.
         members = [
-            Member(ratio, seed, costs[levels], budget or np.inf, steps)
+            Member(
+                cost_ratio=ratio,
+                seed=seed,
+                costs=costs[levels],
+                budget=budget or np.inf,
+                steps=steps,
+            )
             for ratio, costs in self._costs(name, problem)
             for steps in [most_steps(settings, costs[levels], known, self.steps)]
             for seed in self._seeds()
         ]
         opened = open_batch(batch, whole("batch_sizes", batch_size, 1), len(simulators))
         longest = max(member.steps for member in members)
-        return Plan(simulators, problem.dimension, settings, batch_size, opened, longest), members
+        plan = Plan(
+            simulators=simulators,
+            dimension=problem.dimension,
+            settings=settings,
+            batch_size=batch_size,
+            batch=opened,
+            most_steps=longest,
+        )
+        return plan, members
 
     def _costs(self, name: str, problem: Problem) -> Iterator[tuple[float, tuple[float, ...]]]:
         """Each ratio of the top level's cost to the first's, with the levels between in step."""
@@ -151,7 +174,7 @@ class Sweep(toml.Schema):
         return seeds
 
 
-def _problem(number: int, entry: Any, folder: Path) -> tuple[str, Problem, Extras]:
+def _problem(number: int, entry: object, folder: Path) -> tuple[str, Problem, Extras]:
     place = f"problems[{number}]"
     if not isinstance(entry, dict):
         if not isinstance(entry, str) or entry not in PROBLEMS:
@@ -176,7 +199,7 @@ def _problem(number: int, entry: Any, folder: Path) -> tuple[str, Problem, Extra
     return own.name, Problem(functions, dimension, own.budget, costs), Extras(**extras)
 
 
-def _check_traceable(mistake: str, function: Any, dimension: int) -> None:
+def _check_traceable(mistake: str, function: Traceable, dimension: int) -> None:
     try:
         key = {"key": jax.random.key(0)} if takes(function, "key") else {}
         jax.eval_shape(lambda x: jnp.reshape(function(x, **key), ()), np.zeros(dimension))
@@ -188,24 +211,23 @@ def _check_traceable(mistake: str, function: Any, dimension: int) -> None:
         ) from None
 
 
-def _variant(entry: Any) -> tuple[str, dict[str, Any]]:
-    """A strategy's label in the results, with the strategy and whether it uses one level only."""
+def _variant(entry: object) -> Variant:
+    """From a name, or a table of options that may also have a `label` and `top_only`."""
     options = dict(entry) if isinstance(entry, dict) else {"name": entry}
     label, top_only = options.pop("label", None), options.pop("top_only", False)
     if not isinstance(top_only, bool):
         raise InputError(f"strategies has top_only = {top_only!r}; use true or false")
-    strategy: Any = parse_strategy(options)
+    strategy = parse_strategy(options)
     if label is None:
+        usual = options_of(type(strategy)())
         changed = [
-            f"{field.name}={getattr(strategy, field.name)}"
-            for field in dataclasses.fields(strategy)
-            if getattr(strategy, field.name) != field.default
+            f"{key}={value}" for key, value in options_of(strategy).items() if value != usual[key]
         ]
         label = " ".join([strategy.name, *changed, *["top only"] * top_only])
-    return str(label), {"strategy": strategy, "top_only": top_only}
+    return Variant(label=str(label), strategy=strategy, top_only=top_only)
 
 
-def _check_distinct(key: str, values: list[Any], what: str) -> None:
+def _check_distinct(key: str, values: Sequence[Hashable], what: str) -> None:
     if len(set(values)) < len(values):
         twice = next(value for value in values if values.count(value) > 1)
         raise InputError(f"{key} has {twice!r} twice; give each entry its own {what}")

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -16,7 +15,7 @@ from jesloo.errors import InputError
 from jesloo.files import toml
 from jesloo.files.writing import as_csv, write_whole
 from jesloo.simulators.executors import dask_client
-from jesloo.sweeps.chunks import COLUMNS, Chunk, bytes_per_campaign, run_chunk
+from jesloo.sweeps.chunks import COLUMNS, Chunk, Rows, bytes_per_campaign, run_chunk
 from jesloo.sweeps.grid import Group, Sweep
 
 # A kill loses at most one chunk. A CPU device takes its campaigns one after another, so a few
@@ -52,7 +51,7 @@ def run_sweep(
     sizes = _open_folder(out, path, sweep, [size for size, _ in shapes])
     config, folder = sweep.model_dump_json(), str(path.parent.resolve())
     chunks = [
-        Chunk(config, folder, index, first, size, width)
+        Chunk(config=config, folder=folder, group=index, first=first, size=size, width=width)
         for index, (group, size, (_, width)) in enumerate(zip(groups, sizes, shapes, strict=True))
         for first in range(0, len(group.members), size)
     ]
@@ -120,22 +119,22 @@ def _open_folder(out: Path, path: Path, sweep: Sweep, sizes: list[int]) -> list[
     return sizes
 
 
-def _json(value: Any) -> bytes:
+def _json(value: object) -> bytes:
     return (json.dumps(value, indent=2) + "\n").encode()
 
 
-def _versions() -> dict[str, Any]:
+def _versions() -> dict[str, object]:
     return {name: version(name) for name in PACKAGES} | {
         "python": platform.python_version(),
         "devices": [device.device_kind for device in jax.local_devices()],
     }
 
 
-def _here(chunks: list[Chunk]) -> Iterator[tuple[Chunk, list[list[Any]]]]:
+def _here(chunks: list[Chunk]) -> Iterator[tuple[Chunk, Rows]]:
     return ((chunk, run_chunk(chunk)) for chunk in chunks)
 
 
-def _on_dask(chunks: list[Chunk], scheduler: str) -> Iterator[tuple[Chunk, list[list[Any]]]]:
+def _on_dask(chunks: list[Chunk], scheduler: str) -> Iterator[tuple[Chunk, Rows]]:
     """Chunks as they finish. Dask runs a dead worker's chunk again, and it gives the same rows."""
     with dask_client(scheduler) as client:
         from distributed import as_completed
