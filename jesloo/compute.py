@@ -1,14 +1,16 @@
 """The settings under which the shell calls the core."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
+
+from jesloo.arrays import on_host
 
 # BLAS threads keep spinning after each call, and so take the cores from XLA's own. Below this
 # many rows that costs more than they gain: about half the speed.
@@ -17,9 +19,9 @@ SMALLEST_THREADED_MATRIX = 512
 CHUNK = 1024
 
 
-def key_of(seed: int) -> NDArray[np.uint32]:
+def key_of(seed: int) -> Array:
     """`jax.random.PRNGKey(seed)`, whatever the precision, and with nothing to compile."""
-    return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
+    return on_host(np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32))
 
 
 @cache
@@ -37,9 +39,11 @@ def computing(rows: int = 0, *, float64: bool = True) -> Iterator[None]:
         yield
 
 
-def in_chunks(function: Callable[[Any], Any], unit: NDArray[np.float64]) -> Any:
-    """`function(unit)` as NumPy arrays. It gives a pytree whose arrays end in the points' axis."""
+def in_chunks(
+    function: Callable[[Array], Array | Sequence[Array]], unit: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """`function(unit)` as one NumPy array. Each array that it gives ends in the points' axis."""
     pieces = np.split(unit, range(CHUNK, len(unit), CHUNK))
     chunks = (np.pad(piece, ((0, CHUNK - len(piece)), (0, 0))) for piece in pieces)
-    parts = [jax.device_get(function(chunk)) for chunk in chunks]
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces, -1)[..., : len(unit)], *parts)
+    parts = [np.asarray(jax.device_get(function(on_host(chunk)))) for chunk in chunks]
+    return np.concatenate(parts, axis=-1)[..., : len(unit)]

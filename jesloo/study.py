@@ -4,37 +4,42 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from jax.typing import DTypeLike
 from numpy.typing import ArrayLike, NDArray
 
-from jesloo.analysis.emulator import Emulator, emulator_of, noise_at, tails
+from jesloo.analysis import prediction
+from jesloo.analysis.diagnostics import diagnostics_of
+from jesloo.analysis.emulator import Emulator, emulator_of
 from jesloo.analysis.explanation import Explanation, explanation_of
 from jesloo.analysis.history import History, history_of
 from jesloo.analysis.levels import LevelWorth, levels_of
 from jesloo.analysis.sensitivity import Sensitivity, sensitivity_of
-from jesloo.analysis.validation import Validation, leave_one_out
+from jesloo.analysis.summary import summary_of
+from jesloo.analysis.validation import Validation, against_runs, leave_one_out
 from jesloo.checks import amount, amounts, level_costs, level_index, outputs_at, positive, whole
-from jesloo.compute import in_chunks
 from jesloo.design.batch import BatchMode, open_batch
-from jesloo.design.settings import make_settings
+from jesloo.design.settings import Settings, make_settings
 from jesloo.design.strategies import DEFAULT_STRATEGY
-from jesloo.design.strategy import Strategy
+from jesloo.design.strategy import AnyStrategy
 from jesloo.errors import InputError
+from jesloo.files.writing import write_whole
 from jesloo.gp.model import Kernels, Means, Noises, Rho
 from jesloo.planning.dispatch import Dispatcher
 from jesloo.planning.fitter import Fitter
+from jesloo.planning.initial import InitialDesign
 from jesloo.planning.limits import Limits
 from jesloo.planning.loop import drive
 from jesloo.planning.planner import Planner
-from jesloo.records.costs import Cost, CostModel
+from jesloo.records.cost_functions import Cost
 from jesloo.records.description import describe, settings_of
 from jesloo.records.results import Result, asked_run
 from jesloo.records.runs import Run
-from jesloo.records.space import Space
+from jesloo.records.space import InputDescription, Space
 from jesloo.records.store import Folder, Store
-from jesloo.report.html import summary
+from jesloo.report.html import summary_html
 from jesloo.simulators.simulator import Simulator, as_output
 
 
@@ -46,11 +51,11 @@ class Study:
 
     def __init__(
         self,
-        inputs: Mapping[str, Any],
+        inputs: Mapping[str, object],
         costs: Sequence[Cost],
         *,
         initial: Sequence[int | None] | None = None,
-        strategy: str | Strategy = DEFAULT_STRATEGY,
+        strategy: str | AnyStrategy = DEFAULT_STRATEGY,
         rho: Rho = None,
         kernel: Kernels = None,
         mean: Means = "constant",
@@ -111,9 +116,8 @@ class Study:
         )
         seed = whole("seed", seed, 0, 2**63 - 1)
         description = describe(space, run_costs, settings, seed, bool(measure_costs))
-        self._store = Store.create(description, path)
-        self._store.cost_model = CostModel(self._store.ledger, description["levels"], run_costs)
-        self._planner = Planner(Fitter(self._store, settings))
+        self._store = Store.create(description, run_costs, path)
+        self._settings = settings
 
     @classmethod
     def open(cls, path: Folder) -> Self:
@@ -123,27 +127,38 @@ class Study:
         return study
 
     @cached_property
+    def _settings(self) -> Settings:
+        """Read on demand in an opened study, whose runs can be listed even if these are lost."""
+        return settings_of(self._store.description, self._store.space.dimension)
+
+    @cached_property
+    def _fitter(self) -> Fitter:
+        return Fitter(self._store, self._settings)
+
+    @cached_property
+    def _initial_design(self) -> InitialDesign:
+        return InitialDesign(self._store, self._settings, self._fitter)
+
+    @cached_property
     def _planner(self) -> Planner:
-        """Made on demand in an opened study, whose runs can be read even if it cannot be made."""
-        dimension = self._store.ledger.space.dimension
-        return Planner(Fitter(self._store, settings_of(self._store.description, dimension)))
+        return Planner(self._store, self._settings, self._fitter, self._initial_design)
 
     def __repr__(self) -> str:
         ledger = self._store.current()
         return (
-            f"<Study of {ledger.space.names} on {ledger.levels} levels:"
+            f"<Study of {self._store.space.names} on {ledger.levels} levels:"
             f" {len(ledger.runs)} runs, {self.spent:g} spent>"
         )
 
     @property
     def path(self) -> Path | None:
         """The study's folder, if it has one."""
-        return self._store.journal.folder
+        return self._store.folder
 
     @property
-    def inputs(self) -> dict[str, dict[str, Any]]:
+    def inputs(self) -> dict[str, InputDescription]:
         """Each input's `low`, `high`, `scale` and `integer`, in order."""
-        return self._store.ledger.space.description()
+        return self._store.space.description()
 
     @property
     def runs(self) -> list[Run]:
@@ -185,9 +200,9 @@ class Study:
             steps: The most design points after the initial design, in total.
         """
         count, limits = whole("n", n, 0), Limits.of(budget, steps)
-        opened = open_batch(batch, count, self._store.current().levels)
-        if any(self._planner.initial_design.missing()):
-            self._planner.initial_design.check_budget(limits)
+        opened = open_batch(batch, count, self._store.levels)
+        if any(self._initial_design.missing()):
+            self._initial_design.check_budget(limits)
         return self._planner.ask(count, opened, limits)
 
     def tell(
@@ -200,7 +215,7 @@ class Study:
         """
         run = asked_run(self._store.current(), whole("id", id, 0))
         cost, se = amount("cost", cost), amount("se", se)
-        self._store.tell([Result("", as_output(y), run.id, cost=cost, se=se)])
+        self._store.tell([Result(source="", y=as_output(y), id=run.id, cost=cost, se=se)])
 
     def cancel(self, id: int) -> None:
         """Give up a pending run, at no cost; or forget where a failed one was.
@@ -224,14 +239,22 @@ class Study:
         level below is the partner; where there is none, the emulator of that level stands in.
         With noise, runs at one point are replicates. `cost` and `se` are one value, or one each.
         """
-        level = whole("level", level, 1, self._store.ledger.levels)
-        points = self._store.ledger.space.table("x", x, within_bounds=True)
+        level = whole("level", level, 1, self._store.levels)
+        points = self._store.space.table("x", x, within_bounds=True)
         outputs = outputs_at(points, y)
-        costs, errors = (amounts(*named, len(points)) for named in (("cost", cost), ("se", se)))
-        rows = enumerate(zip(points, outputs.tolist(), costs, errors, strict=True))
-        self._store.tell(
-            [Result(f"x[{row}]", y, None, level, x, cost, se=se) for row, (x, y, cost, se) in rows]
-        )
+        costs, errors = amounts("cost", cost, len(points)), amounts("se", se, len(points))
+        results = [
+            Result(
+                source=f"x[{row}]",
+                y=float(outputs[row]),
+                level=level,
+                x=point,
+                cost=costs[row],
+                se=errors[row],
+            )
+            for row, point in enumerate(points)
+        ]
+        self._store.tell(results)
 
     def run(
         self,
@@ -273,19 +296,26 @@ class Study:
             raise InputError("nothing would stop this study; give a budget, steps or an accuracy")
         goal = None if accuracy is None else positive("accuracy", accuracy)
         size = whole("batch_size", batch_size, 1)
-        opened = open_batch(batch, size, self._store.ledger.levels)
+        opened = open_batch(batch, size, self._store.levels)
         dispatcher = Dispatcher(
-            self._planner, simulators, executor, workers, level_workers, callback
+            self._store,
+            self._initial_design,
+            simulators=simulators,
+            executor=executor,
+            workers=workers,
+            level_workers=level_workers,
+            callback=callback,
         )
-
-        def is_accurate() -> bool:
-            return goal is not None and self._planner.fitter.estimated_nrmse() <= goal
-
-        return drive(self._planner, dispatcher, Limits.of(budget, steps), size, opened, is_accurate)
-
-    @property
-    def _fitter(self) -> Fitter:
-        return self._planner.fitter
+        return drive(
+            self._store,
+            self._initial_design,
+            self._planner,
+            dispatcher,
+            limits=Limits.of(budget, steps),
+            batch_size=size,
+            batch=opened,
+            is_accurate=lambda: goal is not None and self.estimated_nrmse() <= goal,
+        )
 
     @property
     def rho(self) -> NDArray[np.float64]:
@@ -302,7 +332,7 @@ class Study:
 
         The variance is that of the mean response. Add `noise_variance` for that of a new run.
         """
-        return self._at(points, level, lambda emulator, *where: emulator.predict(*where))
+        return prediction.predict(self._fitter, self._points(points), self._index(level))
 
     def interval(
         self, points: ArrayLike, probability: float = 0.95, level: int | None = None
@@ -311,15 +341,15 @@ class Study:
 
         It need not be symmetric about the mean: on the log scale, both ends are positive.
         """
-        ends = tails(probability)
-        low, high = self._at(points, level, lambda core, unit, at: core.quantiles(unit, ends, at))
-        return low, high
+        return prediction.interval(
+            self._fitter, self._points(points), self._index(level), probability
+        )
 
     def noise_variance(self, points: ArrayLike, level: int | None = None) -> NDArray[np.float64]:
         """The variance of the simulator's own noise at `(m, d)` points."""
-        return self._at(points, level, noise_at)
+        return prediction.noise_variance(self._fitter, self._points(points), self._index(level))
 
-    def emulator(self, dtype: Any = "float64") -> Emulator:
+    def emulator(self, dtype: DTypeLike = "float64") -> Emulator:
         """The emulator as a pure function, for use inside JAX programs.
 
         `"float64"` needs JAX's `jax_enable_x64`. `"float32"` is a fit of its own, which resolves
@@ -339,24 +369,17 @@ class Study:
         Leave-one-out drops each top-level point in turn, on every level. With a `level`, it drops
         each point from that level alone, so that the errors are of what it adds to the one below.
         """
-        index = level_index(level, self._store.ledger.levels)
+        index = self._index(level)
         if x is None and y is None:
             return leave_one_out(self._fitter, None if level is None else index)
         if x is None or y is None:
             raise InputError("held-out runs need both x and y")
-        points = self._store.ledger.space.table("x", x, within_bounds=False)
-        outputs = outputs_at(points, y)
-        finished = np.isfinite(outputs)
-        if not finished.any():
-            raise InputError("y has no finite output to test against")
-        points, outputs = points[finished], outputs[finished]
-        mean, variance = self.predict(points, level)
-        sd = np.sqrt(variance + self.noise_variance(points, level))
-        return Validation(points, outputs, mean, sd)
+        points = self._store.space.table("x", x, within_bounds=False)
+        return against_runs(self._fitter, points, outputs_at(points, y), index)
 
     def levels(self) -> list[LevelWorth]:
         """Whether each level was worth its cost, the cheapest first."""
-        return levels_of(self._fitter)
+        return levels_of(self._store.current(), self._fitter)
 
     def sensitivity(self, *, seed: int = 0) -> Sensitivity:
         """The top level's Sobol indices and main effects. `seed` fixes the integrals' points."""
@@ -364,33 +387,41 @@ class Study:
 
     def history(self) -> History:
         """The estimated error against the spend so far."""
-        return history_of(self._fitter)
+        return history_of(self._store, self._fitter)
 
     def explain(self, step: int | None = None) -> Explanation:
         """Why a step, the last by default, chose its point and level."""
-        return explanation_of(self._fitter, step)
+        if not (taken := self._store.current().steps):
+            raise InputError("no step has been taken yet: the initial design needs no criterion")
+        number = taken if step is None else whole("step", step, 1, taken)
+        return explanation_of(self._store, self._settings, number)
 
     def report(self, path: Folder | None = None, *, held_out: Validation | None = None) -> Path:
         """Write one self-contained HTML page, by default `report.html` in the study's folder.
 
         `held_out` is a result of `validate(x, y)`, to show beside leave-one-out.
         """
-        from jesloo.report.page import write_report  # Loads Matplotlib.
+        from jesloo.report.page import page_of  # Loads Matplotlib.
 
         if path is None and self.path is None:
             raise InputError('this study has no folder; give a path, such as "report.html"')
         target = Path(path or self.path or "")
         target = target / "report.html" if target.is_dir() else target
-        write_report(self, self._store.current(), target, held_out)
+        if not target.parent.is_dir():
+            raise InputError(f"there is no folder {target.parent} to write {target.name} in")
+        summary, found = summary_of(self._store), None
+        if not summary.without_results:
+            found = diagnostics_of(self._store, self._settings, self._fitter)
+        page = page_of(self.path.name if self.path else "Study", summary, found, held_out)
+        write_whole(target, [page.encode(errors="backslashreplace")])
         return target
 
     def _repr_html_(self) -> str:
         """A notebook's summary. It fits nothing, so that looking at a study is instant."""
-        return summary(self._store.current(), self._store.description)
+        return summary_html(summary_of(self._store))
 
-    def _at(self, points: ArrayLike, level: int | None, function: Callable) -> Any:
-        space, index = self._store.ledger.space, level_index(level, self._store.ledger.levels)
-        unit = space.to_unit(space.table("points", points, within_bounds=False))
-        emulator = self._fitter.emulator()
-        with self._fitter.computing():
-            return in_chunks(lambda chunk: function(emulator, chunk, index), unit)
+    def _points(self, points: ArrayLike) -> NDArray[np.float64]:
+        return self._store.space.table("points", points, within_bounds=False)
+
+    def _index(self, level: int | None) -> int:
+        return level_index(level, self._store.levels)

@@ -1,15 +1,17 @@
 """A study's emulator as a value."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
-from numpy.typing import NDArray
 
-from jesloo.checks import finite, level_index, whole
+from jesloo.analysis.prediction import noise_at, tails
+from jesloo.arrays import on_host
+from jesloo.checks import level_index, whole
+from jesloo.emulators.interface import UnitEmulator
 from jesloo.errors import InputError
 from jesloo.planning.fitter import Fitter
 
@@ -24,9 +26,9 @@ class Emulator:
     counts from 1, is the top by default, and cannot be traced.
     """
 
-    _core: Any
-    _origin: Any
-    _width: Any
+    _core: UnitEmulator
+    _origin: Float[Array, " d"]
+    _width: Float[Array, " d"]
     names: tuple[str, ...] = field(metadata={"static": True})
     _columns: tuple[int, ...] = field(metadata={"static": True})
     _log: tuple[bool, ...] = field(metadata={"static": True})
@@ -50,14 +52,16 @@ class Emulator:
     ) -> tuple[Array, Array]:
         """The ends of a central interval at `(..., d)` points. It need not be symmetric."""
         (unit, shape), index = self._unit(x), level_index(level, len(self._core.rho))
-        low, high = self._core.quantiles(unit, tails(probability).astype(unit.dtype), index)
+        low, high = self._core.quantiles(
+            unit, on_host(tails(probability).astype(unit.dtype)), index
+        )
         return low.reshape(shape), high.reshape(shape)
 
     def covariance(self, x: ArrayLike, level: int | None = None) -> Float[Array, "m m"]:
         """The posterior covariance among `(m, d)` points."""
         return self._core.joint(self._unit(x)[0], level_index(level, len(self._core.rho)))[1]
 
-    def sample(self, key: Any, x: ArrayLike, count: int = 1, level: int | None = None) -> Array:
+    def sample(self, key: Array, x: ArrayLike, count: int = 1, level: int | None = None) -> Array:
         """`count` joint draws of the mean response at `(m, d)` points, as `(count, m)`."""
         (unit, shape), count = self._unit(x), whole("count", count, 1)
         normals = jax.random.normal(key, (count, len(unit)), unit.dtype)
@@ -81,32 +85,25 @@ class Emulator:
         return (linear - self._origin[None]) / self._width[None], points.shape[:-1]
 
 
-def tails(probability: float) -> NDArray[np.float64]:
-    """The probabilities below the two ends of a central interval."""
-    if not 0 < finite("probability", probability) < 1:
-        raise InputError(f"probability is {probability}; use a share between 0 and 1, such as 0.95")
-    return np.array([1 - probability, 1 + probability], float) / 2
-
-
-def noise_at(core: Any, unit: Any, level: int) -> Float[Array, " m"]:
-    """The variance of one run of a level, by its index, at points of the unit cube."""
-    return 0 * unit[:, 0] if core.noise is None else core.noise.of(level).at(unit)
-
-
-def emulator_of(fitter: Fitter, dtype: Any) -> Emulator:
+def emulator_of(fitter: Fitter, dtype: DTypeLike) -> Emulator:
     """The value that `Study.emulator` gives."""
     name = getattr(dtype, "__name__", str(dtype))
     if name not in ("float64", "float32"):
         raise InputError(f'dtype is {dtype!r}; use "float64" or "float32"')
     _check_precision(name)
-    core, space = fitter.emulator(), fitter.ledger.space
+    core, space = fitter.emulator(), fitter.space
     if name == "float32":  # Rounding the fit would not do: its jitter is too small for that.
-        parts = (fitter.model, fitter.design(), fitter.cold_memory())
-        single = jax.tree.map(lambda a: a.astype(name) if a.dtype == np.float64 else a, parts)
-        core = fitter.settings.strategy.fit(*single)[0]
+        core = fitter.fit_afresh(fitter.model, name)
     axes = space.axes()
-    layout = (tuple(space.names), tuple(space.columns.tolist()), tuple(axes.log.tolist()))
-    return Emulator(core, axes.origin.astype(name), axes.width.astype(name), *layout, name)
+    return Emulator(
+        _core=core,
+        _origin=axes.origin.astype(name),
+        _width=axes.width.astype(name),
+        names=tuple(space.names),
+        _columns=tuple(space.columns.tolist()),
+        _log=tuple(axes.log.tolist()),
+        _dtype=name,
+    )
 
 
 def _check_precision(dtype: str) -> None:

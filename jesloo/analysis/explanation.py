@@ -2,21 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 from numpy.typing import ArrayLike, NDArray
 
-from jesloo.checks import whole
 from jesloo.compute import in_chunks
 from jesloo.design import step
 from jesloo.design.batch import open_batch
+from jesloo.design.settings import Settings
 from jesloo.errors import InputError
 from jesloo.planning.fitter import Fitter
 from jesloo.planning.limits import Limits
-from jesloo.planning.planner import Planner
+from jesloo.planning.request import request_of
 from jesloo.records.runs import Run
+from jesloo.records.space import InputDescription
+from jesloo.records.store import Store
 
 Parts = dict[str, NDArray[np.float64]]
 
@@ -37,7 +38,7 @@ class Explanation:
         parts: The named terms that add up to `scores`.
     """
 
-    inputs: dict[str, dict[str, Any]] = field(repr=False)
+    inputs: dict[str, InputDescription] = field(repr=False)
     run: Run
     earlier: list[Run] = field(repr=False)
     best: NDArray[np.float64]
@@ -50,27 +51,43 @@ class Explanation:
         return self._at(points)
 
 
-def explanation_of(fitter: Fitter, number: int | None) -> Explanation:
-    """Replay the journal up to a step, the last by default, and pick again."""
-    ledger, strategy = fitter.store.current(), fitter.settings.strategy
-    if not ledger.steps:
-        raise InputError("no step has been taken yet: the initial design needs no criterion")
-    number = ledger.steps if number is None else whole("step", number, 1, ledger.steps)
-    store, ask = next(pair for pair in fitter.store.past() if pair[1].get("step") == number)
-    if not all(map(store.ledger.has_results, range(ledger.levels))):
+def explanation_of(store: Store, settings: Settings, number: int) -> Explanation:
+    """Replay the journal up to a step, and pick again."""
+    ledger, space = store.ledger, store.space
+    earlier, ask = next(
+        (earlier, event)
+        for earlier, event in store.past()
+        if event["event"] == "ask" and event["step"] == number
+    )
+    if earlier.ledger.levels_without_results():
         raise InputError(f"step {number} only filled a gap, before every level had a result")
-    then, space = Fitter(store, fitter.settings), ledger.space
-    with then.computing():
-        design, batch = then.design(), open_batch("free", 1, ledger.levels)
-        request = Planner(then).request(design, batch, Limits())
-        arguments = (strategy, then.assessed(design).assessment, design, request)
+    fitter = Fitter(earlier, settings)
+    with fitter.computing():
+        design, batch = fitter.design(), open_batch("free", 1, ledger.levels)
+        request = request_of(earlier, settings, design, batch, Limits())
+        arguments = (settings.strategy, fitter.assessed(design).assessment, design, request)
         best = space.from_unit(np.array(step.pick(*arguments).points))
 
     def at(points: ArrayLike) -> Parts:
         unit = space.to_unit(space.table("points", points, within_bounds=False))
-        with then.computing():
-            return dict(in_chunks(partial(step.criterion_terms, *arguments), unit))
+        names: list[str] = []
+
+        def terms(chunk: Array) -> list[Array]:
+            found = step.criterion_terms(*arguments, chunk)
+            names[:] = found
+            return list(found.values())
+
+        with fitter.computing():
+            values = in_chunks(terms, unit)
+        return dict(zip(names, values, strict=True))
 
     parts = {name: np.diagonal(values) for name, values in at(best).items()}
-    scores, run = np.sum(list(parts.values()), axis=0), ledger.run(ask["runs"][-1]["id"])
-    return Explanation(space.description(), run, store.ledger.runs, best, scores, parts, at)
+    return Explanation(
+        inputs=space.description(),
+        run=ledger.run(ask["runs"][-1]["id"]),
+        earlier=earlier.ledger.runs,
+        best=best,
+        scores=np.sum(list(parts.values()), axis=0),
+        parts=parts,
+        _at=at,
+    )

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from jesloo.planning.fitter import Fitter
 from jesloo.records.ledger import Ledger
+from jesloo.records.store import Store
 
 CHECKPOINTS = 10
 FEWEST_POINTS = 3  # On every level, at the first checkpoint.
@@ -39,19 +40,20 @@ class History:
         return float(2 ** np.polyfit(cost, nrmse, 1)[0])
 
 
-def history_of(fitter: Fitter) -> History:
+def history_of(store: Store, fitter: Fitter) -> History:
     """Replay the journal, and refit at evenly spaced spends."""
-    last = (fitter.estimated_nrmse(), float(fitter.ledger.spent))
-    rows, found = min(fitter.design().x.shape[1], MOST_PADDING), []
+    present_nrmse, total = fitter.estimated_nrmse(), float(store.ledger.spent)
+    rows = min(fitter.design().x.shape[1], MOST_PADDING)
+    cost, nrmse = [], []
     mark = gap = 0.0
-    for store, _ in fitter.store.past():
-        spent = float(store.ledger.spent)
-        if mark <= spent < last[1] - gap / 2 and _has_enough(store.ledger):
-            found.append((Fitter(store, fitter.settings, rows).estimated_nrmse(), spent))
-            gap = gap or (last[1] - spent) / (CHECKPOINTS - 1)
+    for earlier, _ in store.past():
+        spent = float(earlier.ledger.spent)
+        if mark <= spent < total - gap / 2 and _has_enough(earlier.ledger):
+            cost.append(spent)
+            nrmse.append(fitter.over(earlier, rows).estimated_nrmse())
+            gap = gap or (total - spent) / (CHECKPOINTS - 1)
             mark = spent + gap
-    nrmse, cost = np.transpose([*found, last])
-    return History(cost, nrmse)
+    return History(cost=np.array([*cost, total]), nrmse=np.array([*nrmse, present_nrmse]))
 
 
 def _has_enough(ledger: Ledger) -> bool:

@@ -2,16 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
+from jesloo.arrays import on_host
 from jesloo.compute import CHUNK, in_chunks
 from jesloo.emulators.accuracy import estimated_nrmse
 from jesloo.emulators.residuals import error_parts
 from jesloo.gp.hierarchy import top_weights
 from jesloo.gp.sequence import kronecker
 from jesloo.planning.fitter import Fitter
+from jesloo.records.ledger import Ledger
 
 FEWEST_POINTS = 4  # On every level, for any verdict.
 # Two levels that differ by more than this share of the range are never called the same, however
@@ -55,10 +58,10 @@ class LevelWorth:
     reason: str
 
 
-def levels_of(fitter: Fitter) -> list[LevelWorth]:
+def levels_of(ledger: Ledger, fitter: Fitter) -> list[LevelWorth]:
     """A verdict for each level, the cheapest first."""
-    emulator, ledger, error = fitter.emulator(), fitter.ledger, fitter.estimated_nrmse()
-    count, points = ledger.levels, ledger.space.runnable(kronecker(CHUNK, ledger.space.dimension))
+    emulator, error = fitter.emulator(), fitter.estimated_nrmse()
+    count, points = ledger.levels, fitter.space.runnable(kronecker(CHUNK, fitter.space.dimension))
     with fitter.computing():
         means = [in_chunks(partial(emulator.predict, level=at), points)[0] for at in range(count)]
         residuals = emulator.residuals()
@@ -75,17 +78,29 @@ def levels_of(fitter: Fitter) -> list[LevelWorth]:
     gains = np.array([*without, np.nan]) / (error if 0 < error < np.inf else np.nan)
     # What the error would have gained from spending the money up to each level above it instead.
     kept = np.maximum(1 - np.cumsum(_shares(costs)), np.finfo(float).eps)
-    rivals = kept ** (-SMOOTHNESS / ledger.space.dimension)
+    rivals = kept ** (-SMOOTHNESS / fitter.space.dimension)
 
-    found = []
-    columns = np.array([rho, rho_sd, *map(_shares, (costs, variances, errors)), gaps, gains])
-    for index, row in enumerate(columns.T.tolist()):
-        rest: Any = ("unclear", f"cannot be judged until every level has {FEWEST_POINTS} points")
+    def worth(index: int) -> LevelWorth:
+        verdict: Verdict = "unclear"
+        reason = f"cannot be judged until every level has {FEWEST_POINTS} points"
         if enough:
-            rest = _verdict(index + 1, count, row[-2], row[-1], rivals[index], error)
-        fields: Any = (index + 1, *row, rest[0], f"Level {index + 1} {rest[1]}.")
-        found.append(LevelWorth(*fields))
-    return found
+            verdict, reason = _verdict(
+                index + 1, count, gaps[index], gains[index], rivals[index], error
+            )
+        return LevelWorth(
+            level=index + 1,
+            rho=float(rho[index]),
+            rho_sd=float(rho_sd[index]),
+            cost_share=float(_shares(costs)[index]),
+            variance_share=float(_shares(variances)[index]),
+            error_share=float(_shares(errors)[index]),
+            gap=float(gaps[index]),
+            gain=float(gains[index]),
+            verdict=verdict,
+            reason=f"Level {index + 1} {reason}.",
+        )
+
+    return list(map(worth, range(count)))
 
 
 def _verdict(
@@ -117,11 +132,12 @@ def _verdict(
 
 def _error_without(fitter: Fitter, level: int) -> float:
     """The estimated NRMSE once the level above is cut loose from this one, and fitted afresh."""
-    model, design, cut = fitter.model, fitter.design(), np.arange(fitter.ledger.levels) == level + 1
-    model = replace(model, rho=np.where(cut, 0, model.rho), estimate_rho=model.estimate_rho & ~cut)
-    emulator, _ = fitter.settings.strategy.fit(model, design, fitter.cold_memory())
-    return float(estimated_nrmse(emulator))
+    model = fitter.model
+    cut = np.arange(len(model.rho)) == level + 1
+    rho = on_host(np.where(cut, 0, model.rho))
+    model = replace(model, rho=rho, estimate_rho=model.estimate_rho & ~cut)
+    return float(estimated_nrmse(fitter.fit_afresh(model)))
 
 
-def _shares(amounts: Any) -> Any:
+def _shares(amounts: NDArray[np.float64]) -> NDArray[np.float64]:
     return amounts / (np.sum(amounts) or np.inf)

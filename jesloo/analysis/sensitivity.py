@@ -1,7 +1,6 @@
 """Sobol indices and main effects of the top level, with the emulator's uncertainty."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,9 @@ from numpy.typing import NDArray
 from scipy.integrate import simpson
 from scipy.stats import qmc
 
-from jesloo.design.strategy import UnitEmulator
+from jesloo.emulators.interface import UnitEmulator
 from jesloo.planning.fitter import Fitter
+from jesloo.records.space import InputDescription
 
 # The integrals are taken over this many independent Sobol sequences, whose spread gives their
 # error. Each has a power of two of rows, within these limits, for about so many points in all.
@@ -46,7 +46,7 @@ class Sensitivity:
         effect_interval: `(d, k, 2)`: its 95% intervals.
     """
 
-    inputs: dict[str, dict[str, Any]]
+    inputs: dict[str, InputDescription]
     first: NDArray[np.float64]
     total: NDArray[np.float64]
     first_interval: NDArray[np.float64]
@@ -58,7 +58,7 @@ class Sensitivity:
 
 def sensitivity_of(fitter: Fitter, seed: int) -> Sensitivity:
     """The estimates are those of the emulator's mean, and the intervals those of its samples."""
-    space, rng = fitter.ledger.space, np.random.default_rng(seed)
+    space, rng = fitter.space, np.random.default_rng(seed)
     count, dimension = len(space.names), space.dimension
     rows = 2 ** int(np.log2(np.clip(POINTS / SEQUENCES / (dimension + 2), *ROWS)))
     sequences = [qmc.Sobol(2 * dimension, rng=rng).random(rows) for _ in range(SEQUENCES)]
@@ -113,9 +113,11 @@ def _with_interval(values: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.stack([values[0], np.minimum(low, values[0]), np.maximum(high, values[0])], axis=-1)
 
 
-def _paths(fitter: Fitter, groups: NDArray[np.float64], rng: np.random.Generator) -> Any:
+def _paths(
+    fitter: Fitter, groups: NDArray[np.float64], rng: np.random.Generator
+) -> NDArray[np.float64]:
     """The mean, then the samples, at `(rows, size, d)` points. No group is split among chunks."""
-    emulator, space, size = fitter.emulator(), fitter.ledger.space, groups.shape[1]
+    emulator, space, size = fitter.emulator(), fitter.space, groups.shape[1]
     anchors = space.runnable(qmc.LatinHypercube(space.dimension, rng=rng).random(ANCHORS))
     normals, uniforms = rng.standard_normal((SAMPLES, ANCHORS + CHUNK)), rng.random(SAMPLES)
     points, parts = space.runnable(groups.reshape(-1, space.dimension)), []

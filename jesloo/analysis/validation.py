@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jesloo.analysis.prediction import noise_variance, predict
 from jesloo.errors import InputError
 from jesloo.planning.fitter import Fitter
 
@@ -50,6 +51,19 @@ class Validation:
         return float(np.mean(np.abs(self.error) <= DEVIATIONS_95 * self.sd))
 
 
+def against_runs(
+    fitter: Fitter, points: NDArray[np.float64], y: NDArray[np.float64], level: int
+) -> Validation:
+    """That of a level, by its index, on those of some held-out runs that finished."""
+    finished = np.isfinite(y)
+    if not finished.any():
+        raise InputError("y has no finite output to test against")
+    points = points[finished]
+    mean, variance = predict(fitter, points, level)
+    sd = np.sqrt(variance + noise_variance(fitter, points, level))
+    return Validation(x=points, y=y[finished], mean=mean, sd=sd)
+
+
 def leave_one_out(fitter: Fitter, level: int | None) -> Validation:
     """That of one level's own GP, by its index; or for None, that of the top-level prediction."""
     emulator, row = fitter.emulator(), -1 if level is None else level
@@ -60,8 +74,10 @@ def leave_one_out(fitter: Fitter, level: int | None) -> Validation:
     kept = np.asarray(residuals.mask[row])
     if kept.sum() < 2:
         raise InputError(
-            f"level {row % fitter.ledger.levels + 1} has one finished point, and leave-one-out"
+            f"level {row % len(residuals.y) + 1} has one finished point, and leave-one-out"
             " needs two; run, tell or add another"
         )
     x, y = np.asarray(residuals.x[row])[kept], np.asarray(residuals.y[row])[kept]
-    return Validation(fitter.ledger.space.from_unit(x), y, y + error[kept], np.sqrt(variance[kept]))
+    return Validation(
+        x=fitter.space.from_unit(x), y=y, mean=y + error[kept], sd=np.sqrt(variance[kept])
+    )

@@ -2,24 +2,24 @@
 
 import json
 import sys
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import chain, islice
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import typer
 from rich.console import Console
 from rich.table import Table
 
+from jesloo.analysis.summary import summary_of
 from jesloo.cli.arguments import ConfigPath, Folder, Seed
 from jesloo.cli.config import Config
 from jesloo.cli.console import console
 from jesloo.files import toml
-from jesloo.files.run_tables import read_results
+from jesloo.files.run_tables import read_results, result_fields, run_table
 from jesloo.files.table import missing_inputs, read_table
-from jesloo.files.writing import as_csv, result_fields, run_table
+from jesloo.files.writing import as_csv
 from jesloo.records.space import Space
 from jesloo.records.store import Store
 from jesloo.study import Study
@@ -57,7 +57,11 @@ def ask(
     if level is not None and level not in levels:
         raise typer.BadParameter(f"this study has {ledger.levels} levels", param_hint="--level")
     batch = "free" if level is None else [max(n, 1) * (at == level) for at in levels]
-    runs = study.pending if pending else study.ask(n, batch=batch, **ledger.limits)
+    runs = (
+        study.pending
+        if pending
+        else study.ask(n, batch=batch, budget=ledger.budget, steps=ledger.most_steps)
+    )
     _print_rows(run_table(ledger.space, runs, ["seed"] * seeds))
     if not pending and sum(not run.partner for run in runs) < n:
         console.print(_why_no_more(Store.open(folder)))
@@ -92,16 +96,15 @@ def status(
     folder: Folder, as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False
 ) -> None:
     """Print what has been spent, and how many runs have finished, failed or are pending."""
-    ledger = Store.open(folder).ledger
-    counts, levels = Counter((run.status, run.level) for run in ledger.runs), ledger.levels
+    summary = summary_of(Store.open(folder))
     by_level = {
-        kind: [counts[kind, level] for level in range(1, levels + 1)]
-        for kind in ("finished", "pending", "failed")
+        "finished": [level.finished for level in summary.levels],
+        "pending": [level.pending for level in summary.levels],
+        "failed": [level.failed for level in summary.levels],
     }
-    budget = ledger.limits.get("budget")
     if as_json:
         totals = {kind: sum(by_level[kind]) for kind in ("pending", "failed")}
-        progress = {"spent": float(ledger.spent), "budget": budget, "steps": ledger.steps}
+        progress = {"spent": summary.spent, "budget": summary.budget, "steps": summary.steps}
         print(json.dumps(progress | by_level | totals))
         return
     table, out = (
@@ -110,11 +113,11 @@ def status(
     )
     for heading in ("level", *by_level):
         table.add_column(heading.capitalize(), justify="right")
-    for row in zip(range(1, levels + 1), *by_level.values(), strict=True):
+    for row in zip(range(1, len(summary.levels) + 1), *by_level.values(), strict=True):
         table.add_row(*map(str, row))
-    share = "" if budget is None else f" of {budget:g}"
-    out.print(f"Spent {float(ledger.spent):g}{share}, with {ledger.steps} steps taken.", table)
-    for run in [run for run in ledger.runs if run.status == "failed"][-5:]:
+    share = "" if summary.budget is None else f" of {summary.budget:g}"
+    out.print(f"Spent {summary.spent:g}{share}, with {summary.steps} steps taken.", table)
+    for run in [run for run in summary.runs if run.status == "failed"][-5:]:
         out.print(f"Run {run.id} on level {run.level} failed: {run.reason}", soft_wrap=True)
 
 
@@ -154,7 +157,7 @@ def export(folder: Folder, seeds: Seeds = False) -> None:
 COMMANDS = (init, ask, tell, cancel, status, predict, export)
 
 
-def _print_rows(rows: Iterable[Sequence[Any]]) -> None:
+def _print_rows(rows: Iterable[Sequence[object]]) -> None:
     """In UTF-8, whatever the locale."""
     rows = iter(rows)
     while text := as_csv(islice(rows, ROWS_PER_WRITE)):
@@ -164,9 +167,9 @@ def _print_rows(rows: Iterable[Sequence[Any]]) -> None:
 
 def _why_no_more(store: Store) -> str:
     ledger = store.ledger
-    budget, steps = (ledger.limits.get(key) for key in ("budget", "steps"))
+    budget, steps = ledger.budget, ledger.most_steps
     more = "To go on, raise it in the config and repeat jesloo init."
-    if ledger.is_full(ledger.levels - 1):
+    if ledger.is_exhausted():
         return "The grid is exhausted: the top level has a run at every point."
     if ledger.pending and not ledger.steps:
         return "More points need the initial design's results; ask --pending lists what is out."

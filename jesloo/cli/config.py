@@ -6,11 +6,10 @@ from typing import Any
 from pydantic import Field
 
 from jesloo.checks import entries, positive, whole
-from jesloo.design.strategies import DEFAULT_STRATEGY
+from jesloo.design.strategies import DEFAULT_STRATEGY, parse_strategy
 from jesloo.errors import InputError
 from jesloo.files.toml import Schema, naming
 from jesloo.planning.limits import Limits
-from jesloo.records.description import parse_strategy
 from jesloo.records.journal import Journal
 from jesloo.records.store import Store
 from jesloo.simulators.command import Command
@@ -64,13 +63,13 @@ class Level(Schema):
 class Config(Schema):
     """A whole config. `Study` checks the values; `docs/config.md` gives their meaning."""
 
-    inputs: dict[str, Any]
+    inputs: dict[str, object]
     levels: list[Level] = Field(min_length=1)
     seed: int = 0
     budget: float | None = None
     steps: int | None = None
     accuracy: float | None = None
-    strategy: Any = DEFAULT_STRATEGY
+    strategy: object = DEFAULT_STRATEGY
     batch_size: int = 1
     batch: Any = "free"
     initial_design: str | None = None
@@ -138,8 +137,8 @@ class Config(Schema):
     def simulators(self, folder: Path) -> list[Simulator]:
         """Each level's simulator, checked as far as it can be on this machine."""
         kind = self.executor and self.executor.kind
-        simulators: list[Any] = []
+        simulators: list[Solver] = []
         for number, level in enumerate(self.levels, start=1):
             simulators.append(level.simulator(f"levels[{number}]", folder, kind == "processes"))
             simulators[-1].check(list(self.inputs), local=kind in (None, "processes"))
-        return simulators
+        return list(simulators)

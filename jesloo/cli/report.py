@@ -29,7 +29,7 @@ def report(
     test = None
     if held_out is not None:
         test = study.validate(*read_held_out(held_out, ledger))
-    elif all(map(ledger.has_results, range(ledger.levels))):
+    elif not ledger.levels_without_results():
         test = stored_validation(study, folder)
     with console.status("Working out the diagnostics"):
         study.report(held_out=test)

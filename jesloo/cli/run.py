@@ -10,17 +10,18 @@ from pathlib import Path
 import numpy as np
 from rich.table import Table
 
+from jesloo import plots
 from jesloo.analysis.validation import Validation
 from jesloo.cli.config import Config
 from jesloo.cli.console import console, progress_bar
 from jesloo.cli.report import HELD_OUT, stored_validation
 from jesloo.errors import InputError
 from jesloo.files import toml
-from jesloo.files.writing import as_csv, result_fields, run_table, write_whole
+from jesloo.files.run_tables import result_fields, run_table
+from jesloo.files.writing import as_csv, write_whole
 from jesloo.records.journal import Journal
 from jesloo.records.runs import Run
 from jesloo.records.space import Space
-from jesloo.report import charts, maps
 from jesloo.simulators.simulator import Simulator
 from jesloo.study import Study
 
@@ -55,10 +56,10 @@ def run_study(path: Path, out: Path, seed: int | None) -> None:
     written = [table, out / "emulator.png"]
     rows = run_table(Space(study.inputs), study.runs, result_fields(study.runs))
     write_whole(table, [as_csv(rows).encode()])
-    maps.slices(study).savefig(written[-1], dpi=DOTS_PER_INCH)
+    plots.slices(study).savefig(written[-1], dpi=DOTS_PER_INCH)
     if validation is not None:
         written.append(out / "validation.png")
-        charts.validation(validation).savefig(written[-1], dpi=DOTS_PER_INCH)
+        plots.validation(validation).savefig(written[-1], dpi=DOTS_PER_INCH)
     _summarise(study, ending, validation)
     for file in written:
         console.print(f"Wrote {file}")

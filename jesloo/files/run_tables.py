@@ -1,7 +1,7 @@
 """Tables of runs: results and held-out runs in, and a study's runs out."""
 
 import math
-from collections.abc import Container
+from collections.abc import Container, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,7 @@ from jesloo.files.table import Key, Table, missing_inputs, read_table
 from jesloo.records.ledger import Ledger
 from jesloo.records.results import Result, asked_run
 from jesloo.records.runs import Run
+from jesloo.records.space import Space
 
 # Inputs beside an id may have lost digits in a spreadsheet. Off by more than this share of their
 # range, they are another run's.
@@ -126,3 +127,15 @@ def _level(table: Table, row: int, levels: int) -> int:
         shown = "blank" if level is None else f"{level:g}"
         raise InputError(f"level is {shown}, but this study has {levels} levels")
     return int(level or 0)
+
+
+def run_table(space: Space, runs: Iterable[Run], fields: Sequence[str]) -> Iterator[list[object]]:
+    """A header, and a row for each run, with these of its fields after the inputs."""
+    yield ["id", "level", *space.names, *fields]
+    for run in runs:
+        yield [run.id, run.level, *space.values(run.x), *(getattr(run, name) for name in fields)]
+
+
+def result_fields(runs: Sequence[Run]) -> list[str]:
+    """The fields that an export has. Standard errors are there only if any were told."""
+    return ["y", "status", "cost", *["se"] * any(run.se is not None for run in runs)]

@@ -33,7 +33,9 @@ class Table(NamedTuple):
     def place(self, row: int) -> str:
         return f"{self.path}, line {self.lines[row]}"
 
-    def points(self, space: Space, rows: NDArray[np.intp], within_bounds: bool) -> NDArray:
+    def points(
+        self, space: Space, rows: NDArray[np.intp], within_bounds: bool
+    ) -> NDArray[np.float64]:
         """Some rows' checked points. A fixed input needs no column."""
         points = np.empty((len(rows), len(space.inputs)))
         for index, entry in enumerate(space.inputs):

@@ -5,7 +5,7 @@ import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar, get_args, get_origin
+from typing import TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -73,7 +73,7 @@ def _text(path: Path) -> str:
 def describe(errors: ValidationError, schema: type[Schema]) -> str:
     """The first mistake in a table, with its key and its mend."""
     # A misspelt key is also a missing one, and the misspelling says more.
-    error: Any = min(errors.errors(), key=lambda found: found["type"] != "extra_forbidden")
+    error = min(errors.errors(), key=lambda found: found["type"] != "extra_forbidden")
     place = "".join(
         f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in error["loc"]
     ).lstrip(".")
@@ -82,8 +82,8 @@ def describe(errors: ValidationError, schema: type[Schema]) -> str:
     if error["type"] != "extra_forbidden":
         return f"{place} is {error['input']!r}; {MENDS.get(error['type'], error['msg'])}"
 
-    key, inner = error["loc"][-1], _inner_tables(schema)
-    table = schema if len(error["loc"]) == 1 else inner[error["loc"][0]]
+    key, inner = str(error["loc"][-1]), _inner_tables(schema)
+    table = schema if len(error["loc"]) == 1 else inner[str(error["loc"][0])]
     homes = [name for name, other in reversed(inner.items()) if key in other.model_fields]
     if key in schema.model_fields:
         mend = "move it to the top of the file, above the first table"

@@ -8,16 +8,15 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError, Executor, Future
 from functools import partial
 from queue import SimpleQueue
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jesloo.checks import entries, whole
 from jesloo.errors import InputError
-from jesloo.planning.planner import Planner
-from jesloo.records.results import result_event
+from jesloo.planning.initial import InitialDesign
 from jesloo.records.runs import Run
+from jesloo.records.store import Store
 from jesloo.simulators.processes import stop_all
 from jesloo.simulators.simulator import Job, Outcome, Simulator, Solver, simulate
 
@@ -32,14 +31,16 @@ class Dispatcher:
 
     def __init__(
         self,
-        planner: Planner,
+        store: Store,
+        initial_design: InitialDesign,
+        *,
         simulators: Sequence[Simulator],
         executor: Executor | None,
         workers: int | None,
         level_workers: Sequence[int | None] | None,
         callback: Callable[[Run], object] | None,
     ) -> None:
-        store, levels = planner.store, planner.ledger.levels
+        levels = store.levels
         if executor is not None and not callable(getattr(executor, "submit", None)):
             raise InputError(f"executor is {executor!r}; use a concurrent.futures.Executor")
         if executor is None and workers not in (None, 1):
@@ -47,7 +48,7 @@ class Dispatcher:
         self._simulators = entries("simulators", simulators, levels)
         for level, simulator in enumerate(self._simulators, start=1):
             if isinstance(simulator, Solver):
-                simulator.check(store.ledger.space.names, local=executor is None)
+                simulator.check(store.space.names, local=executor is None)
             elif not callable(simulator):
                 raise InputError(f"the simulator of level {level} is {simulator!r}; use a function")
         limits = entries("level_workers", level_workers or [None] * levels, levels)
@@ -56,7 +57,7 @@ class Dispatcher:
             for level, limit in enumerate(limits, start=1)
         ]
         self._workers = None if workers is None else whole("workers", workers, 1)
-        self._planner, self._store = planner, store
+        self._store, self._ledger, self._initial_design = store, store.ledger, initial_design
         self._executor, self._callback = executor, callback
         self._running: dict[int, Future[Outcome]] = {}
         self._ended: SimpleQueue[tuple[int, BaseException | None]] = SimpleQueue()
@@ -65,7 +66,7 @@ class Dispatcher:
     def __enter__(self) -> "Dispatcher":
         return self
 
-    def __exit__(self, kind: Any, error: BaseException | None, _: Any) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, _: object) -> None:
         """After an error, runs under way are waited for. After Ctrl-C, they are stopped."""
         try:
             if isinstance(error, Exception) and self._running:
@@ -98,7 +99,7 @@ class Dispatcher:
 
     def open_levels(self) -> NDArray[np.bool_]:
         """The levels on which a new run could start now."""
-        return self._room({*self._running, *self._store.ledger.pending})
+        return self._room({*self._running, *self._ledger.pending})
 
     def collect(self, wait: bool) -> None:
         """Take in the runs that have ended, after waiting for one if asked to."""
@@ -117,7 +118,7 @@ class Dispatcher:
             self._announce(run_id)
 
     def _room(self, ids: Iterable[int]) -> NDArray[np.bool_]:
-        counts = Counter(self._store.ledger.run(run_id).level - 1 for run_id in ids)
+        counts = Counter(self._ledger.run(run_id).level - 1 for run_id in ids)
         free = len(self._running) < self._capacity()
         return np.array([free and counts[at] < limit for at, limit in enumerate(self._limits)])
 
@@ -130,10 +131,14 @@ class Dispatcher:
         return getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1
 
     def _job(self, run: Run) -> Job:
-        space, folder = self._store.ledger.space, self._store.journal.folder
-        inputs = dict(zip(space.names, space.values(run.x), strict=True))
-        noisy = self._store.ledger.noisy[run.level - 1]
-        return Job(run.id, run.level, inputs, folder and folder / "runs", run.seed, noisy)
+        return Job(
+            id=run.id,
+            level=run.level,
+            inputs=self._store.space.named(run.x),
+            folder=self._store.folder and self._store.folder / "runs",
+            seed=run.seed,
+            noisy=self._ledger.noisy[run.level - 1],
+        )
 
     def _on_done(self, run_id: int, future: Future[Outcome]) -> None:
         """Called in the executor's thread, so that a result need not wait for a pick to end."""
@@ -153,10 +158,8 @@ class Dispatcher:
             self._ended.put((run_id, None))
 
     def _keep(self, run_id: int, outcome: Outcome) -> None:
-        cost = outcome.seconds if self._store.description["measure_costs"] else None
-        event = result_event(run_id, outcome.y, outcome.reason, seconds=outcome.seconds, cost=cost)
         try:
-            self._store.journal.append([event])
+            self._store.finish(run_id, outcome.y, outcome.reason, outcome.seconds)
         except OSError as error:
             logger.error("Run %d gave y = %r, which could not be stored.", run_id, outcome.y)
             raise OSError(
@@ -173,7 +176,7 @@ class Dispatcher:
         if self._callback is not None:
             self._callback(run)
         if run.status == "failed":
-            self._planner.initial_design.check_not_all_failed(
+            self._initial_design.check_not_all_failed(
                 run.level - 1
             )  # Before any dearer run is made.
         if self._failures == MOST_FAILURES_IN_A_ROW:

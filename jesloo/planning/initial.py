@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
+from jesloo.arrays import on_host
 from jesloo.checks import refuse_budget
 from jesloo.compute import key_of
 from jesloo.design import step
 from jesloo.design.constraints import Constraints
 from jesloo.design.initial import initial_request, latin_hypercube, level_below
+from jesloo.design.settings import Settings
 from jesloo.errors import InputError
 from jesloo.gp.data import Design
 from jesloo.gp.sequence import kronecker
@@ -19,6 +21,7 @@ from jesloo.planning.fitter import Fitter
 from jesloo.planning.limits import Limits
 from jesloo.planning.padding import design_of, failures_of, row_keys
 from jesloo.records.runs import Run, exact
+from jesloo.records.store import Store
 
 # Free workers need not wait for the whole initial design: this many results on each level will do.
 FEWEST_RESULTS = 2
@@ -28,29 +31,29 @@ GAP_CANDIDATES = 1024
 class InitialDesign:
     """It enters nothing itself. Levels count from 0."""
 
-    def __init__(self, fitter: Fitter) -> None:
-        self.fitter, self.settings = fitter, fitter.settings
-        self.store, self.ledger = fitter.store, fitter.ledger
-        self._key = key_of(self.store.description["seed"])
+    def __init__(self, store: Store, settings: Settings, fitter: Fitter) -> None:
+        self._ledger, self._space, self._cost_model = store.ledger, store.space, store.cost_model
+        self._settings, self._fitter = settings, fitter
+        self._key = key_of(store.seed)
 
     def missing(self) -> list[int]:
         """How many points each level's initial design still lacks."""
-        ledger = self.ledger
+        ledger = self._ledger
         return [
-            int(max(min(wanted - len(points), ledger.space.size - len(ids)), 0))
+            int(max(min(wanted - len(points), self._space.size - len(ids)), 0))
             for wanted, points, ids in zip(
-                self.settings.initial, ledger.points, ledger.ids, strict=True
+                self._settings.initial, ledger.points, ledger.ids, strict=True
             )
         ]
 
     def is_ready(self) -> bool:
         """Whether the whole initial design has its results. It raises if a level has none."""
-        settled = list(map(self._is_settled, range(self.ledger.levels)))
+        settled = list(map(self._is_settled, range(self._ledger.levels)))
         return all(settled)
 
     def runs_if_all_failed(self, level: int) -> list[Run]:
         """The runs of the level's initial design, if every one of them has failed."""
-        ledger, points = self.ledger, self.ledger.points[level]
+        ledger, points = self._ledger, self._ledger.points[level]
         if any(ledger.at(level, key, "pending", "finished") for key in points):
             return []
         runs = [run for key in points for run in ledger.at(level, key, "failed")]
@@ -68,18 +71,18 @@ class InitialDesign:
         """Raise if the budget does not cover the pending runs and the initial design."""
         if limits.budget.is_infinite():
             return
-        ledger, cost_model = self.ledger, self.store.cost_model
+        ledger, cost_model = self._ledger, self._cost_model
         needed = ledger.committed
         for level, missing in enumerate(self.missing()):
             if not missing:
                 continue
-            unit = np.zeros((missing, ledger.space.dimension))
+            unit = np.zeros((missing, self._space.dimension))
             if (
                 cost_model.cost_function()
             ):  # The hypercube also stands in for points that come later.
-                with self.fitter.computing():
+                with self._fitter.computing():
                     unit = np.array(list(self._hypercube(level, missing)))
-            points = ledger.space.from_unit(unit)
+            points = self._space.from_unit(unit)
             levels = range(max(level - 1, 0), level + 1)
             needed += sum(exact(cost_model.of(at, x)) for at in levels for x in points)
         if needed > limits.budget and needed > ledger.spent:
@@ -87,7 +90,7 @@ class InitialDesign:
 
     def refuse(self, limits: Limits, needed: Decimal) -> None:
         """Raise for a budget that is too small."""
-        what = "the initial and the asked runs" if self.ledger.runs else "the initial design"
+        what = "the initial and the asked runs" if self._ledger.runs else "the initial design"
         refuse_budget(float(limits.budget), float(needed), what)
 
     def widest_gap(self, design: Design) -> NDArray[np.floating] | None:
@@ -95,34 +98,34 @@ class InitialDesign:
 
         Nothing yet says that it is worth having, so level 1's initial design at most doubles.
         """
-        waiting = self.ledger.levels > 1 and self.ledger.has_results(0)
-        if not waiting or design.size[0] >= 2 * self.settings.initial[0]:
+        waiting = self._ledger.levels > 1 and self._ledger.has_results(0)
+        if not waiting or design.size[0] >= 2 * self._settings.initial[0]:
             return None
-        candidates = kronecker(GAP_CANDIDATES, self.ledger.space.dimension)
+        candidates = kronecker(GAP_CANDIDATES, self._space.dimension)
         gaps = cdist(candidates, design.x[design.taken]).min(axis=1)
         return candidates[gaps.argmax()]
 
     def _is_settled(self, level: int) -> bool:
         """Whether the level's initial design is chosen and has all its results in."""
         self.check_not_all_failed(level)
-        if self.ledger.steps and not self.missing()[level]:
-            enough = min(FEWEST_RESULTS, self.settings.initial[level])
-            points = self.ledger.points[level]
-            if sum(bool(self.ledger.at(level, key, "finished")) for key in points) >= enough:
+        if self._ledger.steps and not self.missing()[level]:
+            enough = min(FEWEST_RESULTS, self._settings.initial[level])
+            points = self._ledger.points[level]
+            if sum(bool(self._ledger.at(level, key, "finished")) for key in points) >= enough:
                 return True
-        waiting = map(self.ledger.run, self.ledger.pending)
+        waiting = map(self._ledger.run, self._ledger.pending)
         return (
             not self.missing()[level]
             and not any(run.step == 0 and run.level - 1 + run.partner == level for run in waiting)
-            and self.ledger.has_results(level)
+            and self._ledger.has_results(level)
         )
 
     def points(self) -> Iterator[tuple[int, NDArray[np.floating]]]:
         """The levels and points that can be chosen now. Enter each before drawing the next."""
-        for level in range(self.ledger.levels):
+        for level in range(self._ledger.levels):
             if not (missing := self.missing()[level]):
                 continue
-            if level == 0 or self.settings.initial_design == "lhs":
+            if level == 0 or self._settings.initial_design == "lhs":
                 points = self._hypercube(level, missing)
             elif self._is_settled(level - 1):
                 points = self._batch_below(level, missing)
@@ -132,27 +135,31 @@ class InitialDesign:
 
     def _hypercube(self, level: int, missing: int) -> Iterator[NDArray[np.floating]]:
         """The level's Latin hypercube, less the points that are nearest to those it already has."""
-        shape = (self.settings.initial[level], self.ledger.space.dimension)
+        shape = (self._settings.initial[level], self._space.dimension)
         points = np.asarray(latin_hypercube(self._key, level, *shape), np.float64)
         free = np.ones(len(points), bool)
-        for taken in self.ledger.points[level].values():
+        for taken in self._ledger.points[level].values():
             free[np.where(free, np.sum((points - taken) ** 2, axis=1), np.inf).argmin()] = False
         return iter(points[free][:missing])
 
     def _batch_below(self, level: int, missing: int) -> Iterator[NDArray[np.floating]]:
         """A single-level ES-LOO batch on the level below."""
-        ledger, strategy, assessment = self.ledger, self.settings.initial_strategy(), None
-        count, costs = self.settings.initial[level], np.array(self.store.cost_model.typical())
+        ledger, strategy, assessment = self._ledger, self._settings.initial_strategy(), None
+        count, costs = self._settings.initial[level], np.array(self._cost_model.typical())
         rows = len(row_keys(ledger, level - 1)) + count * (1 + any(ledger.noisy))
         for number in range(count - missing, count):
             design = design_of(ledger, at_least=rows)
-            model, alone = level_below(self.fitter.model, design, level)
+            model, alone = level_below(self._fitter.model, design, level)
             if assessment is None:
-                memory = strategy.init(model, ledger.space.dimension)
+                memory = strategy.init(model, self._space.dimension)
                 assessment = step.assess(strategy, model, alone, memory).assessment
             failed = failures_of(ledger, design)
             if failed is not None:
                 failed = np.pad(failed[level - 1 : level], ((0, ledger.levels - 1), (0, 0)))
-            request = initial_request(self._key, level, number, costs)
-            request = request._replace(constraints=Constraints(ledger.space.grid(), failed))
+            request = initial_request(self._key, level, number, on_host(costs))
+            request = request._replace(
+                constraints=Constraints(
+                    grid=self._space.grid(), failed=None if failed is None else on_host(failed)
+                )
+            )
             yield np.asarray(step.pick(strategy, assessment, alone, request).x)

@@ -4,21 +4,26 @@ from collections.abc import Callable
 
 from jesloo.design.batch import Batch
 from jesloo.planning.dispatch import Dispatcher
+from jesloo.planning.initial import InitialDesign
 from jesloo.planning.limits import Limits
 from jesloo.planning.planner import Planner
+from jesloo.records.store import Store
 
 
 def drive(
+    store: Store,
+    initial_design: InitialDesign,
     planner: Planner,
     dispatcher: Dispatcher,
+    *,
     limits: Limits,
     batch_size: int,
     batch: Batch,
     is_accurate: Callable[[], bool],
 ) -> str:
     """Run to the end, and name the limit that was reached."""
-    store, ledger, initial_design = planner.store, planner.ledger, planner.initial_design
-    with store.journal.driving(), dispatcher:
+    ledger = store.ledger
+    with store.driving(), dispatcher:
         store.sync()
         # To run again after a level's whole initial design has failed is to try it again.
         store.cancel(
@@ -44,4 +49,4 @@ def drive(
                 return "accuracy"
             elif not ledger.pending:
                 ending = "steps" if ledger.steps >= limits.steps else "budget"
-                return "exhausted" if planner.is_exhausted() else ending
+                return "exhausted" if ledger.is_exhausted() else ending

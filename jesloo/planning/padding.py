@@ -1,11 +1,11 @@
 """A ledger as the padded arrays that the core sees."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from jesloo.arrays import on_host
 from jesloo.errors import InputError
 from jesloo.gp.data import MOST_ROWS, Design, Replicates, capacity_for
 from jesloo.records.ledger import Ledger
@@ -34,8 +34,14 @@ def design_of(ledger: Ledger, pooled: bool = False, at_least: int = 0) -> Design
             if level and key in ledger.ids[level - 1]:
                 partner[level, row] = _output(ledger, level - 1, key)
                 paired[level, row] = key not in ledger.points[level - 1]
-    parts: tuple[Any, ...] = (x, y, partner, paired, size, Replicates(*folded) if noisy else None)
-    design = Design(*parts)
+    design = Design(
+        x=on_host(x),
+        y=on_host(y),
+        partner=on_host(partner),
+        paired=on_host(paired),
+        size=on_host(size),
+        replicates=Replicates._make(folded) if noisy else None,
+    )
     rows = max(int(design.rows_needed(pooled)), at_least)
     if rows > MOST_ROWS:
         raise InputError(

@@ -1,21 +1,20 @@
 """Warm starts, kept in the journal so that a reopened study chooses as an unbroken one does."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from jesloo.records.journal import Event
+from jesloo.design.strategy import Memory
+from jesloo.records.events import FitEvent
 from jesloo.records.ledger import Ledger
 
 
-def fit_event(revision: int, memory: Any) -> Event:
+def fit_event(revision: int, memory: object) -> FitEvent:
     """The memory that the fit of this revision leaves for the next."""
     leaves = [np.nan_to_num(leaf).tolist() for leaf in jax.tree.leaves(jax.device_get(memory))]
-    return {"event": "fit", "revision": revision, "memory": leaves}
+    return FitEvent(event="fit", revision=revision, memory=leaves)
 
 
-def warm_start(ledger: Ledger, cold: Any) -> Any:
+def warm_start(ledger: Ledger, cold: Memory) -> Memory:
     """What the last step on earlier data left. Merely looking at the emulator leaves nothing.
 
     A memory of other shapes, as another release may have stored, gives way to `cold`.

@@ -2,72 +2,50 @@
 
 import logging
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from jesloo.checks import positive
 from jesloo.compute import computing
-from jesloo.errors import InputError
 from jesloo.gp import field
 from jesloo.gp.data import capacity_for
 from jesloo.gp.sequence import kronecker
+from jesloo.records.cost_functions import PROBES, Cost, cost_at, probed
+from jesloo.records.description import LevelDescription
 from jesloo.records.ledger import Ledger
-from jesloo.records.space import Space
 
 logger = logging.getLogger("jesloo")
 
-Cost = float | Callable[[NDArray[np.float64]], float]
-
-# JAX may not be able to trace a user's function, so the search climbs a fit to these many values.
-PROBES = 512
 PROBE_SCATTER = 0.02
 # In log cost: how much a run's cost is taken to vary for no reason that the inputs explain.
 TOLD_SCATTER = 0.2
 MOST_LEARNT_FROM = 1024
 
 
-def probed(function: Any, space: Space, level: int) -> NDArray[np.float64]:
-    """A cost function's checked values at the probes."""
-    points = space.from_unit(kronecker(PROBES, space.dimension))
-    return np.array([_called(function, x, level) for x in points])
-
-
-def _called(function: Any, x: NDArray[np.float64], level: int) -> float:
-    name = f"the cost of level {level + 1} at {x.tolist()}"
-    try:
-        cost = np.asarray(function(x.copy())).item()
-    except Exception as error:
-        raise InputError(f"{name} raised {type(error).__name__}: {error}") from error
-    return positive(name, cost)
-
-
 class CostModel:
     """Levels count from 0. A level with no function learns from every cost that it is told."""
 
-    def __init__(self, ledger: Ledger, levels: list[dict], costs: Sequence[Cost] | None) -> None:
-        self._ledger, self._given = ledger, (levels, costs)
+    def __init__(
+        self, ledger: Ledger, levels: list[LevelDescription], costs: Sequence[Cost] | None
+    ) -> None:
+        self._ledger, self._space = ledger, ledger.space
         self._numbers = [level["cost"] for level in levels]
         self._functions = {at: cost for at, cost in enumerate(costs or []) if callable(cost)}
         self._lost = [level["cost_varies"] and costs is None for level in levels]
         self._fits: dict[int, tuple[int, NDArray[np.float64] | None]] = {}
         self._range: dict[int, tuple[float, float]] = {}
 
-    def over(self, ledger: Ledger) -> "CostModel":
-        """The same costs, for other runs."""
-        return CostModel(ledger, *self._given)
-
     def of(self, level: int, x: NDArray[np.float64]) -> float:
         """The cost to plan for a run."""
         if level in self._functions:
-            return _called(self._functions[level], x, level)
+            return cost_at(self._functions[level], x, level)
         if (weights := self._weights(level)) is None:
             return self._numbers[level]
-        unit = np.clip(self._ledger.space.to_unit(x), 0, 1)
+        unit = np.clip(self._space.to_unit(x), 0, 1)
         return float(f"{math.exp(field.features(unit[None])[0] @ weights):.6g}")
 
     def typical(self) -> list[float]:
@@ -83,7 +61,7 @@ class CostModel:
         fits = [self._weights(level) for level in range(len(self._numbers))]
         if all(weights is None for weights in fits):
             return None
-        first = np.eye(field.size(self._ledger.space.dimension))[0]
+        first = np.eye(field.size(self._space.dimension))[0]
         pairs = zip(fits, self._numbers, strict=True)
         rows = [first * math.log(number) if fit is None else fit for fit, number in pairs]
         return Partial(_costs_at, np.array(rows))
@@ -109,7 +87,7 @@ class CostModel:
         return self._fits[level][1]
 
     def _fitted(self, level: int, ids: list[int]) -> NDArray[np.float64] | None:
-        space = self._ledger.space
+        space = self._space
         probes = kronecker(PROBES, space.dimension)
         if level in self._functions:
             x, costs, scatter = probes, probed(self._functions[level], space, level), PROBE_SCATTER
@@ -128,5 +106,7 @@ class CostModel:
         return weights
 
 
-def _costs_at(weights: Any, points: Any) -> Any:
+def _costs_at(
+    weights: Float[Array, "levels p"], points: Float[Array, "m d"]
+) -> Float[Array, "levels m"]:
     return jax.numpy.exp(jax.vmap(field.value, (0, None))(weights, points))

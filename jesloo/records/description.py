@@ -1,27 +1,55 @@
 """The arguments that define a study, as the JSON at the top of its journal, and back."""
 
-import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 import tinygp
+from tinygp.kernels import Stationary
 
-from jesloo.checks import suggestion
 from jesloo.design.esloo import ESLOO
 from jesloo.design.settings import Settings, make_settings
-from jesloo.design.strategies import DEFAULT_STRATEGY, STRATEGIES, as_strategy
-from jesloo.design.strategy import Strategy
+from jesloo.design.strategies import (
+    STRATEGIES,
+    options_of,
+    parse_strategy,
+)
 from jesloo.errors import InputError
 from jesloo.gp.kernels import KERNELS
 from jesloo.gp.model import MEANS, NOISES, TRANSFORMS
-from jesloo.records.costs import Cost, probed
-from jesloo.records.space import Space
-
-Description = dict[str, Any]
+from jesloo.records.cost_functions import Cost, probed
+from jesloo.records.space import InputDescription, Space
 
 # Stands for a user's own class. A journal never names code to be imported.
 CUSTOM = "custom"
+
+
+class LevelDescription(TypedDict):
+    """One level's terms."""
+
+    cost: float
+    """The geometric mean over the space, if it varies."""
+    cost_varies: bool
+    noise: str
+    initial: int
+    kernel: str | dict[str, object]
+    """A name, or a tinygp class with its fields."""
+    mean: str
+    rho: NotRequired[float | str]
+
+
+class Description(TypedDict):
+    """A study's arguments."""
+
+    inputs: dict[str, InputDescription]
+    levels: list[LevelDescription]
+    strategy: str | dict[str, object]
+    """Its `name` and options, or `CUSTOM`."""
+    transform: str
+    initial_design: str
+    explore_every: int | None
+    measure_costs: bool
+    seed: int
 
 
 def describe(
@@ -30,7 +58,7 @@ def describe(
     """Every default is spelt out, so that a later change of one leaves stored studies alone."""
     model, strategy = settings.model, settings.strategy
     known = STRATEGIES.get(strategy.name) is type(strategy)
-    levels = [
+    levels: list[LevelDescription] = [
         {
             "cost": _typical(cost, space, level),
             "cost_varies": callable(cost),
@@ -46,7 +74,7 @@ def describe(
     return {
         "inputs": space.description(),
         "levels": levels,
-        "strategy": {"name": strategy.name, **_numbers(strategy)} if known else CUSTOM,
+        "strategy": {"name": strategy.name, **options_of(strategy)} if known else CUSTOM,
         "transform": TRANSFORMS[model.transform[0]],
         "initial_design": settings.initial_design,
         "explore_every": settings.explore_every,
@@ -83,10 +111,13 @@ def completed(stored: Description) -> Description:
     strategy, upper = stored["strategy"], stored["levels"][1:]
     published = isinstance(strategy, dict) and strategy["name"] == ESLOO.name
     given = any(level["rho"] != "estimate" for level in upper)
-    return {"transform": "none" if published or given else "auto"} | stored
+    implied = "none" if published or given else "auto"
+    return stored | {"transform": stored.get("transform", implied)}
 
 
-def differences(stored: Any, given: Any, place: str = "") -> Iterator[tuple[str, Any, Any]]:
+def differences(
+    stored: object, given: object, place: str = ""
+) -> Iterator[tuple[str, object, object]]:
     """Each place where two descriptions differ, with what each has there."""
     if isinstance(stored, dict) and isinstance(given, dict):
         if list(stored) != list(given) and place == "inputs":
@@ -102,33 +133,13 @@ def differences(stored: Any, given: Any, place: str = "") -> Iterator[tuple[str,
         yield place, stored, given
 
 
-def parse_strategy(entry: Any) -> Strategy:
-    """A strategy from its name, or from a table of its `name` and options."""
-    if not isinstance(entry, dict):
-        return as_strategy(entry)
-    options = dict(entry)
-    name = as_strategy(options.pop("name", DEFAULT_STRATEGY)).name
-    kind: Any = STRATEGIES[name]
-    known = ["name", *(field.name for field in dataclasses.fields(kind))]
-    for key in options:
-        if key not in known:
-            raise InputError(f"strategy.{key} is not a known key; {suggestion(key, known)}")
-    return kind(**options)
-
-
 def _typical(cost: Cost, space: Space, level: int) -> float:
     if not callable(cost):
         return cost
     return float(f"{np.exp(np.log(probed(cost, space, level)).mean()):.6g}")
 
 
-def _numbers(value: Any) -> dict[str, Any]:
-    """A dataclass's fields, with NumPy's numbers as Python's."""
-    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return {key: entry.item() if hasattr(entry, "item") else entry for key, entry in fields.items()}
-
-
-def _describe_kernel(options: list[Any]) -> Any:
+def _describe_kernel(options: list[Stationary]) -> str | dict[str, object]:
     kernel, names = options[0], {kernel: name for name, kernel in KERNELS.items()}
     if len(set(options)) > 1:
         return "auto"
@@ -138,12 +149,12 @@ def _describe_kernel(options: list[Any]) -> Any:
     if getattr(tinygp.kernels, name, None) is not type(kernel):
         return CUSTOM
     # On a scalar distance the L1 and L2 metrics agree, so the metric need not be kept.
-    fields = {key: value for key, value in _numbers(kernel).items() if key != "distance"}
+    fields = {key: value for key, value in options_of(kernel).items() if key != "distance"}
     return {"tinygp": name, **fields}
 
 
-def _parse_kernel(entry: Any) -> Any:
+def _parse_kernel(entry: str | dict[str, object]) -> str | Stationary:
     if not isinstance(entry, dict):
         return entry
     fields = dict(entry)
-    return getattr(tinygp.kernels, fields.pop("tinygp"))(**fields)
+    return getattr(tinygp.kernels, str(fields.pop("tinygp")))(**fields)

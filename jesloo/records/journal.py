@@ -6,13 +6,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from io import FileIO
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 from filelock import FileLock, Timeout
 
 from jesloo.errors import InputError
-
-Event = dict[str, Any]
+from jesloo.records.events import Event
 
 POLL_SECONDS = 0.005
 TAIL_BYTES = 2**14
@@ -27,10 +26,10 @@ class MemoryJournal:
         self._events: list[Event] = []
         self._read = 0
 
-    def locked(self) -> AbstractContextManager[Any]:
+    def locked(self) -> AbstractContextManager[object]:
         return nullcontext()
 
-    def driving(self) -> AbstractContextManager[Any]:
+    def driving(self) -> AbstractContextManager[object]:
         return nullcontext()
 
     def append(self, events: Sequence[Event]) -> None:
@@ -53,7 +52,7 @@ class Journal:
         self.file = self.folder / "journal.jsonl"
         self._offset = self._lines = 0
 
-    def locked(self) -> AbstractContextManager[Any]:
+    def locked(self) -> AbstractContextManager[object]:
         """Keep other writers out. The system frees the lock of a process that dies."""
         lock = FileLock(self.folder / ".journal.lock", is_singleton=True)
         return lock.acquire(poll_interval=POLL_SECONDS)
@@ -148,7 +147,7 @@ def _parse(line: bytes) -> Event | None:
         event = json.loads(line.decode("utf-8-sig"))
     except ValueError:
         return None
-    return event if isinstance(event, dict) else None
+    return cast(Event, event) if isinstance(event, dict) else None
 
 
 def _sync_folder(folder: Path) -> None:

@@ -3,12 +3,11 @@
 import math
 from dataclasses import replace
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jesloo.records.journal import Event
+from jesloo.records.events import AddEvent, AskedRun, Event, FitEvent, ResultEvent
 from jesloo.records.runs import Run, exact
 from jesloo.records.space import Space
 
@@ -28,9 +27,10 @@ class Ledger:
         self.spent = Decimal(0)
         self.committed = Decimal(0)  # Pending runs included.
         self.steps = 0
-        self.limits: dict[str, Any] = {}
+        self.budget: float | None = None  # A config's limits, for commands that are given none.
+        self.most_steps: int | None = None
         self.revision = 0  # Changes whenever the emulator's data do.
-        self.fits: list[Event] = []  # The last two, which hold the warm starts.
+        self.fits: list[FitEvent] = []  # The last two, which hold the warm starts.
         # By level, then by a point's key: its place on the unit cube, and its runs.
         self.points: list[dict[bytes, NDArray[np.float64]]] = [{} for _ in range(levels)]
         self.ids: list[dict[bytes, list[int]]] = [{} for _ in range(levels)]
@@ -42,9 +42,10 @@ class Ledger:
         """Take in one event."""
         match event["event"]:
             case "ask":
-                self._ask(event)
+                self._ask(event["level"], event["x"], event["step"], event["runs"])
             case "add":
-                self._ask(event | {"step": 0, "runs": [event]})
+                run = AskedRun(id=event["id"], level=event["level"], planned=event["planned"])
+                self._ask(event["level"], event["x"], 0, [run])
                 self._settle(event)
             case "result":
                 self._settle(event)
@@ -53,7 +54,7 @@ class Ledger:
             case "fit":
                 self.fits = [*self.fits[-1:], event]
             case "limits":
-                self.limits = {key: event[key] for key in ("budget", "steps")}
+                self.budget, self.most_steps = event["budget"], event["steps"]
             case unknown:
                 raise ValueError(f"{unknown!r} is not an event")
 
@@ -78,20 +79,37 @@ class Ledger:
         """Whether a level with no noise has a run at every point of an integer grid."""
         return not self.noisy[level] and len(self.ids[level]) >= self.space.size
 
+    def is_exhausted(self) -> bool:
+        """Whether the top level is full, so that nothing is left to learn."""
+        return self.is_full(self.levels - 1)
+
+    def levels_without_results(self) -> list[int]:
+        """Those that keep the study from having an emulator."""
+        return [level for level in range(self.levels) if not self.has_results(level)]
+
     def has_results(self, level: int) -> bool:
         """Whether any of the level's design points has finished."""
         return any(self.at(level, key, "finished") for key in self.points[level])
 
-    def _ask(self, event: Event) -> None:
-        x = np.array([event["x"][name] for name in self.space.names], np.float64)
+    def _ask(self, level: int, point: dict[str, float], step: int, runs: list[AskedRun]) -> None:
+        x = np.array([point[name] for name in self.space.names], np.float64)
         x.setflags(write=False)
-        level, step, key = event["level"], event["step"], self.space.key(x)
-        for entry in event["runs"]:
+        key = self.space.key(x)
+        for entry in runs:
             if entry["id"] != len(self.runs) + 1 or not 1 <= entry["level"] <= self.levels:
                 raise ValueError(f"run {entry['id']} on level {entry['level']} is out of place")
-            cost, partner = float(entry["planned"]), entry["level"] < level
-            fields = (entry["id"], entry["level"], x, math.nan)
-            run = Run(*fields, "pending", cost, step, partner, seed=entry.get("seed"))
+            cost = float(entry["planned"])
+            run = Run(
+                id=entry["id"],
+                level=entry["level"],
+                x=x,
+                y=math.nan,
+                status="pending",
+                cost=cost,
+                step=step,
+                partner=entry["level"] < level,
+                seed=entry.get("seed"),
+            )
             self.runs.append(run)
             self._keys.append(key)
             self._planned.append(cost)
@@ -106,7 +124,7 @@ class Ledger:
             self.points[level][key] = np.clip(self.space.to_unit(x), 0, 1)
             self.revision += bool(self.at(level, key, "finished"))
 
-    def _settle(self, event: Event) -> None:
+    def _settle(self, event: ResultEvent | AddEvent) -> None:
         """A run's first output stands. One that comes after a failure or a cancel is welcome."""
         run, y = self.run(event["id"]), event.get("outputs", {}).get(OUTPUT)
         if run.status == "finished" or (run.status == "failed" and y is None):
@@ -114,10 +132,10 @@ class Ledger:
         level, key = run.level - 1, self._keys[run.id - 1]
         cost = float(event.get("cost", self._planned[run.id - 1]))
         if y is None:
-            self._end(run, status="failed", cost=cost, reason=str(event["reason"]))
+            self._end(replace(run, status="failed", cost=cost, reason=str(event["reason"])))
             return
         se = event.get("errors", {}).get(OUTPUT)
-        self._end(run, status="finished", cost=cost, reason="", y=float(y), se=se)
+        self._end(replace(run, status="finished", cost=cost, reason="", y=float(y), se=se))
         self.noisy[level] |= bool(se)
         self.with_real_cost[level] += [run.id] * ("cost" in event)
         self.revision += 1
@@ -131,7 +149,7 @@ class Ledger:
         if run.status == "finished" or run.id in self.cancelled:
             return
         if run.status == "pending":
-            self._end(run, status="failed", cost=0.0, reason="it was given up")
+            self._end(replace(run, status="failed", cost=0.0, reason="it was given up"))
         self.cancelled.add(run.id)
         level, key = run.level - 1, self._keys[run.id - 1]
         self.ids[level][key].remove(run.id)
@@ -141,8 +159,8 @@ class Ledger:
             if level and key in self.ids[level - 1]:  # Its partner now stands alone.
                 self._add_point(level - 1, key, run.x)
 
-    def _end(self, run: Run, **changes: Any) -> None:
-        ended = self.runs[run.id - 1] = replace(run, **changes)
+    def _end(self, ended: Run) -> None:
+        run, self.runs[ended.id - 1] = self.run(ended.id), ended
         self.spent += exact(ended.cost) - (0 if run.id in self.pending else exact(run.cost))
         self.committed += exact(ended.cost) - exact(run.cost)
         self.pending.pop(run.id, None)

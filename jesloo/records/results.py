@@ -1,15 +1,17 @@
 """Check told results against a ledger, and turn them into events."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from datetime import UTC, datetime
-from typing import Any, NamedTuple
+from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jesloo.errors import InputError
-from jesloo.records.journal import Event
+from jesloo.records.costs import CostModel
+from jesloo.records.events import AddEvent, Ending, ResultEvent
 from jesloo.records.ledger import OUTPUT, Ledger
 from jesloo.records.runs import Run
 
@@ -29,20 +31,26 @@ class Result(NamedTuple):
     cost: float | None = None
     reason: str = ""
     se: float | None = None
+    seconds: float | None = None
     maybe_known: bool = False
     """Whether a stored run with the same point and output is this run, and not a replicate."""
 
 
-def result_event(
-    run_id: int, y: float, reason: str = "", se: float | None = None, **details: Any
-) -> Event:
-    """How a run ended. Details that are None are left out."""
-    failure = {"reason": reason or f"its result was {y}"}
-    success = {"outputs": {OUTPUT: float(y)}} | ({} if se is None else {"errors": {OUTPUT: se}})
-    given = {key: value for key, value in details.items() if value is not None}
-    time = datetime.now(UTC).isoformat(timespec="seconds")
-    outcome = success if math.isfinite(y) else failure
-    return {"event": "result", "id": run_id, **outcome, **given, "time": time}
+def ending_of(result: Result) -> Ending:
+    """What the journal keeps of a result."""
+    ending = Ending()
+    if math.isfinite(result.y):
+        ending["outputs"] = {OUTPUT: float(result.y)}
+        if result.se is not None:
+            ending["errors"] = {OUTPUT: result.se}
+    else:
+        ending["reason"] = result.reason or f"its result was {result.y}"
+    if result.seconds is not None:
+        ending["seconds"] = result.seconds
+    if result.cost is not None:
+        ending["cost"] = result.cost
+    ending["time"] = datetime.now(UTC).isoformat(timespec="seconds")
+    return ending
 
 
 def asked_run(ledger: Ledger, run_id: int) -> Run:
@@ -53,14 +61,35 @@ def asked_run(ledger: Ledger, run_id: int) -> Run:
 
 
 def events_of(
-    ledger: Ledger, results: Sequence[Result], planned: Callable[[int, Any], float]
-) -> list[Event]:
+    ledger: Ledger, results: Sequence[Result], cost_model: CostModel
+) -> list[ResultEvent | AddEvent]:
     """An event for each result that is news. If one contradicts what is known, it raises."""
-    events: dict[Any, Event] = {}  # By the id of an asked run, or the level and key of a new one.
-    firsts: dict[Any, Result] = {}
+    events: list[ResultEvent | AddEvent] = []
+    new_ids = count(len(ledger.runs) + 1)
+    for run, result in _news(ledger, results):
+        if run is not None:
+            events.append({"event": "result", "id": run.id, **ending_of(result)})
+        elif result.x is not None:
+            event: AddEvent = {
+                "event": "add",
+                "id": next(new_ids),
+                "level": result.level,
+                "x": ledger.space.named(result.x),
+                **ending_of(result),
+                "planned": cost_model.of(result.level - 1, result.x),
+            }
+            events.append(event)
+    return events
+
+
+def _news(ledger: Ledger, results: Sequence[Result]) -> Iterable[tuple[Run | None, Result]]:
+    """One result for each run that has news, with that run if the ledger has it."""
+    news: dict[Hashable, tuple[Run | None, Result]] = {}
+    firsts: dict[Hashable, Result] = {}
     scale = max((abs(result.y) for result in results if math.isfinite(result.y)), default=0.0)
     claimed = {result.id for result in results}
     for number, result in enumerate(results):
+        place: Hashable  # The id of a stored run, or whatever tells a new one from the others.
         if result.x is not None and (ledger.noisy[result.level - 1] or result.se):
             run = _replicate(ledger, result, result.x, claimed)
             place = run.id if run else ("new", number)
@@ -72,7 +101,7 @@ def events_of(
             if result.id is not None and not _agree(result.y, run.y, 0):
                 told = f"has finished with y = {run.y}, so it cannot be {result.y}"
                 raise InputError(f"{_prefix(result)}run {run.id} {told}")
-            firsts[place] = Result(f"run {run.id}", run.y)
+            firsts[place] = Result(source=f"run {run.id}", y=run.y)
         first = firsts.setdefault(place, result)
         if finished and math.isfinite(first.y) and not _agree(result.y, first.y, scale):
             raise InputError(_clash(result, first, run))
@@ -80,20 +109,11 @@ def events_of(
             continue
         firsts[place] = result
         if run is None or run.status == "pending" or finished:
-            details = (result.y, result.reason, result.se)
-            event = result_event(run.id if run else 0, *details, cost=result.cost)
-            if run is None and result.x is not None:
-                x = dict(zip(ledger.space.names, ledger.space.values(result.x), strict=True))
-                event = {"event": "add", "id": 0, "level": result.level, "x": x} | event
-                event |= {"event": "add", "planned": planned(result.level - 1, result.x)}
-            events[place] = event
-    added = (event for event in events.values() if event["event"] == "add")
-    for run_id, event in enumerate(added, start=len(ledger.runs) + 1):
-        event["id"] = run_id
-    return list(events.values())
+            news[place] = (run, result)
+    return news.values()
 
 
-def _subject(ledger: Ledger, result: Result) -> tuple[Run | None, Any]:
+def _subject(ledger: Ledger, result: Result) -> tuple[Run | None, Hashable]:
     """The run that a result is about, if the ledger has it, and what identifies it."""
     if result.x is None:
         return ledger.run(result.id or 0), result.id
@@ -104,7 +124,9 @@ def _subject(ledger: Ledger, result: Result) -> tuple[Run | None, Any]:
     return (runs[0], runs[0].id) if runs else (None, (level, key))
 
 
-def _replicate(ledger: Ledger, result: Result, x: Any, claimed: set[int | None]) -> Run | None:
+def _replicate(
+    ledger: Ledger, result: Result, x: NDArray[np.float64], claimed: set[int | None]
+) -> Run | None:
     """The stored run that a noisy result at a point belongs to. Each takes only one."""
     runs = ledger.at(result.level - 1, ledger.space.key(x), "finished", "failed", "pending")
     runs = [run for run in runs if run.id not in claimed]

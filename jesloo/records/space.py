@@ -3,11 +3,12 @@
 import heapq
 import math
 from collections.abc import Container, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
 
+from jesloo.arrays import on_host
 from jesloo.checks import finite, numbers, suggestion
 from jesloo.criteria.repulsion import SAME_POINT
 from jesloo.design.constraints import Grid
@@ -30,13 +31,22 @@ class Input(NamedTuple):
     integer: bool
 
 
+class InputDescription(TypedDict):
+    """An input as the journal and `Study.inputs` give it."""
+
+    low: float
+    high: float
+    scale: str
+    integer: bool
+
+
 class Space:
     """The inputs in order. The unit cube has an axis for each one that is not fixed.
 
     An integer input's axis reaches half a step past each bound, so that its ends get a fair share.
     """
 
-    def __init__(self, inputs: Mapping[str, Any]) -> None:
+    def __init__(self, inputs: Mapping[str, object]) -> None:
         if not isinstance(inputs, Mapping) or not inputs:
             raise InputError(f'inputs is {inputs!r}; give each a range, as in {{"x": (0, 1)}}')
         if len(inputs) > MOST_INPUTS:
@@ -59,14 +69,25 @@ class Space:
             int(entry.high - entry.low) + 1 if entry.integer else math.inf for entry in self.varying
         )
 
-    def description(self) -> dict[str, dict[str, Any]]:
+    def description(self) -> dict[str, InputDescription]:
         """Each input's `low`, `high`, `scale` and `integer`, in order."""
-        return {entry.name: dict(list(entry._asdict().items())[1:]) for entry in self.inputs}
+        return {
+            entry.name: InputDescription(
+                low=entry.low, high=entry.high, scale=entry.scale, integer=entry.integer
+            )
+            for entry in self.inputs
+        }
 
     def axes(self) -> Grid:
         """How the axes of the unit cube map to the user's."""
-        integer, low, high = (part[self._free] for part in (self._integer, self._low, self._high))
-        return Grid(integer, self._log, self._origin, self._width, low, high)
+        return Grid(
+            integer=on_host(self._integer[self._free]),
+            log=on_host(self._log),
+            origin=on_host(self._origin),
+            width=on_host(self._width),
+            low=on_host(self._low[self._free]),
+            high=on_host(self._high[self._free]),
+        )
 
     def grid(self) -> Grid | None:
         """What the core needs to round points, if any input is an integer."""
@@ -95,6 +116,10 @@ class Space:
         """A point as Python numbers, with an `int` for each integer input."""
         pairs = zip(x.tolist(), self.inputs, strict=True)
         return [int(value) if entry.integer and value % 1 == 0 else value for value, entry in pairs]
+
+    def named(self, x: NDArray[np.float64]) -> dict[str, float]:
+        """`values`, by the inputs' names."""
+        return dict(zip(self.names, self.values(x), strict=True))
 
     def to_unit(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
         """Points in the user's units, on the unit cube."""
@@ -155,7 +180,7 @@ def _check_column(name: str, values: NDArray[np.float64], entry: Input, within: 
             raise RowError(name, row, f"has {entry.name} = {values[row]}, but {cause}")
 
 
-def _parse(name: str, entry: Any) -> Input:
+def _parse(name: str, entry: object) -> Input:
     place = f"inputs.{name}"
     if not isinstance(name, str) or not name:
         raise InputError(f"inputs has the name {name!r}; use text")

@@ -1,19 +1,19 @@
 """A journal with its ledger. Each change is checked, then stored, and only then applied."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import cached_property
+from contextlib import AbstractContextManager, contextmanager
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 from jesloo.errors import InputError
+from jesloo.records.cost_functions import Cost
 from jesloo.records.costs import CostModel
 from jesloo.records.description import Description, completed, differences
-from jesloo.records.journal import Event, Journal, MemoryJournal
+from jesloo.records.events import CancelEvent, Event, LimitsEvent, StudyEvent
+from jesloo.records.journal import Journal, MemoryJournal
 from jesloo.records.ledger import OUTPUT, Ledger
-from jesloo.records.results import Result, asked_run, events_of
+from jesloo.records.results import Result, asked_run, ending_of, events_of
 from jesloo.records.space import Space
 
 FORMAT = 1
@@ -23,27 +23,36 @@ Folder = str | PathLike[str]
 
 
 class Store:
-    """Make one with `create` or `open`."""
+    """Make one with `create` or `open`. Only it writes to the journal."""
 
-    def __init__(self, journal: Journal | MemoryJournal) -> None:
-        self.journal = journal
-        self.description: Description = {}
-        self.ledger: Ledger
+    def __init__(self, journal: Journal | MemoryJournal, costs: Sequence[Cost] | None) -> None:
+        """`costs` are the user's own, which may be functions; None if only the folder is known."""
+        self.folder = journal.folder
+        self._journal, self._costs = journal, costs
+        self._started = False
         self.sync()
 
     @classmethod
-    def create(cls, description: Description, path: Folder | None) -> "Store":
+    def create(
+        cls, description: Description, costs: Sequence[Cost], path: Folder | None
+    ) -> "Store":
         """A new store, or the one at `path` if it has the same description."""
         if path is not None:
             folder = _folder(path)
             folder.mkdir(parents=True, exist_ok=True)
             journal = Journal(folder)
             journal.append([])  # Makes the file, and clears a first line that a crash has torn.
-        store = cls(MemoryJournal() if path is None else journal)
-        head = {"event": "study", "format": FORMAT, "jesloo": version("jesloo")}
+        store = cls(MemoryJournal() if path is None else journal, costs)
+        head = StudyEvent(
+            event="study",
+            format=FORMAT,
+            jesloo=version("jesloo"),
+            outputs=[OUTPUT],
+            settings=description,
+        )
         with store.writing() as events:
-            if not store.description:
-                events.append(head | {"outputs": [OUTPUT], "settings": description})
+            if not store._started:
+                events.append(head)
         for place, stored, given in differences(store.description, description):
             raise InputError(
                 f"{place} is {given!r}, but the study in {path} has {stored!r}; put that back, or"
@@ -55,19 +64,14 @@ class Store:
     def open(cls, path: Folder) -> "Store":
         """The store in a folder."""
         journal = Journal(_folder(path))
-        store = cls(journal) if journal.file.is_file() else None
-        if store is None or not store.description:
+        store = cls(journal, None) if journal.file.is_file() else None
+        if store is None or not store._started:
             raise InputError(f"{path} holds no study; start one with jesloo init or jesloo run")
         return store
 
-    @cached_property
-    def cost_model(self) -> CostModel:
-        """What runs are expected to cost. A study with cost functions puts its own here."""
-        return CostModel(self.ledger, self.description["levels"], None)
-
     def sync(self) -> None:
         """Catch up with what any thread or process has stored."""
-        self.journal.replay(self._apply)
+        self._journal.replay(self._apply)
 
     def current(self) -> Ledger:
         """The ledger, up to date."""
@@ -76,34 +80,43 @@ class Store:
 
     def past(self) -> Iterator[tuple["Store", Event]]:
         """One copy in memory, as it stood before each event in turn, with that event."""
-        head, *events = self.journal.events()
+        head, *events = self._journal.events()
         journal = MemoryJournal()
         journal.append([head])
-        copy = Store(journal)
-        copy.cost_model = self.cost_model.over(copy.ledger)
+        copy = Store(journal, self._costs)
         for event in events:
             yield copy, event
             journal.append([event])
             copy.sync()
 
+    def driving(self) -> AbstractContextManager[object]:
+        """Be the only one to make the pending runs."""
+        return self._journal.driving()
+
     @contextmanager
     def writing(self) -> Iterator[list[Event]]:
         """A list for new events. The ledger is current, and other writers wait, until it closes."""
         events: list[Event] = []
-        with self.journal.locked():
+        with self._journal.locked():
             self.sync()
             yield events
             if events:
-                self.journal.append(events)
+                self._journal.append(events)
                 self.sync()
 
     def tell(self, results: Sequence[Result]) -> int:
-        """Store all of the results, or none. Returns how many were news."""
+        """Store all of a user's results, or none. Returns how many were news."""
         with self.writing() as events:
-            events += events_of(self.ledger, results, self.cost_model.of)
+            events += events_of(self.ledger, results, self.cost_model)
             if len(self.ledger.runs) + sum(event["event"] == "add" for event in events) > MOST_RUNS:
                 raise InputError(f"that would pass the limit of {MOST_RUNS:,} runs in one study")
         return len(events)
+
+    def finish(self, run_id: int, y: float, reason: str, seconds: float | None) -> None:
+        """Store a simulator's result. It leaves the ledger alone, so any thread may call it."""
+        cost = seconds if self.description["measure_costs"] else None
+        result = Result(source="", y=y, reason=reason, seconds=seconds, cost=cost)
+        self._journal.append([{"event": "result", "id": run_id, **ending_of(result)}])
 
     def cancel(self, ids: Iterable[int]) -> None:
         """Give up all of the runs, or none."""
@@ -112,30 +125,38 @@ class Store:
                 if run.status == "finished":
                     raise InputError(f"run {run.id} has finished, so it cannot be given up")
                 if run.id not in self.ledger.cancelled:
-                    events.append({"event": "cancel", "id": run.id})
+                    events.append(CancelEvent(event="cancel", id=run.id))
 
-    def set_limits(self, **limits: Any) -> None:
-        """Keep a config's `budget` and `steps`, for the commands that are given no config."""
+    def set_limits(self, budget: float | None, steps: int | None) -> None:
+        """Keep a config's limits, for the commands that are given no config."""
         with self.writing() as events:
-            if limits != self.ledger.limits:
-                events.append({"event": "limits", **limits})
+            if (budget, steps) != (self.ledger.budget, self.ledger.most_steps):
+                events.append(LimitsEvent(event="limits", budget=budget, steps=steps))
 
     def _apply(self, event: Event) -> None:
-        if self.description:
+        if self._started:
             self.ledger.apply(event)
-        elif event["format"] > FORMAT:
+        elif event["event"] == "study":
+            self._start(event)
+        else:
+            raise ValueError("it does not describe a study")
+
+    def _start(self, head: StudyEvent) -> None:
+        if head["format"] > FORMAT:
             raise InputError(
-                f"{self.journal.folder} holds a study of format {event['format']}, and this jesloo"
+                f"{self.folder} holds a study of format {head['format']}, and this jesloo"
                 f" reads up to format {FORMAT}; upgrade jesloo"
             )
-        else:
-            settings = event["settings"]
-            noisy = [level["noise"] != "none" for level in settings["levels"]]
-            self.ledger = Ledger(Space(settings["inputs"]), noisy)
-            self.description = completed(settings)
+        self.description = completed(head["settings"])
+        levels = self.description["levels"]
+        self.space, self.levels = Space(self.description["inputs"]), len(levels)
+        self.seed = self.description["seed"]
+        self.ledger: Ledger = Ledger(self.space, [level["noise"] != "none" for level in levels])
+        self.cost_model = CostModel(self.ledger, levels, self._costs)
+        self._started = True
 
 
-def _folder(path: Any) -> Path:
+def _folder(path: object) -> Path:
     if not isinstance(path, str | PathLike):
         raise InputError(f"path is {path!r}; give the name of a folder")
     if Path(path).is_file():

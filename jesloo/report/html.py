@@ -1,25 +1,21 @@
 """HTML from the templates. Every value is escaped, so users' text stays text."""
 
 import math
-from collections import Counter
 from functools import cache
-from typing import Any
 
 import jinja2
 
-from jesloo.records.description import Description
-from jesloo.records.ledger import Ledger
+from jesloo.analysis.summary import Summary
 
 
-def render(template: str, **values: Any) -> str:
+def render(template: str, **values: object) -> str:
     """A template of `templates/`, filled in."""
     return _environment().get_template(template).render(values)
 
 
-def summary(ledger: Ledger, description: Description) -> str:
+def summary_html(summary: Summary) -> str:
     """The inputs and the runs, as a fragment."""
-    counts = Counter((run.level, run.status) for run in ledger.runs)
-    return render("summary.html", ledger=ledger, settings=description, counts=counts)
+    return render("summary.html", study=summary)
 
 
 @cache

@@ -1,7 +1,6 @@
 """Pictures over the input space."""
 
-from collections.abc import Callable, Sequence
-from itertools import combinations
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,26 +8,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import NDArray
 
 from jesloo.analysis.explanation import Explanation
+from jesloo.analysis.prediction import Floats
+from jesloo.analysis.slices import GRID, Curve, Slices, Surface, grid_through, strongest_axes
 from jesloo.records.runs import Run
 from jesloo.records.space import Space
 from jesloo.report.drawing import TITLE_PAD, add_legend, canvas, draw_points, label, name_of
-from jesloo.study import Study
 
-GRID = 60
-CURVE = 400
-MOST_MAPPED_INPUTS = 3
 MOST_STRIPS = 30
 # A criterion falls to minus infinity at every run. Its colours span this far below its peak.
 LOG_DEPTH = 8.0
 STAR: dict[str, Any] = {"marker": "*", "ms": 15, "mfc": "#ff2e88", "mec": "white", "ls": ""}
 
 
-def design(study: Study) -> Figure:
+def design(space: Space, runs: list[Run]) -> Figure:
     """Where each level was run, and the order in which the levels were bought."""
-    space, runs = Space(study.inputs), study.runs
     shown, levels = space.varying[:MOST_STRIPS], max((run.level for run in runs), default=1)
     figure = canvas(
         11, 4.6 if len(shown) == 2 else max(3.2, 1.2 + 0.13 * (levels + 1) * len(shown))
@@ -57,28 +52,10 @@ def design(study: Study) -> Figure:
     return figure
 
 
-def slices(study: Study) -> Figure:
+def slices(space: Space, runs: list[Run], found: Slices) -> Figure:
     """The top level's mean and deviation with the design, over the inputs that move it most."""
-    space, runs = Space(study.inputs), [run for run in study.runs if not run.partner]
-    if space.dimension == 1:
-        figure = canvas(10, 4.5)
-        _curve(figure.subplots(), study, space, runs)
-    else:
-        centre = np.full(space.dimension, 0.5)
-        strongest = _strongest(lambda x: study.predict(x)[0], space, centre, MOST_MAPPED_INPUTS)
-        pairs = list(combinations(strongest, 2))
-        figure = canvas(11, 4.8) if len(pairs) == 1 else canvas(13, 7.4)
-        panels = figure.subplots(*((1, 2) if len(pairs) == 1 else (2, len(pairs))))
-        for pair, column in zip(pairs, np.reshape(panels, (2, -1)).T, strict=True):
-            points = _slice(space, pair, centre)
-            mean, variance = study.predict(points)
-            layers = (("Mean", mean, "viridis"), ("Standard deviation", np.sqrt(variance), "Blues"))
-            for axes, (title, values, colours) in zip(column, layers, strict=True):
-                _map(axes, space, pair, points, values, colours)
-                axes.set_title(f"{title} of the top level", pad=TITLE_PAD)
-                draw_points(axes, runs, _places(space, pair, runs), numbered=len(pairs) == 1)
-        if space.dimension > 2:
-            figure.suptitle("Slices through the centre; the points are projected onto them")
+    runs = [run for run in runs if not run.partner]
+    figure = _curve(space, runs, found) if isinstance(found, Curve) else _maps(space, runs, found)
     add_legend(figure, runs)
     return figure
 
@@ -88,11 +65,11 @@ def criterion(explanation: Explanation) -> Figure:
     space, chosen = Space(explanation.inputs), explanation.run
     through = space.to_unit(chosen.x)
 
-    def total(points: NDArray[np.float64]) -> NDArray[np.float64]:
-        return _floored(sum(values[chosen.level - 1] for values in explanation.at(points).values()))
+    def total(points: Floats) -> Floats:
+        return _floored(np.sum(list(explanation.at(points).values()), axis=0)[chosen.level - 1])
 
-    pair = _strongest(total, space, through, 2)
-    points = _slice(space, pair, through)
+    pair = strongest_axes(total, space, through, 2)
+    points = grid_through(space, pair, through)
     parts = explanation.at(points)
     fields = {"criterion": np.sum(list(parts.values()), axis=0)}
     fields |= {name: part for name, part in parts.items() if np.any(part != part[:, :1])}
@@ -120,32 +97,17 @@ def criterion(explanation: Explanation) -> Figure:
     return figure
 
 
-def _floored(values: Any) -> NDArray[np.float64]:
+def _floored(values: Floats) -> Floats:
     finite = np.nan_to_num(values, nan=-np.finfo(float).max)
     return np.maximum(finite, finite.max() - LOG_DEPTH)
 
 
-def _places(space: Space, axes: Sequence[int], runs: Sequence[Run]) -> NDArray[np.float64]:
+def _places(space: Space, axes: Sequence[int], runs: Sequence[Run]) -> Floats:
     return np.reshape([run.x[space.columns[list(axes)]] for run in runs], (-1, len(axes)))
 
 
-def _slice(space: Space, axes: Sequence[int], through: NDArray[np.float64]) -> NDArray[np.float64]:
-    """A grid over one or two axes, through a point of the unit cube, in the user's units."""
-    grids = np.meshgrid(*[np.linspace(0, 1, GRID if len(axes) > 1 else CURVE)] * len(axes))
-    unit = np.tile(through, (grids[0].size, 1))
-    unit[:, list(axes)] = np.column_stack([grid.ravel() for grid in grids])
-    return space.from_unit(unit)
-
-
-def _strongest(function: Callable, space: Space, through: Any, count: int) -> list[int]:
-    """The axes along which a function of the user's points varies most."""
-    lines = np.vstack([_slice(space, [axis], through) for axis in range(space.dimension)])
-    swings = np.ptp(function(lines).reshape(space.dimension, -1), axis=1)
-    return sorted(np.argsort(-swings, kind="stable")[:count].tolist())
-
-
 def _map(
-    axes: Axes, space: Space, pair: Sequence[int], points: Any, values: Any, colours: str
+    axes: Axes, space: Space, pair: Sequence[int], points: Floats, values: Floats, colours: str
 ) -> None:
     fields = np.vstack([points[:, space.columns[list(pair)]].T, values]).reshape(3, GRID, GRID)
     filled = axes.contourf(*fields, levels=20, cmap=colours)
@@ -154,13 +116,29 @@ def _map(
         label(axes, side, space.varying[axis])
 
 
-def _curve(axes: Axes, study: Study, space: Space, runs: list[Run]) -> None:
-    (column,), points = space.columns, _slice(space, [0], np.zeros(1))
-    low, high = study.interval(points)
-    axes.fill_between(points[:, column], low, high, alpha=0.25)
-    axes.plot(points[:, column], study.predict(points)[0])
+def _maps(space: Space, runs: list[Run], surfaces: list[Surface]) -> Figure:
+    alone = len(surfaces) == 1
+    figure = canvas(11, 4.8) if alone else canvas(13, 7.4)
+    panels = figure.subplots(*((1, 2) if alone else (2, len(surfaces))))
+    for surface, column in zip(surfaces, np.reshape(panels, (2, -1)).T, strict=True):
+        layers = (("Mean", surface.mean, "viridis"), ("Standard deviation", surface.sd, "Blues"))
+        for axes, (title, values, colours) in zip(column, layers, strict=True):
+            _map(axes, space, surface.pair, surface.points, values, colours)
+            axes.set_title(f"{title} of the top level", pad=TITLE_PAD)
+            draw_points(axes, runs, _places(space, surface.pair, runs), numbered=alone)
+    if space.dimension > 2:
+        figure.suptitle("Slices through the centre; the points are projected onto them")
+    return figure
+
+
+def _curve(space: Space, runs: list[Run], curve: Curve) -> Figure:
+    figure = canvas(10, 4.5)
+    axes, (column,) = figure.subplots(), space.columns
+    axes.fill_between(curve.points[:, column], curve.low, curve.high, alpha=0.25)
+    axes.plot(curve.points[:, column], curve.mean)
     axes.set(title="The top level's mean and 95% interval", ylabel="Output")
     label(axes, "x", space.varying[0])
-    floor = np.min(low)
+    floor = np.min(curve.low)
     at = np.array([[run.x[column], run.y if run.status == "finished" else floor] for run in runs])
     draw_points(axes, runs, at, numbered=True)
+    return figure

@@ -3,88 +3,89 @@
 import base64
 import io
 import warnings
-from contextlib import suppress
 from importlib.metadata import version
-from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 
+from jesloo.analysis.diagnostics import Diagnostics
+from jesloo.analysis.summary import Summary
 from jesloo.analysis.validation import Validation
-from jesloo.errors import InputError
-from jesloo.files.writing import write_whole
-from jesloo.records.ledger import Ledger
 from jesloo.report import charts, maps, verdicts
-from jesloo.report.html import render
-from jesloo.study import Study
+from jesloo.report.html import render, summary_html
 
 DOTS_PER_INCH = 110
 MOST_FAILURES = 100
 ACCURATE = "How accurate is it?"
 
 
-def write_report(study: Study, ledger: Ledger, path: Path, held_out: Validation | None) -> None:
-    """A study with no emulator yet gets its design and its failures."""
-    if not path.parent.is_dir():
-        raise InputError(f"there is no folder {path.parent} to write {path.name} in")
-    values: dict[str, Any] = dict.fromkeys(("levels", "sensitivity", "explanation"), ())
-    figures = {"design": maps.design(study)} if ledger.runs else {}
-    if lacking := [str(at + 1) for at in range(ledger.levels) if not ledger.has_results(at)]:
-        which = f"level{'s' * (len(lacking) > 1)} {verdicts.listed(lacking)}"
-        text = f"There is no emulator yet: it needs a finished point on {which}."
-        values |= {"verdicts": {ACCURATE: [text]}, "validations": {}}
-    else:
-        values |= _diagnose(study, held_out, figures)
-    page = render(
+def page_of(
+    title: str, summary: Summary, found: Diagnostics | None, held_out: Validation | None
+) -> str:
+    """A study with no emulator yet has no diagnostics, and gets its design and its failures."""
+    figures = {"design": maps.design(summary.space, summary.runs)} if summary.runs else {}
+    if found is not None:
+        figures |= _figures(summary, found, held_out)
+    return render(
         "report.html",
-        title=study.path.name if study.path else "Study",
-        summary=study._repr_html_(),
+        title=title,
+        summary=summary_html(summary),
+        verdicts=_too_early(summary) if found is None else _verdicts(found, held_out),
+        validations={} if found is None else _validations(found, held_out),
+        levels=found and found.levels,
+        sensitivity=found and found.sensitivity,
+        explanation=found and found.explanation,
         pictures={name: _encoded(figure) for name, figure in figures.items()},
-        names=ledger.space.names,
-        failed=[run for run in ledger.runs if run.status == "failed"],
+        names=summary.space.names,
+        failed=[run for run in summary.runs if run.status == "failed"],
         most_failures=MOST_FAILURES,
         version=version("jesloo"),
-        **values,
     )
-    write_whole(path, [page.encode(errors="backslashreplace")])
 
 
-def _diagnose(study: Study, held_out: Validation | None, figures: dict[str, Figure]) -> dict:
-    """The page's values. The pictures are added to `figures`."""
-    history, levels, sensitivity = study.history(), study.levels(), study.sensitivity()
-    estimate, loo, explanation = history.nrmse[-1], None, None
-    validations = {"Held-out runs": held_out} if held_out else {}
-    with suppress(InputError):  # A level has a single point.
-        loo = validations["Top-level prediction, leave-one-out"] = study.validate()
-        for level in range(1, len(levels) + 1) if len(levels) > 1 else ():
-            validations[f"Level {level}'s own part, leave-one-out"] = study.validate(level=level)
-    with suppress(InputError):  # No step has had a criterion.
-        explanation = study.explain()
+def _too_early(summary: Summary) -> dict[str, list[str]]:
+    lacking = list(map(str, summary.without_results))
+    which = f"level{'s' * (len(lacking) > 1)} {verdicts.listed(lacking)}"
+    return {ACCURATE: [f"There is no emulator yet: it needs a finished point on {which}."]}
 
-    figures["slices"] = maps.slices(study)
-    wanted: list[tuple[str, Any, Any]] = [
-        ("history", charts.history, len(history.cost) > 1 and history),
-        ("held_out", charts.validation, held_out),
-        ("loo", charts.validation, loo),
-        ("levels", charts.levels, len(levels) > 1 and levels),
-        ("sensitivity", charts.sensitivity, (sensitivity.total > 0).sum() > 1 and sensitivity),
-        ("effects", charts.effects, sensitivity),
-        ("criterion", maps.criterion, explanation),
-    ]
-    figures |= {name: picture(data) for name, picture, data in wanted if data}
-    answers = {
-        ACCURATE: [verdicts.accuracy(estimate, loo, held_out)],
-        "Which inputs matter?": [verdicts.inputs(sensitivity, estimate)],
-        "Was each level worth its cost?": [level.reason for level in reversed(levels)],
-        "Should I go on?": [verdicts.going_on(history)],
-    }
+
+def _verdicts(found: Diagnostics, held_out: Validation | None) -> dict[str, list[str]]:
+    estimate = found.history.nrmse[-1]
     return {
-        "verdicts": answers,
-        "validations": validations,
-        "levels": levels,
-        "sensitivity": sensitivity,
-        "explanation": explanation,
+        ACCURATE: [verdicts.accuracy(estimate, found.loo, held_out)],
+        "Which inputs matter?": [verdicts.inputs(found.sensitivity, estimate)],
+        "Was each level worth its cost?": [level.reason for level in reversed(found.levels)],
+        "Should I go on?": [verdicts.going_on(found.history)],
     }
+
+
+def _validations(found: Diagnostics, held_out: Validation | None) -> dict[str, Validation]:
+    tests = {"Held-out runs": held_out, "Top-level prediction, leave-one-out": found.loo}
+    for level, test in enumerate(found.loo_by_level, start=1):
+        tests[f"Level {level}'s own part, leave-one-out"] = test
+    return {name: test for name, test in tests.items() if test is not None}
+
+
+def _figures(
+    summary: Summary, found: Diagnostics, held_out: Validation | None
+) -> dict[str, Figure]:
+    """Those that have something to show."""
+    figures = {
+        "slices": maps.slices(summary.space, summary.runs, found.slices),
+        "effects": charts.effects(found.sensitivity),
+    }
+    if len(found.history.cost) > 1:
+        figures["history"] = charts.history(found.history)
+    if held_out is not None:
+        figures["held_out"] = charts.validation(held_out)
+    if found.loo is not None:
+        figures["loo"] = charts.validation(found.loo)
+    if len(found.levels) > 1:
+        figures["levels"] = charts.levels(found.levels)
+    if (found.sensitivity.total > 0).sum() > 1:
+        figures["sensitivity"] = charts.sensitivity(found.sensitivity)
+    if found.explanation is not None:
+        figures["criterion"] = maps.criterion(found.explanation)
+    return figures
 
 
 def _encoded(figure: Figure) -> str:

@@ -6,10 +6,9 @@ import re
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 from jesloo.checks import positive, suggestion, whole
 from jesloo.errors import InputError
@@ -95,7 +94,7 @@ class Command(Solver):
             return Outcome(math.nan, cause)
         return Outcome(y)
 
-    def _filled(self, values: dict[str, Any]) -> list[str]:
+    def _filled(self, values: Mapping[str, object]) -> list[str]:
         names = "|".join(map(re.escape, values))
         field = re.compile(rf"\{{(\{{(?:\w+|{names})\}})\}}|\{{({names})\}}")
 

@@ -47,7 +47,7 @@ class Solver(ABC):
         """Raise if every run with these inputs would fail. It is `local` if it runs here."""
 
 
-Simulator = Callable[..., Any] | Solver
+Simulator = Callable[..., object] | Solver
 
 
 def simulate(simulator: Simulator, job: Job) -> Outcome:
@@ -62,7 +62,7 @@ def simulate(simulator: Simulator, job: Job) -> Outcome:
     return outcome._replace(seconds=float(f"{time.perf_counter() - start:.4g}"))
 
 
-def call(function: Callable[..., Any], job: Job) -> Outcome:
+def call(function: Callable[..., object], job: Job) -> Outcome:
     """Call a user's function."""
     # On a level with no noise, a default seed is what keeps the function deterministic.
     seed = {"seed": job.seed} if takes(function, "seed", even_with_default=job.noisy) else {}

@@ -9,8 +9,8 @@ import interface
 import pytest
 
 from jesloo.cli.config import Config, Level
+from jesloo.design.strategies import parse_strategy
 from jesloo.problems.catalogue import PROBLEMS
-from jesloo.records.description import parse_strategy
 from jesloo.simulators.executors import ExecutorConfig
 from jesloo.sweeps.grid import OwnProblem, Sweep
 

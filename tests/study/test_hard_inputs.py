@@ -15,7 +15,7 @@ import jesloo
 from jesloo.problems.paper import coarse, fine
 
 slow = pytest.mark.slow
-# A new shape or constraints compiles for each strategy, so the quick tests mostly keep to the default.
+# A new shape or constraint compiles for each strategy, so quick tests mostly keep to the default.
 both = pytest.mark.parametrize("strategy", ["loogain", "esloo"])
 every = pytest.mark.parametrize(
     "strategy", ["loogain", *(pytest.param(s, marks=slow) for s in ("esloo", "ivar", "maxvar"))]

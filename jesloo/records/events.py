@@ -1,0 +1,91 @@
+"""What a journal's lines hold. `docs/journal.md` gives their meaning. Levels count from 1."""
+
+from typing import Literal, NotRequired, TypedDict
+
+from numpy.typing import ArrayLike
+
+from jesloo.records.description import Description
+
+
+class StudyEvent(TypedDict):
+    """The first line."""
+
+    event: Literal["study"]
+    format: int
+    jesloo: str
+    outputs: list[str]
+    settings: Description
+
+
+class LimitsEvent(TypedDict):
+    """A config's limits."""
+
+    event: Literal["limits"]
+    budget: float | None
+    steps: int | None
+
+
+class AskedRun(TypedDict):
+    """One of a design point's runs."""
+
+    id: int
+    level: int
+    planned: float
+    seed: NotRequired[int]
+
+
+class AskEvent(TypedDict):
+    """A design point, with the runs that it needs."""
+
+    event: Literal["ask"]
+    step: int
+    level: int
+    x: dict[str, float]
+    runs: list[AskedRun]
+
+
+class Ending(TypedDict, total=False):
+    """How a run ended: with `outputs`, or with the `reason` why it failed."""
+
+    outputs: dict[str, float]
+    errors: dict[str, float]
+    reason: str
+    seconds: float
+    cost: float
+    time: str
+
+
+class ResultEvent(Ending):
+    """An asked run has ended."""
+
+    event: Literal["result"]
+    id: int
+
+
+class AddEvent(Ending):
+    """A run that was not asked for."""
+
+    event: Literal["add"]
+    id: int
+    level: int
+    x: dict[str, float]
+    planned: float
+
+
+class CancelEvent(TypedDict):
+    """A run is given up."""
+
+    event: Literal["cancel"]
+    id: int
+
+
+class FitEvent(TypedDict):
+    """The warm starts that one fit leaves for the next."""
+
+    event: Literal["fit"]
+    revision: int
+    memory: list[ArrayLike]
+    """The leaves of the strategy's memory, as nested lists."""
+
+
+Event = StudyEvent | LimitsEvent | AskEvent | ResultEvent | AddEvent | CancelEvent | FitEvent
