@@ -5,10 +5,10 @@ import time
 
 import jax
 import numpy as np
+from harness import scoring_points
 
 import jesloo
 from jesloo.problems.catalogue import PROBLEMS
-from jesloo.sweeps.chunks import sobol_points
 
 
 def main() -> None:
@@ -20,7 +20,7 @@ def main() -> None:
     parser.add_argument("--width", type=int, help="how many campaigns each device runs at once")
     options = parser.parse_args()
     problem = PROBLEMS[options.problem]
-    points = sobol_points(problem.dimension, 2048)
+    points = scoring_points(problem.dimension)
     print(f"{jax.local_device_count()} of {jax.local_devices()[0].device_kind}")
 
     for dtype in ["float32"] + ["float64"] * (jax.default_backend() != "tpu"):

@@ -15,16 +15,14 @@ from itertools import product
 from pathlib import Path
 
 import accuracy_tables
-import jax
 import numpy as np
+from harness import set_up_jax, unit_inputs
 from methods import CHECKPOINTS, CONSTANTS, METHODS, OPTIONS, REFITTED, problems_of
 from peers import nested_design, outputs
 from suites import EVERYTHING, problem_of, seeds_of, truth
 from threadpoolctl import threadpool_limits
 
 import jesloo
-from jesloo.analysis.validation import Validation
-from jesloo.cli.machine import use_compilation_cache
 from jesloo.gp import data
 
 # Padding changes no result, and one size then serves most of a campaign without compiling again.
@@ -34,8 +32,7 @@ CAPACITY = 128
 def measure(study: jesloo.Study, name: str, cost: float, folder: Path) -> list[float]:
     """The cost, the NRMSE, the coverage of the 95% interval, and the estimated NRMSE."""
     points, y = truth(name, folder)
-    (mean, variance), (low, high) = study.predict(points), study.interval(points)
-    error = Validation(points, y, mean, np.sqrt(variance)).nrmse
+    error, (low, high) = study.validate(points, y).nrmse, study.interval(points)
     return [cost, error, np.mean((low <= y) & (y <= high)), study.estimated_nrmse()]
 
 
@@ -59,7 +56,7 @@ def job(name: str, method: str, seed: int, folder: Path) -> None:
     """Store one result. Its last row is at the full budget."""
     problem = problem_of(name)
     levels = slice(-1 if method == "no-cheap-level" else 0, None)
-    inputs = {f"x{index}": (0, 1) for index in range(problem.dimension)}
+    inputs = unit_inputs(problem.dimension)
     study = jesloo.Study(inputs, problem.costs[levels], seed=seed, **OPTIONS.get(method, {}))
     if method == "hypercube":
         xs = nested_design(problem.costs, problem.budget, problem.dimension, seed)
@@ -83,8 +80,7 @@ def path_of(folder: Path, name: str, method: str, seed: int) -> Path:
 
 def jobs(name: str, methods: list[str], folder: Path) -> None:
     """All that one problem lacks, in one process, since its methods share compiled programs."""
-    jax.config.update("jax_enable_x64", True)
-    use_compilation_cache()
+    set_up_jax()
     threadpool_limits(1)
     data.SMALLEST_CAPACITY = CAPACITY
     for method in filter(lambda method: name in problems_of(method), methods):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from curves import band
+from harness import print_table
 from matplotlib.figure import Figure
 from methods import CHECKPOINTS, OF_THE_DESIGN, OF_THE_EMULATOR, UNHELPFUL, problems_of
 from peer_figures import ADAPTIVE, best_one_shot, stored
@@ -39,12 +40,6 @@ def matching_share(results: dict, name: str) -> float:
     return float(np.interp(0, -excess[last : last + 2], shares[last : last + 2]))
 
 
-def print_table(header: list[str], rows: list[list[str]]) -> None:
-    for cells in [header, ["---"] * len(header), *rows]:
-        print("|", " | ".join(cells).replace("nan%", "").replace("nan", ""), "|")
-    print()
-
-
 def geometric_mean(ratios) -> np.ndarray:
     return np.exp(np.mean(np.log(ratios), axis=0))
 
@@ -61,8 +56,8 @@ def comparison(names: list[str], results: dict) -> None:
         figures.append([*ratios, *shares])
         cells = [*(f"{ratio:.2f}" for ratio in ratios), *(f"{share:.0%}" for share in shares)]
         rows.append([name, best, f"{least:.3g}", *cells])
-    means, coverage = geometric_mean(figures), np.mean(figures, axis=0)[-2]
-    cells = [*(f"{mean:.2f}" for mean in means[:-2]), f"{coverage:.0%}", f"{means[-1]:.0%}"]
+    means, covered = geometric_mean(figures), np.mean(figures, axis=0)[-2]
+    cells = [*(f"{mean:.2f}" for mean in means[:-2]), f"{covered:.0%}", f"{means[-1]:.0%}"]
     header = ["Problem", "Best one-shot", "Its NRMSE", *methods, *peers, "Coverage", "Matched at"]
     print_table(header, [*rows, ["Mean", "", "", *(f"**{cell}**" for cell in cells)]])
 

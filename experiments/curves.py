@@ -1,16 +1,14 @@
 """Run a config's sweep, read its results as one curve per campaign, and draw their spread."""
 
 import csv
+import subprocess
 import sys
 from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-
-from jesloo.sweeps.sweep import run_sweep
-
-CONFIGS = Path(__file__).parents[1] / "configs"
+from harness import CONFIGS
 
 
 class Curve(NamedTuple):
@@ -21,11 +19,9 @@ class Curve(NamedTuple):
 
 def sweep(name: str, out: Path) -> Path:
     """The results of `configs/<name>.toml`, run or resumed in a folder of `out`."""
-
-    def show(done: int, total: int) -> None:
-        print(f"{name}: {done} of {total} campaigns", file=sys.stderr)
-
-    return run_sweep(CONFIGS / f"{name}.toml", out / name, progress=show)
+    command = ["jesloo", "sweep", CONFIGS / f"{name}.toml", "--out", out / name]
+    subprocess.run([sys.executable, "-m", *command], check=True)
+    return out / name / "results.csv"
 
 
 def read_curves(results: Path, *columns: str) -> dict[tuple, list[Curve]]:

@@ -10,16 +10,14 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from harness import coverage, nrmse, print_table, scoring_points, set_up_jax, unit_inputs
 from peers import nested_design
 
 import jesloo
-from jesloo.analysis.validation import Validation
-from jesloo.cli.machine import use_compilation_cache
 from jesloo.problems.catalogue import PROBLEMS
-from jesloo.sweeps.chunks import sobol_points
 
-SQUARE = {"x1": (0, 1), "x2": (0, 1)}
-POINTS = sobol_points(2, 2048)
+SQUARE = unit_inputs(2)
+POINTS = scoring_points(2)
 # From 0 to 1 over the square: a ramp, a hill and a step.
 SHAPES = {
     "franke": lambda x: x[0],
@@ -47,9 +45,13 @@ def case_of(name: str) -> Case:
 
 def scored(study: jesloo.Study, case: Case) -> list[float]:
     mean, variance = study.predict(POINTS)
-    found = Validation(POINTS, case.truth, mean, np.sqrt(variance))
     distinct = len({(run.level, *run.x) for run in study.runs})
-    return [found.nrmse, found.coverage, study.spent, len(study.runs), distinct]
+    return [
+        nrmse(case.truth, mean),
+        coverage(case.truth, mean, variance),
+        len(study.runs),
+        distinct,
+    ]
 
 
 def noisy(case: Case, method: str, seed: int) -> list[float]:
@@ -68,7 +70,7 @@ def noisy(case: Case, method: str, seed: int) -> list[float]:
         count, rng = int(method.partition("-")[2]), np.random.default_rng(seed)
         for level, x in enumerate(nested_design(NOISE_COSTS, NOISE_BUDGET / count, 2, seed)):
             x = np.repeat(x, count, axis=0)
-            study.add(level + 1, x, [simulators[level](row, rng.integers(2**31)) for row in x])
+            study.add(level + 1, x, [simulators[level](at, rng.integers(2**31)) for at in x])
     else:
         study.run(simulators, budget=NOISE_BUDGET, batch_size=BATCH)
     return scored(study, case)
@@ -88,6 +90,12 @@ def costly(case: Case, method: str, seed: int) -> list[float]:
     return scored(study, case)
 
 
+def row(experiment: Callable, name: str, method: str, seeds: int) -> list[str]:
+    found = [experiment(case_of(name), method, seed) for seed in range(seeds)]
+    error, covered, runs, distinct = np.median(found, axis=0)
+    return [name, method, f"{error:.3g}", f"{covered:.0%}", f"{runs:.0f}", f"{distinct:.0f}"]
+
+
 def main() -> None:
     experiments = {
         "noise": (noisy, ["constant", "varying", *(f"lhs-{count}" for count in REPLICATES)]),
@@ -99,17 +107,15 @@ def main() -> None:
     parser.add_argument("--methods", nargs="*", help="Only these.")
     parser.add_argument("--seeds", type=int, default=10)
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    use_compilation_cache()
-    print("| Problem | Method | NRMSE | Coverage | Runs | Distinct points |")
-    print("|---" * 6 + "|")
-    for experiment, methods in map(experiments.get, options.experiments):
-        for name in options.problems:
-            for method in filter(lambda m: m in (options.methods or methods), methods):
-                rows = [experiment(case_of(name), method, seed) for seed in range(options.seeds)]
-                error, coverage, _, runs, distinct = np.median(rows, axis=0)
-                cells = f"{error:.3g} | {coverage:.0%} | {runs:.0f} | {distinct:.0f}"
-                print(f"| {name} | {method} | {cells} |", flush=True)
+    set_up_jax()
+    rows = (
+        row(experiment, name, method, options.seeds)
+        for experiment, methods in map(experiments.get, options.experiments)
+        for name in options.problems
+        for method in methods
+        if method in (options.methods or methods)
+    )
+    print_table(["Problem", "Method", "NRMSE", "Coverage", "Runs", "Distinct points"], rows)
 
 
 if __name__ == "__main__":

@@ -5,34 +5,38 @@ from pathlib import Path
 
 import numpy as np
 from curves import summary
+from harness import set_up_jax, unit_inputs
 from matplotlib.figure import Figure
 
-from jesloo.cli.config import Config
-from jesloo.cli.machine import use_compilation_cache
-from jesloo.files import toml
+import jesloo
 from jesloo.problems import paper
 from jesloo.report.drawing import TITLE_PAD, add_legend, draw_points
 
-CONFIG = Path(__file__).parents[1] / "configs" / "paper_example.toml"
 SIDE = 100
+STEPS = 30
+
+
+def paper_study(seed: int) -> jesloo.Study:
+    """That of `configs/paper_example.toml`."""
+    inputs = unit_inputs(2)
+    return jesloo.Study(inputs, [1, 8], initial=[8, 4], strategy="esloo", rho=1.0, seed=seed)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results"))
-    parser.add_argument("--seed", type=int, help="the seed to draw")
+    parser.add_argument("--seed", type=int, default=0, help="the seed to draw")
     parser.add_argument("--seeds", type=int, default=0, help="also summarise this many seeds")
     arguments = parser.parse_args()
 
-    use_compilation_cache()
-    config = toml.read(CONFIG, Config)
-    study = config.study(CONFIG.parent, arguments.seed)
-    simulators = config.simulators(CONFIG.parent)
+    set_up_jax()
+    study = paper_study(arguments.seed)
+    simulators = [paper.coarse, paper.fine]
     grid = np.reshape(np.meshgrid(*[np.linspace(0, 1, SIDE)] * 2), (2, -1))
     coarse, fine = paper.coarse(grid), paper.fine(grid)
     study.run(simulators, steps=0)
     before = study.validate(grid.T, fine)
-    study.run(simulators, steps=config.steps)
+    study.run(simulators, steps=STEPS)
     after = study.validate(grid.T, fine)
 
     runs = [run for run in study.runs if not run.partner]
@@ -41,7 +45,7 @@ def main() -> None:
         ("Level 1, with its initial design", coarse, [run for run in initial if run.level == 1]),
         ("Level 2, with its initial design", fine, [run for run in initial if run.level == 2]),
         (f"Initial emulator: NRMSE {before.nrmse:.3f}", before.mean, initial),
-        (f"After {config.steps} steps: NRMSE {after.nrmse:.3f}", after.mean, runs),
+        (f"After {STEPS} steps: NRMSE {after.nrmse:.3f}", after.mean, runs),
     ]
     everything = np.concatenate([values for _, values, _ in panels])
     contours = np.linspace(everything.min(), everything.max(), 25)
@@ -61,8 +65,8 @@ def main() -> None:
 
     results = []
     for seed in range(arguments.seeds):
-        study = config.study(CONFIG.parent, seed)
-        study.run(simulators, steps=config.steps)
+        study = paper_study(seed)
+        study.run(simulators, steps=STEPS)
         top = sum(run.level == 2 and run.step > 0 for run in study.runs)
         results.append((study.validate(grid.T, fine).nrmse, top))
     for name, values in zip(("NRMSE", "Top-level points"), np.transpose(results), strict=False):

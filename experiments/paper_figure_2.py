@@ -8,8 +8,6 @@ from curves import Curve, band, error_at, read_curves, summary, sweep
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from jesloo.cli.machine import use_compilation_cache, use_every_core
-
 MOST_COMPARED_RATIO = 100
 
 
@@ -62,8 +60,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results/paper_figure_2"))
     out = parser.parse_args().out
-    use_compilation_cache()
-    use_every_core()
 
     by_size = read_curves(sweep("paper_batches", out), "batch_size")
     ratios = read_curves(sweep("paper_cost_ratios", out), "cost_ratio")

@@ -9,11 +9,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from harness import coverage, nrmse
 from peers import emukit_adaptive, one_shot
 from suites import REAL, SUITES, problem_of, seeds_of, truth
 from threadpoolctl import threadpool_limits
-
-from jesloo.analysis.validation import Validation
 
 FIGURES = Path(__file__).with_suffix(".csv")
 PLAIN = [
@@ -46,12 +45,9 @@ def measure(name: str, method: str, seed: int, folder: Path) -> tuple[float, flo
     problem, (points, y) = problem_of(name), truth(name, folder)
     peer = emukit_adaptive(problem, seed) if method == ADAPTIVE else one_shot(method, problem, seed)
     mean, variance = peer(points)
-    sd = np.sqrt(np.maximum(variance, 0))
     if method.startswith("log-"):
-        coverage = Validation(points, np.log(y), mean, sd).coverage
-        return Validation(points, y, np.exp(mean), sd).nrmse, coverage
-    found = Validation(points, y, mean, sd)
-    return found.nrmse, found.coverage
+        return nrmse(y, np.exp(mean)), coverage(np.log(y), mean, variance)
+    return nrmse(y, mean), coverage(y, mean, variance)
 
 
 def applies(name: str, method: str, folder: Path) -> bool:
@@ -75,9 +71,9 @@ def main() -> None:
                 continue
             with threadpool_limits(1):
                 found = [measure(name, method, seed, options.out) for seed in seeds_of(name)]
-            error, coverage = np.median(found, axis=0)
+            error, covered = np.median(found, axis=0)
             with FIGURES.open("a") as file:
-                file.write(f"{name},{method},{error:.3g},{coverage:.2f}\n")
+                file.write(f"{name},{method},{error:.3g},{covered:.2f}\n")
 
 
 if __name__ == "__main__":

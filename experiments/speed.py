@@ -14,6 +14,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from harness import seconds, unit_inputs
 from peers import emukit_model
 from scipy.linalg import lapack
 from threadpoolctl import threadpool_limits
@@ -39,18 +40,12 @@ assert study.ask()
 """
 
 
-def seconds(function, *arguments, **options) -> float:
-    start = time.perf_counter()
-    function(*arguments, **options)
-    return time.perf_counter() - start
-
-
 def simulators(name: str) -> list:
     return [jax.jit(level) for level in PROBLEMS[name].simulators]
 
 
 def new_study(name: str, **options) -> jesloo.Study:
-    inputs = {f"x{index}": (0, 1) for index in range(PROBLEMS[name].dimension)}
+    inputs = unit_inputs(PROBLEMS[name].dimension)
     return jesloo.Study(inputs, [1, 8], initial_design="lhs", **options)
 
 

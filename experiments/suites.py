@@ -1,5 +1,6 @@
 """The accuracy benchmark's problems on the unit cube, and their test sets, which are kept."""
 
+import tomllib
 from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
@@ -7,13 +8,14 @@ from pathlib import Path
 import jax
 import numpy as np
 import real
+from harness import (
+    CONFIGS,
+    scoring_points,
+)
 
-from jesloo.cli.config import Config
-from jesloo.files import toml
 from jesloo.problems import heat_plate
 from jesloo.problems.catalogue import CONFIRMATION, MISLEADING, PROBLEMS, TUNING, Problem
 from jesloo.records.space import Space
-from jesloo.sweeps.chunks import sobol_points
 
 SUITES = {
     "real_tuning": list(real.TUNING),
@@ -47,10 +49,11 @@ def problem_of(name: str) -> Problem:
     if name != "heat_plate":
         problem = PROBLEMS[name]
         return problem._replace(simulators=tuple(map(jax.jit, problem.simulators)))
-    config = toml.read(Path(__file__).parents[1] / "configs" / "heat_plate.toml", Config)
-    space, levels = Space(config.inputs), (heat_plate.coarse, heat_plate.medium, heat_plate.fine)
+    config = tomllib.loads((CONFIGS / "heat_plate.toml").read_text())
+    space, levels = Space(config["inputs"]), (heat_plate.coarse, heat_plate.medium, heat_plate.fine)
     simulators = tuple(lambda u, level=level: level(space.from_unit(u)) for level in levels)
-    return Problem(simulators, 4, config.budget, tuple(level.cost for level in config.levels))
+    costs = tuple(level["cost"] for level in config["levels"])
+    return Problem(simulators, space.dimension, config["budget"], costs)
 
 
 @cache
@@ -59,7 +62,7 @@ def truth(name: str, folder: Path) -> tuple[np.ndarray, np.ndarray]:
     path = folder / "test_sets" / f"{name}.npy"
     if not path.exists():
         problem = problem_of(name)
-        points = sobol_points(problem.dimension, 1024 if name in REAL else 2048)
+        points = scoring_points(problem.dimension, 1024 if name in REAL else 2048)
         path.parent.mkdir(parents=True, exist_ok=True)
         np.save(path, [[*x, float(problem.simulators[-1](x))] for x in points])
     table = np.load(path)
