@@ -24,8 +24,8 @@ from jesloo.design.batch import BatchMode, open_batch
 from jesloo.design.settings import Settings, make_settings
 from jesloo.design.strategies import DEFAULT_STRATEGY
 from jesloo.design.strategy import AnyStrategy
+from jesloo.disk import write_whole
 from jesloo.errors import InputError
-from jesloo.files.writing import write_whole
 from jesloo.gp.model import Kernels, Means, Noises, Rho
 from jesloo.planning.dispatch import Dispatcher
 from jesloo.planning.fitter import Fitter

@@ -15,10 +15,11 @@ from jesloo.analysis.validation import Validation
 from jesloo.cli.config import Config
 from jesloo.cli.console import console, progress_bar
 from jesloo.cli.report import HELD_OUT, stored_validation
+from jesloo.disk import write_whole
 from jesloo.errors import InputError
 from jesloo.files import toml
 from jesloo.files.run_tables import result_fields, run_table
-from jesloo.files.writing import as_csv, write_whole
+from jesloo.files.writing import as_csv
 from jesloo.records.journal import Journal
 from jesloo.records.runs import Run
 from jesloo.records.space import Space

@@ -10,6 +10,7 @@ from typing import cast
 
 from filelock import FileLock, Timeout
 
+from jesloo.disk import sync_file, sync_folder, uninterrupted
 from jesloo.errors import InputError
 from jesloo.records.events import Event
 
@@ -73,22 +74,27 @@ class Journal:
         """Add all the events, and wait until they are on disk; or add none, and raise."""
         lines = (json.dumps(event, ensure_ascii=False, allow_nan=False) + "\n" for event in events)
         # A lone surrogate, as in an undecodable file name, becomes the JSON escape for it.
-        data = memoryview("".join(lines).encode(errors="backslashreplace"))
-        with self.locked(), FileIO(self.file, "a+") as file:
+        data = "".join(lines).encode(errors="backslashreplace")
+        with self.locked(), uninterrupted(), FileIO(self.file, "a+") as file:
             end = self._mend(file)
             try:
-                while data:
-                    data = data[file.write(data) :]
-                os.fsync(file.fileno())
-            except BaseException:
-                file.truncate(end)
+                left = memoryview(data)
+                while left:
+                    left = left[file.write(left) :]
+                sync_file(file.fileno())
+            except BaseException as error:
+                # Whole lines stay through an interruption. Only a failed write takes them back.
+                if isinstance(error, OSError) or os.fstat(file.fileno()).st_size < end + len(data):
+                    file.truncate(end)
                 raise
         if end == 0:
-            _sync_folder(self.folder)
+            sync_folder(self.folder)
 
     def replay(self, apply: Callable[[Event], None]) -> None:
         """Pass on each event that is new since the last call. A torn last line is left out."""
-        size = self.file.stat().st_size
+        # NFS may answer `stat` from a cache that is a minute old. Opening the file renews it.
+        with self.file.open("rb") as file:
+            size = os.fstat(file.fileno()).st_size
         if size < self._offset:
             raise InputError(f"{self.file} has shrunk since it was read; open the study again")
         if size == self._offset:
@@ -99,6 +105,16 @@ class Journal:
             with self.file.open("rb") as file:
                 file.seek(self._offset)
                 lines = file.readlines()
+        with uninterrupted():  # Or an event could be applied, not counted, and applied again.
+            self._apply_lines(lines, apply)
+
+    def events(self) -> list[Event]:
+        """All of them, read afresh."""
+        events: list[Event] = []
+        Journal(self.folder).replay(events.append)
+        return events
+
+    def _apply_lines(self, lines: list[bytes], apply: Callable[[Event], None]) -> None:
         for index, line in enumerate(lines):
             event = _parse(line)
             if event is None and line.strip() and index == len(lines) - 1:
@@ -117,12 +133,6 @@ class Journal:
                 ) from None
             self._offset += len(line)
             self._lines += line.endswith(b"\n")
-
-    def events(self) -> list[Event]:
-        """All of them, read afresh."""
-        events: list[Event] = []
-        Journal(self.folder).replay(events.append)
-        return events
 
     def _mend(self, file: FileIO) -> int:
         """End the file with a whole line, and give its size. A torn one moves to `torn.txt`."""
@@ -148,13 +158,3 @@ def _parse(line: bytes) -> Event | None:
     except ValueError:
         return None
     return cast(Event, event) if isinstance(event, dict) else None
-
-
-def _sync_folder(folder: Path) -> None:
-    """Make a new file's name as durable as its content, on systems that can."""
-    with suppress(OSError):
-        handle = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(handle)
-        finally:
-            os.close(handle)

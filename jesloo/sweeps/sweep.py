@@ -11,9 +11,10 @@ from pathlib import Path
 import jax
 
 from jesloo.checks import positive
+from jesloo.disk import write_whole
 from jesloo.errors import InputError
 from jesloo.files import toml
-from jesloo.files.writing import as_csv, write_whole
+from jesloo.files.writing import as_csv
 from jesloo.simulators.executors import dask_client
 from jesloo.sweeps.chunks import COLUMNS, Chunk, Rows, bytes_per_campaign, run_chunk
 from jesloo.sweeps.grid import Group, Sweep

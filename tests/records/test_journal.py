@@ -3,6 +3,7 @@ import json
 import math
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -95,6 +96,48 @@ def test_a_full_disk_stops_the_study_names_the_result_and_loses_nothing(asked, m
     assert (asked.path / "journal.jsonl").read_bytes() == before
     asked.run(PAPER, steps=0)
     assert {run.status for run in asked.runs} == {"finished"}
+
+
+def test_two_hosts_give_no_id_twice_though_each_caches_the_journals_size(asked, monkeypatch):
+    other, real = jesloo.Study.open(asked.path), os.stat
+    cached = real(asked.path / "journal.jsonl")
+
+    def stale(path, **options):
+        return cached if str(path).endswith("journal.jsonl") else real(path, **options)
+
+    asked.add(1, [[0.1, 0.1]], [1.0])
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "stat", stale)
+        other.add(1, [[0.2, 0.2]], [2.0])
+    added = jesloo.Study.open(asked.path).runs[-2:]
+    assert [(run.id, run.y) for run in added] == [(9, 1.0), (10, 2.0)]
+
+
+@pytest.mark.parametrize("as_signal", [True, False])
+def test_ctrl_c_during_the_wait_for_the_disk_keeps_the_result(asked, monkeypatch, as_signal):
+    def interrupted(descriptor):
+        if not as_signal:
+            raise KeyboardInterrupt
+        signal.raise_signal(signal.SIGINT)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+        patch.setattr(os, "fsync", interrupted)
+        asked.tell(2, 0.25)
+    signal.signal(signal.SIGINT, before)
+    assert asked.runs[1].y == jesloo.Study.open(asked.path).runs[1].y == 0.25
+
+
+def test_a_mac_is_asked_to_empty_its_drives_cache(asked, monkeypatch):
+    import fcntl
+
+    commands = []
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "platform", "darwin")
+        patch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+        patch.setattr(fcntl, "fcntl", lambda descriptor, command: commands.append(command))
+        asked.tell(2, 0.25)
+    assert commands == [51]
 
 
 @pytest.mark.parametrize(
