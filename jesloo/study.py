@@ -224,6 +224,14 @@ class Study:
         """
         self._store.cancel([whole("id", id, 0)])
 
+    def withdraw(self, id: int) -> None:
+        """Take back a run's result, with its cost. The journal keeps both, and the withdrawal.
+
+        The id may then be told again. Until it is, an asked run is pending, so `run` makes it
+        anew. An added one is listed as failed, at no cost, and its place is not avoided.
+        """
+        self._store.withdraw([whole("id", id, 0)])
+
     def add(
         self,
         level: int,

@@ -27,6 +27,7 @@ from jesloo.study import Study
 ROWS_PER_WRITE = 4096
 
 File = Annotated[Path, typer.Argument(metavar="FILE", help="CSV, text or .xlsx; - for stdin.")]
+Ids = Annotated[list[int], typer.Argument(metavar="ID...", help="Runs' ids.")]
 Seeds = Annotated[bool, typer.Option("--seeds", help="Add a column with each run's seed.")]
 
 
@@ -84,12 +85,21 @@ def tell(
     console.print(f"Stored {news} results{others}. {len(store.ledger.pending)} runs are pending.")
 
 
-def cancel(
-    folder: Folder, ids: Annotated[list[int], typer.Argument(metavar="ID...", help="Runs' ids.")]
-) -> None:
+def cancel(folder: Folder, ids: Ids) -> None:
     """Give up pending runs, at no cost; or forget where failed ones were."""
     Store.open(folder).cancel(ids)
     console.print(f"Gave up {len(set(ids))} runs.")
+
+
+def withdraw(folder: Folder, ids: Ids) -> None:
+    """Take back wrong results. Their ids may then be told again."""
+    store = Store.open(folder)
+    before = list(store.ledger.runs)
+    store.withdraw(ids)
+    for run in (before[run_id - 1] for run_id in dict.fromkeys(ids)):
+        result = f"y = {run.y!r}" if run.status == "finished" else "the failure"
+        later = "It is pending again" if run.id in store.ledger.pending else "It no longer counts"
+        console.print(f"Withdrew {result} of run {run.id}. {later}.")
 
 
 def status(
@@ -154,7 +164,7 @@ def export(folder: Folder, seeds: Seeds = False) -> None:
     _print_rows(run_table(ledger.space, ledger.runs, result_fields(ledger.runs) + ["seed"] * seeds))
 
 
-COMMANDS = (init, ask, tell, cancel, status, predict, export)
+COMMANDS = (init, ask, tell, cancel, withdraw, status, predict, export)
 
 
 def _print_rows(rows: Iterable[Sequence[object]]) -> None:

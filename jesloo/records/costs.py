@@ -36,7 +36,7 @@ class CostModel:
         self._numbers = [level["cost"] for level in levels]
         self._functions = {at: cost for at, cost in enumerate(costs or []) if callable(cost)}
         self._lost = [level["cost_varies"] and costs is None for level in levels]
-        self._fits: dict[int, tuple[int, NDArray[np.float64] | None]] = {}
+        self._fits: dict[int, tuple[tuple[int, int], NDArray[np.float64] | None]] = {}
         self._range: dict[int, tuple[float, float]] = {}
 
     def of(self, level: int, x: NDArray[np.float64]) -> float:
@@ -76,14 +76,15 @@ class CostModel:
         ids = [] if level in self._functions else ledger.with_real_cost[level]
         if self._lost[level]:  # The costs that were planned are the function's own values.
             ids = [run.id for run in ledger.runs if run.level == level + 1 and not run.reason]
-        if level not in self._fits or self._fits[level][0] != len(ids):
+        version = (len(ids), ledger.withdrawals.total())
+        if level not in self._fits or self._fits[level][0] != version:
             if self._lost[level] and level not in self._fits:
                 logger.warning(
                     "Level %d's cost function is not in the folder, so its costs are estimated"
                     " from its runs. Repeat the call to Study, or jesloo run, to use it.",
                     level + 1,
                 )
-            self._fits[level] = (len(ids), self._fitted(level, ids[-MOST_LEARNT_FROM:]))
+            self._fits[level] = (version, self._fitted(level, ids[-MOST_LEARNT_FROM:]))
         return self._fits[level][1]
 
     def _fitted(self, level: int, ids: list[int]) -> NDArray[np.float64] | None:

@@ -13,6 +13,8 @@ class StudyEvent(TypedDict):
     event: Literal["study"]
     format: int
     jesloo: str
+    id: NotRequired[str]
+    """Tells this study's files from those of an earlier one in the same folder."""
     outputs: list[str]
     settings: Description
 
@@ -79,6 +81,20 @@ class CancelEvent(TypedDict):
     id: int
 
 
+class WithdrawEvent(TypedDict):
+    """A run's result is taken back."""
+
+    event: Literal["withdraw"]
+    id: int
+
+
+class UpgradeEvent(TypedDict):
+    """The lines after this one are of a later format than the first line gives."""
+
+    event: Literal["upgrade"]
+    format: int
+
+
 class FitEvent(TypedDict):
     """The warm starts that one fit leaves for the next."""
 
@@ -88,4 +104,14 @@ class FitEvent(TypedDict):
     """The leaves of the strategy's memory, as nested lists."""
 
 
-Event = StudyEvent | LimitsEvent | AskEvent | ResultEvent | AddEvent | CancelEvent | FitEvent
+Event = (
+    StudyEvent
+    | LimitsEvent
+    | AskEvent
+    | ResultEvent
+    | AddEvent
+    | CancelEvent
+    | WithdrawEvent
+    | UpgradeEvent
+    | FitEvent
+)

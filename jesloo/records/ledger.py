@@ -1,6 +1,7 @@
 """The state that a journal's events add up to: every run, and each level's design points."""
 
 import math
+from collections import Counter
 from dataclasses import replace
 from decimal import Decimal
 
@@ -20,10 +21,13 @@ class Ledger:
     def __init__(self, space: Space, noisy: list[bool]) -> None:
         self.space = space
         self.levels = levels = len(noisy)
-        self.noisy = noisy  # A level also becomes so when it is told a standard error.
+        self._declared_noisy = noisy
+        self.noisy = list(noisy)  # A level also becomes so when it is told a standard error.
         self.runs: list[Run] = []
         self.pending: dict[int, None] = {}  # An ordered set of ids.
         self.cancelled: set[int] = set()
+        self.added: set[int] = set()
+        self.withdrawals: Counter[int] = Counter()  # By id.
         self.spent = Decimal(0)
         self.committed = Decimal(0)  # Pending runs included.
         self.steps = 0
@@ -46,11 +50,14 @@ class Ledger:
             case "add":
                 run = AskedRun(id=event["id"], level=event["level"], planned=event["planned"])
                 self._ask(event["level"], event["x"], 0, [run])
+                self.added.add(event["id"])
                 self._settle(event)
             case "result":
                 self._settle(event)
             case "cancel":
                 self._cancel(self.run(event["id"]))
+            case "withdraw":
+                self._withdraw(self.run(event["id"]))
             case "fit":
                 self.fits = [*self.fits[-1:], event]
             case "limits":
@@ -67,6 +74,10 @@ class Ledger:
         """The level's runs at a point that have one of these statuses."""
         runs = (self.runs[run_id - 1] for run_id in self.ids[level].get(key, ()))
         return [run for run in runs if run.status in statuses]
+
+    def has_result(self, run: Run) -> bool:
+        """Whether a run has finished or failed, and has not been given up."""
+        return run.status != "pending" and run.id not in self.cancelled
 
     def spending(self) -> NDArray[np.float64]:
         """What each level's finished and failed runs have cost."""
@@ -144,12 +155,12 @@ class Ledger:
             self.ids[level].setdefault(key, []).append(run.id)
             self._add_point(level, key, run.x)
 
-    def _cancel(self, run: Run) -> None:
+    def _cancel(self, run: Run, reason: str = "it was given up") -> None:
         """Forget where the run was. If it was pending, it cost nothing."""
         if run.status == "finished" or run.id in self.cancelled:
             return
         if run.status == "pending":
-            self._end(replace(run, status="failed", cost=0.0, reason="it was given up"))
+            self._end(replace(run, status="failed", cost=0.0, reason=reason))
         self.cancelled.add(run.id)
         level, key = run.level - 1, self._keys[run.id - 1]
         self.ids[level][key].remove(run.id)
@@ -158,6 +169,27 @@ class Ledger:
             self.points[level].pop(key, None)
             if level and key in self.ids[level - 1]:  # Its partner now stands alone.
                 self._add_point(level - 1, key, run.x)
+
+    def _withdraw(self, run: Run) -> None:
+        """Undo a result. An asked run is pending again; nobody asked for an added one."""
+        if not self.has_result(run):
+            return
+        level, planned = run.level - 1, self._planned[run.id - 1]
+        waiting = replace(run, status="pending", y=math.nan, cost=planned, reason="", se=None)
+        self.runs[run.id - 1] = waiting
+        self.pending = dict.fromkeys(sorted([*self.pending, run.id]))
+        self.spent -= exact(run.cost)
+        self.committed += exact(planned) - exact(run.cost)
+        self.withdrawals[run.id] += 1
+        if run.id in self.with_real_cost[level]:
+            self.with_real_cost[level].remove(run.id)
+        if run.se:
+            others = (other.se for other in self.runs if other.level == run.level)
+            self.noisy[level] = self._declared_noisy[level] or any(others)
+        self.revision += 1
+        self.fits = []  # A wrong value may have led the warm starts astray.
+        if run.id in self.added:
+            self._cancel(waiting, "it was withdrawn")
 
     def _end(self, ended: Run) -> None:
         run, self.runs[ended.id - 1] = self.run(ended.id), ended

@@ -100,7 +100,7 @@ def _news(ledger: Ledger, results: Sequence[Result]) -> Iterable[tuple[Run | Non
         if run is not None and run.status == "finished":
             if result.id is not None and not _agree(result.y, run.y, 0):
                 told = f"has finished with y = {run.y}, so it cannot be {result.y}"
-                raise InputError(f"{_prefix(result)}run {run.id} {told}")
+                raise InputError(f"{_prefix(result)}run {run.id} {told}; withdraw it first")
             firsts[place] = Result(source=f"run {run.id}", y=run.y)
         first = firsts.setdefault(place, result)
         if finished and math.isfinite(first.y) and not _agree(result.y, first.y, scale):

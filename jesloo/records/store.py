@@ -1,23 +1,34 @@
 """A journal with its ledger. Each change is checked, then stored, and only then applied."""
 
+import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
+from uuid import uuid4
 
 from jesloo.errors import InputError
 from jesloo.records.cost_functions import Cost
 from jesloo.records.costs import CostModel
 from jesloo.records.description import Description, completed, differences
-from jesloo.records.events import CancelEvent, Event, LimitsEvent, StudyEvent
+from jesloo.records.events import (
+    CancelEvent,
+    Event,
+    LimitsEvent,
+    StudyEvent,
+    UpgradeEvent,
+    WithdrawEvent,
+)
 from jesloo.records.journal import Journal, MemoryJournal
 from jesloo.records.ledger import OUTPUT, Ledger
 from jesloo.records.results import Result, asked_run, ending_of, events_of
+from jesloo.records.runs import Run
 from jesloo.records.space import Space
 
-FORMAT = 1
+FORMAT = 2
 MOST_RUNS = 1_000_000
+TOKEN_LENGTH = 16
 
 Folder = str | PathLike[str]
 
@@ -47,6 +58,7 @@ class Store:
             event="study",
             format=FORMAT,
             jesloo=version("jesloo"),
+            id=uuid4().hex,
             outputs=[OUTPUT],
             settings=description,
         )
@@ -127,6 +139,22 @@ class Store:
                 if run.id not in self.ledger.cancelled:
                     events.append(CancelEvent(event="cancel", id=run.id))
 
+    def withdraw(self, ids: Iterable[int]) -> None:
+        """Take back the results of all of the runs, or of none."""
+        with self.writing() as events:
+            if self._format < FORMAT:
+                events.append(UpgradeEvent(event="upgrade", format=FORMAT))
+            for run in [asked_run(self.ledger, run_id) for run_id in dict.fromkeys(ids)]:
+                if not self.ledger.has_result(run):
+                    state = "is pending" if run.status == "pending" else "was given up or withdrawn"
+                    raise InputError(f"run {run.id} {state}, so it has no result to withdraw")
+                events.append(WithdrawEvent(event="withdraw", id=run.id))
+
+    def token(self, run: Run) -> str:
+        """Marks a run's files. Any other study or point, or a withdrawal, gives another."""
+        identity = (self._id, run.id, run.level, run.x.tolist(), self.ledger.withdrawals[run.id])
+        return hashlib.sha256(repr(identity).encode()).hexdigest()[:TOKEN_LENGTH]
+
     def set_limits(self, budget: float | None, steps: int | None) -> None:
         """Keep a config's limits, for the commands that are given no config."""
         with self.writing() as events:
@@ -134,19 +162,26 @@ class Store:
                 events.append(LimitsEvent(event="limits", budget=budget, steps=steps))
 
     def _apply(self, event: Event) -> None:
-        if self._started:
-            self.ledger.apply(event)
-        elif event["event"] == "study":
+        if not self._started:
+            if event["event"] != "study":
+                raise ValueError("it does not describe a study")
             self._start(event)
+        elif event["event"] == "upgrade":
+            self._take_format(event["format"])
         else:
-            raise ValueError("it does not describe a study")
+            self.ledger.apply(event)
+
+    def _take_format(self, number: int) -> None:
+        if number > FORMAT:
+            raise InputError(
+                f"{self.folder} holds a study of format {number}, and this jesloo reads up to"
+                f" format {FORMAT}; upgrade jesloo"
+            )
+        self._format = number
 
     def _start(self, head: StudyEvent) -> None:
-        if head["format"] > FORMAT:
-            raise InputError(
-                f"{self.folder} holds a study of format {head['format']}, and this jesloo"
-                f" reads up to format {FORMAT}; upgrade jesloo"
-            )
+        self._take_format(head["format"])
+        self._id = head.get("id", "")
         self.description = completed(head["settings"])
         levels = self.description["levels"]
         self.space, self.levels = Space(self.description["inputs"]), len(levels)

@@ -12,6 +12,7 @@ import pytest
 from oracles import PAPER, SQUARE
 
 import jesloo
+from jesloo.records.store import FORMAT
 
 RELEASE = Path(__file__).parents[1] / "data" / "release_0.1.0"
 OPTIONS = {"default": {}, "esloo": {"strategy": "esloo", "rho": 1.0}}
@@ -62,3 +63,30 @@ def test_the_command_that_made_a_study_goes_on_with_it(tmp_path):
     assert done.returncode == 0, done.stderr
     assert (folder / "runs.csv").read_text().startswith(before)
     assert jesloo.Study.open(folder).runs[-1].step == 3
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_a_stored_study_of_each_format_opens_whole_and_goes_on(version, tmp_path):
+    folder = shutil.copytree(RELEASE.parent / f"format_{version}", tmp_path / "copy")
+    study, expected = jesloo.Study.open(folder), json.loads((folder / "runs.json").read_text())
+    for run, stored in zip(study.runs, expected, strict=True):
+        found = vars(run) | {"x": run.x.tolist(), "y": None if math.isnan(run.y) else run.y}
+        assert {key: found[key] for key in stored} == stored
+    study.run(PAPER, steps=6)
+    assert (study.pending, study.runs[-1].step) == ([], 6)
+
+
+def test_a_withdrawal_from_format_one_only_adds_lines_and_says_the_new_format(tmp_path):
+    folder = shutil.copytree(RELEASE / "default", tmp_path / "study")
+    file = folder / "journal.jsonl"
+    before = file.read_text()
+    for run_id in (1, 2):
+        jesloo.Study.open(folder).withdraw(run_id)
+    assert list(map(json.loads, file.read_text().removeprefix(before).splitlines())) == [
+        {"event": "upgrade", "format": 2},
+        {"event": "withdraw", "id": 1},
+        {"event": "withdraw", "id": 2},
+    ]
+    file.write_text(file.read_text().replace('"upgrade", "format": 2', '"upgrade", "format": 99'))
+    with pytest.raises(jesloo.InputError, match=r"format 99.*upgrade"):
+        jesloo.Study.open(folder)

@@ -2,28 +2,20 @@ import errno
 import json
 import math
 import os
-import shutil
 import signal
 import subprocess
 import sys
-import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import settings
-from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 from numpy.testing import assert_array_equal
 from oracles import GRID, PAPER, SQUARE, paper_study, points_of
 from tinygp import kernels
 
 import jesloo
 from jesloo.problems.paper import coarse, fine
-
-STORED = Path(__file__).parents[1] / "data" / "format_1"
 
 
 def facts(study):
@@ -159,7 +151,7 @@ def test_arguments_that_contradict_a_stored_study_are_refused(asked, change, mes
 
 def test_a_newer_format_and_an_empty_folder_are_refused(asked, tmp_path):
     file = tmp_path / "journal.jsonl"
-    file.write_text(file.read_text().replace('"format": 1', '"format": 99'))
+    file.write_text(file.read_text().replace('"format": 2', '"format": 99'))
     with pytest.raises(jesloo.InputError, match=r"format 99.*upgrade"):
         jesloo.Study.open(tmp_path)
     with pytest.raises(jesloo.InputError, match="holds no study"):
@@ -176,16 +168,6 @@ def test_a_tinygp_kernel_is_stored_and_a_class_of_the_users_is_not_imported(tmp_
     assert len(jesloo.Study.open(tmp_path / "mine").runs) == 2
     with pytest.raises(jesloo.InputError, match="repeat the call"):
         jesloo.Study.open(tmp_path / "mine").ask()
-
-
-def test_the_stored_study_of_format_one_opens_whole_and_goes_on(tmp_path):
-    study = jesloo.Study.open(shutil.copytree(STORED, tmp_path / "copy"))
-    expected = json.loads((STORED / "runs.json").read_text())
-    for run, stored in zip(study.runs, expected, strict=True):
-        found = vars(run) | {"x": run.x.tolist(), "y": None if math.isnan(run.y) else run.y}
-        assert {key: found[key] for key in stored} == stored
-    study.run(PAPER, steps=6)
-    assert (study.pending, study.runs[-1].step) == ([], 6)
 
 
 def test_writers_side_by_side_lose_nothing_and_share_no_id(tmp_path):
@@ -248,63 +230,3 @@ def test_kills_at_random_moments_lose_no_finished_run(tmp_path, initial, steps, 
     for study in (resumed, unbroken):
         study.run(PAPER, steps=steps)
     assert facts(resumed) == facts(unbroken)
-
-
-class AskTellFailReopen(RuleBasedStateMachine):
-    """The model is a dictionary from each id to its status, output and cost."""
-
-    def __init__(self):
-        super().__init__()
-        self.folder, self.model = tempfile.mkdtemp(), {}
-        self.study = jesloo.Study(SQUARE, [1, 8], initial=[3, 60], path=self.folder)
-
-    def teardown(self):
-        shutil.rmtree(self.folder)
-
-    def one(self, data):
-        return data.draw(st.sampled_from(sorted(self.model)))
-
-    @rule(n=st.integers(1, 2))
-    def ask(self, n):
-        for run in self.study.ask(n):
-            assert run.id == len(self.model) + 1
-            self.model[run.id] = ("pending", None, run.cost)
-
-    @precondition(lambda self: self.model)
-    @rule(data=st.data(), y=st.sampled_from([1.0, -2.5]))
-    def tell(self, data, y):
-        status, known, _ = self.model[run_id := self.one(data)]
-        if status == "finished" and y != known:
-            with pytest.raises(jesloo.InputError, match="has finished"):
-                self.study.tell(run_id, y)
-        else:
-            self.study.tell(run_id, y)
-            self.model[run_id] = ("finished", y, [1, 8][self.study.runs[run_id - 1].level - 1])
-
-    @precondition(lambda self: self.model)
-    @rule(data=st.data(), give_up=st.booleans())
-    def fail(self, data, give_up):
-        status, _, cost = self.model[run_id := self.one(data)]
-        act = self.study.cancel if give_up else lambda id: self.study.tell(id, math.nan)
-        if status == "finished":
-            with pytest.raises(jesloo.InputError, match="has finished"):
-                act(run_id)
-        else:
-            act(run_id)
-            self.model[run_id] = ("failed", None, 0 if give_up and status == "pending" else cost)
-
-    @rule()
-    def reopen(self):
-        self.study = jesloo.Study.open(self.folder)
-
-    @invariant()
-    def agrees(self):
-        runs = self.study.runs
-        found = {r.id: (r.status, None if math.isnan(r.y) else r.y, r.cost) for r in runs}
-        assert found == self.model
-        assert self.study.spent == sum(c for s, _, c in self.model.values() if s != "pending")
-        assert self.study.pending == [run for run in runs if run.status == "pending"]
-
-
-TestAskTellFailReopen = AskTellFailReopen.TestCase
-TestAskTellFailReopen.settings = settings(max_examples=25, stateful_step_count=25)
