@@ -4,6 +4,7 @@ import difflib
 import importlib
 import inspect
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from numbers import Integral, Real
 from types import ModuleType
@@ -84,13 +85,26 @@ def level_costs(costs: object) -> list[Any]:
 
 
 def numbers(name: str, values: ArrayLike) -> NDArray[np.float64]:
-    """`values` as a new float64 array."""
+    """`values` as a new float64 array, with NaN for each one that is missing."""
     try:
-        if np.iscomplexobj(values):
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # Of masked entries.
+            plain = not isinstance(values, list | tuple | np.ma.MaskedArray)
+            array = np.ma.array(np.asarray(values) if plain else values)
+        if np.iscomplexobj(array):
             raise TypeError("they are complex")
-        return np.array(values, dtype=np.float64)
+        data = np.array(array.data)
+        if data.dtype == object:
+            data[np.vectorize(is_missing, otypes=[bool])(data)] = np.nan
+        data = data.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold only real numbers: {error}") from None
+    data[np.ma.getmaskarray(array)] = np.nan
+    return data
+
+
+def is_missing(value: object) -> bool:
+    """Whether it is None, a masked value of NumPy's, or pandas' NA."""
+    return value is None or np.ma.is_masked(value) or type(value).__name__ == "NAType"
 
 
 def outputs_at(points: NDArray[np.float64], y: ArrayLike) -> NDArray[np.float64]:

@@ -35,6 +35,7 @@ from jesloo.planning.loop import drive
 from jesloo.planning.planner import Planner
 from jesloo.records.cost_functions import Cost
 from jesloo.records.description import describe, settings_of
+from jesloo.records.named import in_order_of
 from jesloo.records.results import Result, asked_run
 from jesloo.records.runs import Run
 from jesloo.records.space import InputDescription, Space
@@ -248,9 +249,10 @@ class Study:
         With noise, runs at one point are replicates. `cost` and `se` are one value, or one each.
         """
         level = whole("level", level, 1, self._store.levels)
-        points = self._store.space.table("x", x, within_bounds=True)
-        outputs = outputs_at(points, y)
-        costs, errors = amounts("cost", cost, len(points)), amounts("se", se, len(points))
+        points = self._store.space.table("x", x, as_runs=True)
+        outputs = outputs_at(points, in_order_of(x, "y", y))
+        costs = amounts("cost", in_order_of(x, "cost", cost), len(points))
+        errors = amounts("se", in_order_of(x, "se", se), len(points))
         results = [
             Result(
                 source=f"x[{row}]",
@@ -382,8 +384,8 @@ class Study:
             return leave_one_out(self._fitter, None if level is None else index)
         if x is None or y is None:
             raise InputError("held-out runs need both x and y")
-        points = self._store.space.table("x", x, within_bounds=False)
-        return against_runs(self._fitter, points, outputs_at(points, y), index)
+        points = self._store.space.table("x", x, as_runs=False)
+        return against_runs(self._fitter, points, outputs_at(points, in_order_of(x, "y", y)), index)
 
     def levels(self) -> list[LevelWorth]:
         """Whether each level was worth its cost, the cheapest first."""
@@ -429,7 +431,7 @@ class Study:
         return summary_html(summary_of(self._store))
 
     def _points(self, points: ArrayLike) -> NDArray[np.float64]:
-        return self._store.space.table("points", points, within_bounds=False)
+        return self._store.space.table("points", points, as_runs=False)
 
     def _index(self, level: int | None) -> int:
         return level_index(level, self._store.levels)

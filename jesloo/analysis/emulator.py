@@ -9,11 +9,12 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from jesloo.analysis.prediction import noise_at, tails
-from jesloo.arrays import on_host
+from jesloo.arrays import as_array, on_host
 from jesloo.checks import level_index, whole
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.errors import InputError
 from jesloo.planning.fitter import Fitter
+from jesloo.records.named import named_columns
 
 
 @jax.tree_util.register_dataclass
@@ -22,8 +23,8 @@ class Emulator:
     """A fitted emulator in the user's units: a pytree that `jit`, `vmap` and `grad` can follow.
 
     Get one from `Study.emulator()`. Later runs do not change it. A point's last axis holds the
-    inputs in order; bounds are not checked, and an integer input may take any value. `level`
-    counts from 1, is the top by default, and cannot be traced.
+    inputs in order, unless it has names. Bounds are not checked, and an integer input may take any
+    value. `level` counts from 1, is the top by default, and cannot be traced.
     """
 
     _core: UnitEmulator
@@ -74,9 +75,17 @@ class Emulator:
         unit, shape = self._unit(x)
         return noise_at(self._core, unit, level_index(level, len(self._core.rho))).reshape(shape)
 
+    def _in_order(self, x: ArrayLike) -> ArrayLike:
+        """Points that have names, by those. They may be traced."""
+        if (columns := named_columns("x", x, self.names)) is not None:
+            return jnp.stack(jnp.broadcast_arrays(*map(as_array, columns)), axis=-1)
+        if isinstance(x, list) and x and named_columns("x", x[0], self.names) is not None:
+            return jnp.stack([self._in_order(row) for row in x])
+        return x
+
     def _unit(self, x: ArrayLike) -> tuple[Array, tuple[int, ...]]:
         _check_precision(self._dtype)
-        points = jnp.asarray(x, self._dtype)
+        points = jnp.asarray(self._in_order(x), self._dtype)
         if points.shape[-1:] != (len(self.names),):
             raise InputError(f"x has shape {points.shape}; its last axis must be {self.names}")
         values = points.reshape(-1, len(self.names))[:, np.array(self._columns)]

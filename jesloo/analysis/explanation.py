@@ -69,7 +69,7 @@ def explanation_of(store: Store, settings: Settings, number: int) -> Explanation
         best = space.from_unit(np.array(step.pick(*arguments).points))
 
     def at(points: ArrayLike) -> Parts:
-        unit = space.to_unit(space.table("points", points, within_bounds=False))
+        unit = space.to_unit(space.table("points", points, as_runs=False))
         names: list[str] = []
 
         def terms(chunk: Array) -> list[Array]:

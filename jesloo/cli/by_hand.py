@@ -147,7 +147,7 @@ def predict(
     study = Study.open(folder)
     space = Space(study.inputs)
     table = read_table(file, space, lambda columns: missing_inputs(space, columns))
-    points = table.points(space, np.arange(len(table.lines)), within_bounds=False)
+    points = table.points(space, np.arange(len(table.lines)), as_runs=False)
     mean, variance = study.predict(points, level)
     columns = {"mean": mean, "sd": np.sqrt(variance)}
     if noise:

@@ -60,7 +60,7 @@ def read_results(path: Path, ledger: Ledger, fresh: bool = False) -> tuple[list[
             raise InputError(f"{table.place(row)}: {error}") from None
         results[row] = result
         existing += [row] * (run is None)
-    points = table.points(space, np.array(existing, np.intp), within_bounds=True)
+    points = table.points(space, np.array(existing, np.intp), as_runs=True)
     for row, x in zip(existing, points, strict=True):
         results[row] = results[row]._replace(x=x)
     return list(results.values()), count - len(rows)
@@ -80,7 +80,7 @@ def read_held_out(path: Path, ledger: Ledger) -> tuple[NDArray[np.float64], NDAr
     if not usable.any():
         raise InputError(f"{path} has no finished run of level {ledger.levels}, the top")
     rows = np.flatnonzero(usable)
-    return table.points(space, rows, within_bounds=False), table.numbers["y"][rows]
+    return table.points(space, rows, as_runs=False), table.numbers["y"][rows]
 
 
 def _cell(table: Table, key: Key, row: int) -> float | None:

@@ -33,9 +33,7 @@ class Table(NamedTuple):
     def place(self, row: int) -> str:
         return f"{self.path}, line {self.lines[row]}"
 
-    def points(
-        self, space: Space, rows: NDArray[np.intp], within_bounds: bool
-    ) -> NDArray[np.float64]:
+    def points(self, space: Space, rows: NDArray[np.intp], as_runs: bool) -> NDArray[np.float64]:
         """Some rows' checked points. A fixed input needs no column."""
         points = np.empty((len(rows), len(space.inputs)))
         for index, entry in enumerate(space.inputs):
@@ -43,7 +41,7 @@ class Table(NamedTuple):
             if index in self.blank and (blank := self.blank[index][rows]).any():
                 raise InputError(f"{self.place(rows[blank.argmax()])}: {entry.name} is blank")
         try:
-            return space.table("x", points, within_bounds=within_bounds)
+            return space.table("x", points, as_runs=as_runs)
         except RowError as error:
             raise InputError(f"{self.place(rows[error.row])} {error.cause}") from None
 

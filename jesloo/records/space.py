@@ -13,6 +13,7 @@ from jesloo.checks import finite, numbers, suggestion
 from jesloo.criteria.repulsion import SAME_POINT
 from jesloo.design.constraints import Grid
 from jesloo.errors import InputError, RowError
+from jesloo.records.named import named_columns
 
 # A point may overshoot a bound by this share of it, as one that passed through float32 can.
 BOUND_SLACK = 1e-7
@@ -142,14 +143,14 @@ class Space:
         """Points of the unit cube, moved to where the integer inputs are whole."""
         return self.to_unit(self.from_unit(unit))
 
-    def table(self, name: str, points: Any, *, within_bounds: bool) -> NDArray[np.float64]:
-        """A user's points as an `(m, d)` array. A data frame's columns are matched by name."""
-        if hasattr(points, "columns"):
-            missing = [column for column in self.names if column not in points.columns]
-            if missing:
-                raise InputError(f"{name} has no column {missing[0]!r}; it needs {self.names}")
-            points = points[self.names]
-        table, width = numbers(name, points), len(self.names)
+    def table(self, name: str, points: Any, *, as_runs: bool) -> NDArray[np.float64]:
+        """A user's points as an `(m, d)` array. Whatever has names is matched by them.
+
+        Points `as_runs` are to be stored, and must be such as a simulator could have been given.
+        """
+        if isinstance(points, list | tuple) and named_columns(name, points, self.names) is None:
+            points = [self._in_order(name, row) for row in points]
+        table, width = numbers(name, self._in_order(name, points)), len(self.names)
         if table.ndim == 1 and (width == 1 or len(table) in (0, width)):
             table = table.reshape(-1, width)
         if table.ndim != 2 or table.shape[1] != width:
@@ -158,8 +159,17 @@ class Space:
                 f" columns {self.names}"
             )
         for column, entry in zip(table.T, self.inputs, strict=True):
-            _check_column(name, column, entry, within_bounds)
+            _check_column(name, column, entry, as_runs)
         return table
+
+    def _in_order(self, name: str, points: Any) -> Any:
+        if (columns := named_columns(name, points, self.names)) is None:
+            return points
+        arrays = [numbers(name, column) for column in columns]
+        try:
+            return np.stack(np.broadcast_arrays(*arrays), axis=-1)
+        except ValueError:
+            raise InputError(f"{name} has columns of different lengths") from None
 
     def _linear(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
         values = points[..., self._free]

@@ -5,12 +5,13 @@ import time
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jesloo.checks import takes
+from jesloo.checks import numbers, takes
 from jesloo.errors import InputError
 
 
@@ -79,12 +80,8 @@ def call(function: Callable[..., object], job: Job) -> Outcome:
 
 
 def as_output(y: Any) -> float:
-    """A simulator's result as a float. None, like NaN, marks a failed run."""
-    if y is None:
-        return math.nan
-    try:
-        if not isinstance(y, str | bytes) and not np.iscomplexobj(y):
-            return float(np.asarray(y).item())
-    except (TypeError, ValueError):
-        pass
+    """A simulator's result as a float. Any missing value gives NaN, which marks a failed run."""
+    with suppress(InputError):
+        if not isinstance(y, str | bytes) and (values := numbers("y", y)).size == 1:
+            return values.item()
     raise InputError(f"the result is {y!r:.80}; it must be one real number")
