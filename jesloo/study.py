@@ -247,6 +247,7 @@ class Study:
         They count towards the initial design and the budget. A run at the same point on the
         level below is the partner; where there is none, the emulator of that level stands in.
         With noise, runs at one point are replicates. `cost` and `se` are one value, or one each.
+        A run outside the bounds informs the fit, but does not count towards the initial design.
         """
         level = whole("level", level, 1, self._store.levels)
         points = self._store.space.table("x", x, as_runs=True)

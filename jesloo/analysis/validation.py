@@ -79,5 +79,5 @@ def leave_one_out(fitter: Fitter, level: int | None) -> Validation:
         )
     x, y = np.asarray(residuals.x[row])[kept], np.asarray(residuals.y[row])[kept]
     return Validation(
-        x=fitter.space.from_unit(x), y=y, mean=y + error[kept], sd=np.sqrt(variance[kept])
+        x=fitter.space.from_sites(x), y=y, mean=y + error[kept], sd=np.sqrt(variance[kept])
     )

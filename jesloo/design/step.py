@@ -124,6 +124,7 @@ def pick(
         sites, row = design.x[level], jax.tree.map(lambda part: part[level], criterion.levels)
         margins = criterion.prefers_repeat(level, x, sites, partial(score, level, row))
         usable = design.taken[level] & fits(sites) & ~explore
+        usable &= jnp.all((sites >= 0) & (sites <= 1), axis=1)  # An existing run may lie outside.
         usable &= True if constraints.failed is None else ~constraints.failed[level]
         best = jnp.argmax(jnp.where(usable, margins, -jnp.inf)).astype(jnp.int32)
         repeats = jnp.where(usable[best] & (margins[best] > 0), best, repeats)

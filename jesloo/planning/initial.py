@@ -37,13 +37,10 @@ class InitialDesign:
         self._key = key_of(store.seed)
 
     def missing(self) -> list[int]:
-        """How many points each level's initial design still lacks."""
-        ledger = self._ledger
+        """How many points each level's initial design still lacks. Only those inside count."""
         return [
-            int(max(min(wanted - len(points), self._space.size - len(ids)), 0))
-            for wanted, points, ids in zip(
-                self._settings.initial, ledger.points, ledger.ids, strict=True
-            )
+            int(max(min(wanted - len(self._ledger.inside(level)), self._ledger.unused(level)), 0))
+            for level, wanted in enumerate(self._settings.initial)
         ]
 
     def is_ready(self) -> bool:
@@ -138,7 +135,7 @@ class InitialDesign:
         shape = (self._settings.initial[level], self._space.dimension)
         points = np.asarray(latin_hypercube(self._key, level, *shape), np.float64)
         free = np.ones(len(points), bool)
-        for taken in self._ledger.points[level].values():
+        for taken in self._ledger.inside(level):
             free[np.where(free, np.sum((points - taken) ** 2, axis=1), np.inf).argmin()] = False
         return iter(points[free][:missing])
 

@@ -67,7 +67,7 @@ def _output(ledger: Ledger, level: int, key: bytes) -> float:
 
 
 def _unit(ledger: Ledger, level: int, key: bytes) -> NDArray[np.float64]:
-    return np.clip(ledger.space.to_unit(ledger.run(ledger.ids[level][key][0]).x), 0, 1)
+    return ledger.space.site(ledger.run(ledger.ids[level][key][0]).x)
 
 
 def _fold(ledger: Ledger, level: int, key: bytes) -> tuple[float, tuple[float, ...]]:

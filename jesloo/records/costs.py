@@ -42,7 +42,8 @@ class CostModel:
     def of(self, level: int, x: NDArray[np.float64]) -> float:
         """The cost to plan for a run."""
         if level in self._functions:
-            return cost_at(self._functions[level], x, level)
+            within = x if self._space.contains(x) else self._space.clipped(x)
+            return cost_at(self._functions[level], within, level)
         if (weights := self._weights(level)) is None:
             return self._numbers[level]
         unit = np.clip(self._space.to_unit(x), 0, 1)

@@ -39,6 +39,7 @@ class Ledger:
         self.points: list[dict[bytes, NDArray[np.float64]]] = [{} for _ in range(levels)]
         self.ids: list[dict[bytes, list[int]]] = [{} for _ in range(levels)]
         self.with_real_cost: list[list[int]] = [[] for _ in noisy]  # Finished, with a real cost.
+        self.outside: set[bytes] = set()  # The keys of points beyond the bounds.
         self._keys: list[bytes] = []
         self._planned: list[float] = []
 
@@ -88,7 +89,16 @@ class Ledger:
 
     def is_full(self, level: int) -> bool:
         """Whether a level with no noise has a run at every point of an integer grid."""
-        return not self.noisy[level] and len(self.ids[level]) >= self.space.size
+        return not self.noisy[level] and self.unused(level) <= 0
+
+    def unused(self, level: int) -> float:
+        """How many points within the bounds have no run on the level. It may be infinite."""
+        ids = self.ids[level]
+        return self.space.size - len(ids) + sum(key in ids for key in self.outside)
+
+    def inside(self, level: int) -> list[NDArray[np.float64]]:
+        """The level's design points that are within the bounds."""
+        return [point for key, point in self.points[level].items() if key not in self.outside]
 
     def is_exhausted(self) -> bool:
         """Whether the top level is full, so that nothing is left to learn."""
@@ -106,6 +116,8 @@ class Ledger:
         x = np.array([point[name] for name in self.space.names], np.float64)
         x.setflags(write=False)
         key = self.space.key(x)
+        if not self.space.contains(x):
+            self.outside.add(key)
         for entry in runs:
             if entry["id"] != len(self.runs) + 1 or not 1 <= entry["level"] <= self.levels:
                 raise ValueError(f"run {entry['id']} on level {entry['level']} is out of place")
@@ -132,7 +144,7 @@ class Ledger:
 
     def _add_point(self, level: int, key: bytes, x: NDArray[np.float64]) -> None:
         if key not in self.points[level]:
-            self.points[level][key] = np.clip(self.space.to_unit(x), 0, 1)
+            self.points[level][key] = self.space.site(x)
             self.revision += bool(self.at(level, key, "finished"))
 
     def _settle(self, event: ResultEvent | AddEvent) -> None:

@@ -17,6 +17,9 @@ from jesloo.records.named import named_columns
 
 # A point may overshoot a bound by this share of it, as one that passed through float32 can.
 BOUND_SLACK = 1e-7
+# An existing run may lie this many ranges outside an input's. Further out, the units are likely to
+# be wrong, and the run could say nothing of the space.
+FURTHEST = 10
 MOST_INPUTS = 200
 # Past this, float64 skips whole numbers.
 LARGEST_INTEGER = 2**53
@@ -113,6 +116,27 @@ class Space:
                     heapq.heappush(frontier, (gap, tuple(near)))
         return x
 
+    def contains(self, x: NDArray[np.float64]) -> bool:
+        """Whether a point is within the bounds, but for rounding."""
+        low = self._low - BOUND_SLACK * np.abs(self._low)
+        return bool(np.all((low <= x) & (x <= self._high + BOUND_SLACK * np.abs(self._high))))
+
+    def clipped(self, x: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The nearest point within the bounds."""
+        return np.clip(x, self._low, self._high)
+
+    def site(self, x: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Where the emulator has a run: on the unit cube, unless it is outside the bounds."""
+        return np.clip(self.to_unit(x), 0, 1) if self.contains(x) else self.to_unit(x)
+
+    def from_sites(self, sites: NDArray[np.floating]) -> NDArray[np.float64]:
+        """The inverse of `site`, for `(n, d)` sites."""
+        points, values = self.from_unit(sites), self._origin + self._width * sites
+        np.exp(values, out=values, where=self._log)
+        outside = (sites < 0) | (sites > 1)
+        points[:, self._free] = np.where(outside, values, points[:, self._free])
+        return np.where(self._integer, np.rint(points), points)
+
     def values(self, x: NDArray[np.float64]) -> list[float]:
         """A point as Python numbers, with an `int` for each integer input."""
         pairs = zip(x.tolist(), self.inputs, strict=True)
@@ -176,14 +200,21 @@ class Space:
         return np.log(values, out=values, where=self._log)
 
 
-def _check_column(name: str, values: NDArray[np.float64], entry: Input, within: bool) -> None:
-    low = entry.low - BOUND_SLACK * abs(entry.low)
-    high = entry.high + BOUND_SLACK * abs(entry.high)
+def _check_column(name: str, values: NDArray[np.float64], entry: Input, as_runs: bool) -> None:
+    reach = FURTHEST * (entry.high - entry.low) + BOUND_SLACK * abs(entry.high)
+    low, high = entry.low - reach, entry.high + reach
+    if entry.scale == "log":
+        with np.errstate(over="ignore"):
+            factor = np.float64(entry.high / entry.low) ** FURTHEST * (1 + BOUND_SLACK)
+            low, high = float(entry.low / factor), float(entry.high * factor)
+    far = f"its range is {entry.low} to {entry.high}; is it in the same units?"
+    if entry.low == entry.high:
+        far = f"it is fixed at {entry.low}"
     for wrong, cause in (
         (~np.isfinite(values), "it must be finite"),
         ((entry.scale == "log") & (values <= 0), "its scale is log"),
-        (within & ((values < low) | (values > high)), f"its range is {entry.low} to {entry.high}"),
-        (within & entry.integer & (values != np.rint(values)), "it is an integer input"),
+        (as_runs & ((values < low) | (values > high)), far),
+        (as_runs & entry.integer & (values != np.rint(values)), "it is an integer input"),
     ):
         if wrong.any():
             row = int(wrong.argmax())

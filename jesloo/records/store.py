@@ -1,12 +1,15 @@
 """A journal with its ledger. Each change is checked, then stored, and only then applied."""
 
 import hashlib
+import logging
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
 from uuid import uuid4
+
+import numpy as np
 
 from jesloo.errors import InputError
 from jesloo.records.cost_functions import Cost
@@ -25,6 +28,8 @@ from jesloo.records.ledger import OUTPUT, Ledger
 from jesloo.records.results import Result, asked_run, ending_of, events_of
 from jesloo.records.runs import Run
 from jesloo.records.space import Space
+
+logger = logging.getLogger("jesloo")
 
 FORMAT = 2
 MOST_RUNS = 1_000_000
@@ -122,6 +127,14 @@ class Store:
             events += events_of(self.ledger, results, self.cost_model)
             if len(self.ledger.runs) + sum(event["event"] == "add" for event in events) > MOST_RUNS:
                 raise InputError(f"that would pass the limit of {MOST_RUNS:,} runs in one study")
+        added = (event["x"].values() for event in events if event["event"] == "add")
+        if outside := sum(not self.space.contains(np.array(list(x), float)) for x in added):
+            logger.warning(
+                "%d of these runs %s outside the inputs' bounds. Such runs inform the fit, and new"
+                " points stay inside.",
+                outside,
+                "lies" if outside == 1 else "lie",
+            )
         return len(events)
 
     def finish(self, run_id: int, y: float, reason: str, seconds: float | None) -> None:

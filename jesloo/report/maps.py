@@ -29,22 +29,25 @@ def design(space: Space, runs: list[Run]) -> Figure:
         11, 4.6 if len(shown) == 2 else max(3.2, 1.2 + 0.13 * (levels + 1) * len(shown))
     )
     where, when = figure.subplots(1, 2, width_ratios=(5, 4))
-    x = np.reshape([run.x for run in runs], (-1, len(space.names)))
-    level = np.array([run.level for run in runs])
+    inside = [run for run in runs if space.contains(run.x)]
+    x = np.reshape([run.x for run in inside], (-1, len(space.names)))
+    level = np.array([run.level for run in inside])
     if len(shown) == 2:
         for side, entry in zip("xy", shown, strict=True):
             label(where, side, entry)
             where.set(**{f"{side}lim": (entry.low, entry.high)})
-        draw_points(where, runs, x[:, space.columns])
+        draw_points(where, inside, x[:, space.columns])
     else:
         height = np.arange(len(shown))[:, None] - (level - (levels + 1) / 2) / (levels + 1)
         places = np.column_stack([space.to_unit(x).T[: len(shown)].ravel(), height.ravel()])
-        draw_points(where, runs * len(shown), places)
+        draw_points(where, inside * len(shown), places)
         where.set_yticks(range(len(shown)), [name_of(entry.name) for entry in shown])
         where.set_xticks([0, 0.5, 1], ["Low", "Middle", "High"])
         where.set(xlim=(-0.02, 1.02), ylim=(len(shown) - 0.5, -0.5))
-    where.set_title("Where the runs are", pad=10)
-    draw_points(when, runs, np.column_stack([np.cumsum([run.cost for run in runs]), level]))
+    note = f" ({len(runs) - len(inside)} more are outside)" * (len(inside) < len(runs))
+    where.set_title(f"Where the runs are{note}", pad=10)
+    spent = np.cumsum([run.cost for run in runs])
+    draw_points(when, runs, np.column_stack([spent, [run.level for run in runs]]))
     when.set(xlabel="Total cost", ylabel="Level", ylim=(0.5, levels + 0.5))
     when.set_yticks(range(1, levels + 1))
     when.set_title("When they were bought", pad=10)
@@ -54,7 +57,7 @@ def design(space: Space, runs: list[Run]) -> Figure:
 
 def slices(space: Space, runs: list[Run], found: Slices) -> Figure:
     """The top level's mean and deviation with the design, over the inputs that move it most."""
-    runs = [run for run in runs if not run.partner]
+    runs = [run for run in runs if not run.partner and space.contains(run.x)]
     figure = _curve(space, runs, found) if isinstance(found, Curve) else _maps(space, runs, found)
     add_legend(figure, runs)
     return figure
@@ -76,7 +79,9 @@ def criterion(explanation: Explanation) -> Figure:
     figure = canvas(max(4 * len(fields), 8), 0.9 + 3.1 * len(explanation.scores))
     panels = figure.subplots(len(explanation.scores), len(fields), squeeze=False)
     for index, row in enumerate(panels):
-        runs = [run for run in explanation.earlier if run.level == index + 1]
+        runs = [
+            run for run in explanation.earlier if run.level == index + 1 and space.contains(run.x)
+        ]
         for axes, (name, field) in zip(row, fields.items(), strict=True):
             values, star = _floored(field[index]), chosen.x[space.columns[pair]]
             places = _places(space, pair, runs)
@@ -140,5 +145,5 @@ def _curve(space: Space, runs: list[Run], curve: Curve) -> Figure:
     label(axes, "x", space.varying[0])
     floor = np.min(curve.low)
     at = np.array([[run.x[column], run.y if run.status == "finished" else floor] for run in runs])
-    draw_points(axes, runs, at, numbered=True)
+    draw_points(axes, runs, at.reshape(-1, 2), numbered=True)
     return figure

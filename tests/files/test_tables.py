@@ -80,7 +80,7 @@ def test_a_workbook_reads_as_a_clean_table(tell, tmp_path):
     ("content", "message"),
     [
         (CLEAN + "3,1,1,1", "line 4: level is 3, but this study has 2 levels"),
-        (CLEAN + "1,1,2,1", "line 4 has k = 2.0, but its range"),
+        (CLEAN + "1,1,200,1", "line 4 has k = 200.0, but its range.*units"),
         (CLEAN + "1,1,,1", "line 4: k is blank"),
         (CLEAN + "1,1,1,1 W", "line 4: y is '1 W', which is not a number"),
         (CLEAN + "1,1,0,5,2,5", "line 4 has 6 cells.*decimal commas"),
