@@ -144,6 +144,10 @@ class Study:
     def _planner(self) -> Planner:
         return Planner(self._store, self._settings, self._fitter, self._initial_design)
 
+    def __getstate__(self) -> dict[str, object]:
+        """A copy fits for itself: JAX would unpickle this one's fit in whatever precision is on."""
+        return {key: value for key, value in vars(self).items() if key in ("_store", "_settings")}
+
     def __repr__(self) -> str:
         ledger = self._store.current()
         return (

@@ -38,6 +38,10 @@ class Emulator:
     def __repr__(self) -> str:
         return f"<Emulator of {list(self.names)} on {len(self._core.rho)} levels>"
 
+    def __getstate__(self) -> dict[str, object]:
+        """With NumPy's arrays, since JAX would unpickle its own in whatever precision is on."""
+        return dict(vars(jax.device_get(self)))
+
     def __call__(self, x: ArrayLike, level: int | None = None) -> Float[Array, "*m"]:
         """The mean at `(..., d)` points."""
         return self.predict(x, level)[0]

@@ -1,9 +1,11 @@
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import central_difference
+from oracles import central_difference, started
 
 import jesloo
 
@@ -87,3 +89,14 @@ def test_a_float32_emulator_works_without_float64(study):
     expected, variance = study.predict(x)
     assert mean.dtype == np.float32
     assert np.sqrt(np.mean((mean - expected) ** 2)) < np.sqrt(variance.mean())
+
+
+@pytest.mark.parametrize("strategy", ["loogain", "esloo"])
+def test_a_fitted_study_and_its_emulator_survive_pickling_with_float64_off(strategy):
+    study, points = started(strategy=strategy), [[0.2, 0.7]]
+    expected, pickled = study.predict(points), pickle.dumps((study, study.emulator()))
+    with jax.enable_x64(False):
+        copy, emulator = pickle.loads(pickled)
+        assert_allclose(copy.predict(points), expected, rtol=1e-9)
+        assert_allclose(copy.ask()[-1].x, study.ask()[-1].x)
+    assert_allclose(emulator.predict(np.array(points)), expected, rtol=1e-9)
