@@ -89,7 +89,7 @@ def numbers(name: str, values: ArrayLike) -> NDArray[np.float64]:
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # Of masked entries.
             plain = not isinstance(values, list | tuple | np.ma.MaskedArray)
-            array = np.ma.array(np.asarray(values) if plain else values)
+            array: NDArray[Any] = np.ma.array(np.asarray(values) if plain else values)
         if np.iscomplexobj(array):
             raise TypeError("they are complex")
         data = np.array(array.data)

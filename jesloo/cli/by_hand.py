@@ -80,7 +80,10 @@ def tell(
     store = Store.open(folder)
     results, blank = read_results(file, store.ledger, fresh)
     news = store.tell(results)
-    notes = {"known already": len(results) - news, "left out, as y is blank": blank}
+    notes = {
+        "known already": len(results) - news,
+        "left out, as y is blank or the run has not ended": blank,
+    }
     others = "".join(f"; {count} {note}" for note, count in notes.items() if count)
     console.print(f"Stored {news} results{others}. {len(store.ledger.pending)} runs are pending.")
 

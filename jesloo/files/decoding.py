@@ -1,13 +1,10 @@
 """Find the table in a user's file, whatever its encoding, separator and decoration."""
 
 import codecs
-import csv
 import io
 import re
 import sys
 import unicodedata
-import warnings
-import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import islice
@@ -15,6 +12,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jesloo.errors import InputError
+from jesloo.files.delimited import Rows, delimited_rows
+from jesloo.files.workbook import Workbook
 
 MOST_BYTES = 10**9
 HEADER_WITHIN = 100  # Lines.
@@ -30,8 +29,6 @@ CODE_PAGES = (
     *("cp949", "cp950", "mac_roman", "latin-1"),
 )
 RULE = re.compile(r"[-=+|_:\s]*")
-
-Rows = Iterator[tuple[int, list[str]]]
 
 
 class Sheet(NamedTuple):
@@ -51,11 +48,12 @@ def folded(name: str) -> str:
 def find_sheet(path: Path, lacks: Callable[[list[str]], Sequence[str]]) -> Sheet:
     """The table under the first row that `lacks` nothing. `-` is standard input."""
     raw = _bytes(path)
-    workbook = raw.startswith(b"PK\x03\x04")
+    workbook = Workbook(path, raw, MOST_BYTES) if raw.startswith(b"PK\x03\x04") else None
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old .xls workbook; save it as .xlsx or CSV")
     found, nearest = [], (sys.maxsize, ["anything"], list[str]())
-    for name, rows in _worksheets(path, raw) if workbook else _readings(path, raw):
+    for name, rows in workbook.sheets() if workbook else _readings(path, raw):
+        rows = _tidy(rows)
         for _, cells in islice(rows, HEADER_WITHIN):
             header = list(map(folded, cells))
             if header[0].startswith(("#", "%")):  # As numpy.savetxt writes it, or part of a name.
@@ -71,12 +69,14 @@ def find_sheet(path: Path, lacks: Callable[[list[str]], Sequence[str]]) -> Sheet
     if len(found) > 1:
         names = " and ".join(repr(sheet.separator) for sheet in found)
         raise InputError(f"{path} has a table on each of the sheets {names}; keep one, or save CSV")
+    hidden = " and ".join(map(repr, workbook.hidden)) if workbook else ""
+    hidden = hidden and f". Hidden sheets are not read: unhide {hidden} if the table is there"
     if not found and not nearest[2]:
-        raise InputError(f"{path} is empty")
+        raise InputError(f"{path} is empty{hidden}")
     if not found:
         raise InputError(
             f"{path} has no column {' or '.join(map(repr, nearest[1]))}; its header seems to be"
-            f" {', '.join(nearest[2])[:200]!r}"
+            f" {', '.join(nearest[2])[:200]!r}{hidden}"
         )
     return found[0]
 
@@ -109,43 +109,10 @@ def _readings(path: Path, raw: bytes) -> Iterator[tuple[str, Rows]]:
         # A byte that this encoding lacks spoils only its own cell, which may never be read.
         lines = partial(io.TextIOWrapper, encoding=encoding, errors="replace", newline="")
         for separator in ",;\t|":
-            yield separator, _tidy(_delimited(path, lines(io.BytesIO(raw)), separator))
+            yield separator, delimited_rows(path, lines(io.BytesIO(raw)), separator)
         for gap in (r"\s+", r"\s{2,}|\t"):
             numbered = enumerate(lines(io.BytesIO(raw)), start=1)
-            yield " ", _tidy((number, re.split(gap, line.strip())) for number, line in numbered)
-
-
-def _delimited(path: Path, lines: Iterable[str], separator: str) -> Rows:
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    try:
-        for cells in reader:
-            yield reader.line_num, cells
-    except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}: this is not a table ({error})") from None
-
-
-def _worksheets(path: Path, raw: bytes) -> Iterator[tuple[str, Rows]]:
-    import openpyxl  # Slow to import, and seldom needed.
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-            size = sum(entry.file_size for entry in archive.infolist())
-        if size <= MOST_BYTES:
-            with warnings.catch_warnings(action="ignore"):  # About styles and extensions.
-                book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-    except Exception as error:
-        raise InputError(f"{path} is not an .xlsx workbook ({error}); save it as CSV") from None
-    if size > MOST_BYTES:
-        raise InputError(f"{path} unpacks to over the limit of {MOST_BYTES // 10**6:,} MB")
-    for sheet in book.worksheets:
-        sheet.reset_dimensions()  # Some programs state a size that is too small.
-        rows = enumerate(sheet.iter_rows(values_only=True), start=1)
-        yield sheet.title, _tidy((number, list(map(_text, cells))) for number, cells in rows)
-
-
-def _text(value: object) -> str:
-    """A workbook's cell as text. An exponent keeps a number clear of any doubt about its mark."""
-    return "" if value is None else f"{value:.17e}" if isinstance(value, float) else str(value)
+            yield " ", ((number, re.split(gap, line.strip())) for number, line in numbered)
 
 
 def _tidy(rows: Rows) -> Rows:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from jesloo.checks import amount
 from jesloo.errors import InputError
+from jesloo.files.statuses import status_of
 from jesloo.files.table import Key, Table, missing_inputs, read_table
 from jesloo.records.ledger import Ledger
 from jesloo.records.results import Result, asked_run
@@ -39,8 +40,9 @@ def read_results(path: Path, ledger: Ledger, fresh: bool = False) -> tuple[list[
 
     table = read_table(path, space, lacks, ("id", "level", "y", "cost", "se"), ("status", "reason"))
     has_points, count = not lacks_point(table.numbers), len(table.lines)
-    failed = [word.lower() == "failed" for word in table.text.get("status", [""] * count)]
-    rows = np.flatnonzero(~table.blank["y"] | np.array(failed, bool))
+    statuses = _statuses(table)
+    failed = statuses == "failed"
+    rows = np.flatnonzero(~table.blank["y"] & (statuses == "finished") | failed)
 
     results, existing = {}, []
     for row in rows.tolist():
@@ -54,7 +56,7 @@ def read_results(path: Path, ledger: Ledger, fresh: bool = False) -> tuple[list[
                 cost=amount("cost", _cell(table, "cost", row)),
                 se=amount("se", _cell(table, "se", row)),
                 maybe_known=not fresh,
-                reason=table.text["reason"][row] if "reason" in table.text else "",
+                reason=_reason(table, row, bool(failed[row])),
             )
         except InputError as error:
             raise InputError(f"{table.place(row)}: {error}") from None
@@ -73,14 +75,29 @@ def read_held_out(path: Path, ledger: Ledger) -> tuple[NDArray[np.float64], NDAr
     def lacks(columns: dict[Key, int]) -> list[str]:
         return missing_inputs(space, columns) + ["y"] * ("y" not in columns)
 
-    table = read_table(path, space, lacks, ("level", "y"))
-    usable = ~table.blank["y"] & np.isfinite(table.numbers["y"])
+    table = read_table(path, space, lacks, ("level", "y"), ("status",))
+    usable = ~table.blank["y"] & np.isfinite(table.numbers["y"]) & (_statuses(table) == "finished")
     if "level" in table.numbers:
         usable &= table.numbers["level"] == ledger.levels
     if not usable.any():
         raise InputError(f"{path} has no finished run of level {ledger.levels}, the top")
     rows = np.flatnonzero(usable)
     return table.points(space, rows, as_runs=False), table.numbers["y"][rows]
+
+
+def _statuses(table: Table) -> NDArray[np.str_]:
+    statuses = []
+    for row, word in enumerate(table.text.get("status", [""] * len(table.lines))):
+        try:
+            statuses.append(status_of(word))
+        except InputError as error:
+            raise InputError(f"{table.place(row)}: {error}") from None
+    return np.array(statuses, str)
+
+
+def _reason(table: Table, row: int, failed: bool) -> str:
+    given = table.text["reason"][row] if "reason" in table.text else ""
+    return given or (f"its status was {table.text['status'][row]}" if failed else "")
 
 
 def _cell(table: Table, key: Key, row: int) -> float | None:

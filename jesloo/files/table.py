@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from jesloo.errors import InputError, RowError
 from jesloo.files.decoding import Sheet, find_sheet, folded
 from jesloo.files.numerals import local_number
+from jesloo.files.workbook import UNCOMPUTED
 from jesloo.records.space import Space
 
 # In jesloo's own tables these follow the inputs, which settles it when an input shares a name.
@@ -111,6 +112,11 @@ def _read(path: Path, sheet: Sheet, columns: dict[Key, int], text: Sequence[str]
             column.append(cells[columns[key]])
         for key, values in numbers.items():
             cell = cells[columns[key]]
+            if cell == UNCOMPUTED:
+                raise InputError(
+                    f"{path}, line {line}: {sheet.header[columns[key]]} is a formula with no stored"
+                    " value; open the workbook in a spreadsheet program and save it"
+                )
             value, mark = local_number(cell) if cell else (math.nan, "")
             if value is None or mark not in marks[key]:
                 place = f"{path}, line {line}: {sheet.header[columns[key]]} is {cell[:80]!r}"

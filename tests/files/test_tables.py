@@ -1,4 +1,7 @@
+import io
 import math
+import re
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -6,7 +9,7 @@ import pytest
 
 import jesloo
 from jesloo.files import decoding
-from jesloo.files.run_tables import read_results
+from jesloo.files.run_tables import read_held_out, read_results
 from jesloo.records.store import Store
 
 INPUTS = {"débit max": (0, 2000), "k": (0, 1)}
@@ -139,3 +142,80 @@ def test_a_file_past_the_limit_is_refused(tell, monkeypatch):
     monkeypatch.setattr(decoding, "MOST_BYTES", 20)
     with pytest.raises(jesloo.InputError, match="over the limit"):
         tell(CLEAN)
+
+
+@pytest.mark.parametrize("word", ["FAIL", "crashed", "TIMEOUT", "Out of memory", "CANCELLED+"])
+def test_a_status_that_says_failure_outweighs_the_output(tell, word):
+    runs = tell(f"id,y,status\n1,0,{word}\n2,5,OK\n3,0,running\n4,6,pending\n", ask=4)
+    assert [run.status for run in runs] == ["failed", "finished", "pending", "finished"]
+    assert word in runs[0].reason
+
+
+@pytest.mark.parametrize("word", ["dubious", "1"])
+def test_an_unknown_status_is_refused_with_its_line(tell, word):
+    with pytest.raises(jesloo.InputError, match=f"line 3: status is '{word}'"):
+        tell(f"id,y,status\n1,0,ok\n2,5,{word}\n", ask=2)
+
+
+def test_a_failed_run_is_not_held_out(tell, tmp_path):
+    tell("level,débit max,k,y,status\n2,3,0.5,0,crashed\n2,4,0.5,7,done\n")
+    ledger = Store.open(tmp_path / "study").ledger
+    assert read_held_out(tmp_path / "runs.csv", ledger)[1].tolist() == [7]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        'id,y,note\n1,4,"fine mesh\n2,5,\n3,6,ok\n',
+        'id,y,note\n1,4,"fine mesh\n2,5,"a, b"\n3,6,"',
+        'id,y\n1,4\n# see,"notes\n2,5\n# end of it"\n3,6\n',
+        '"Wing runs\nid,y\n1,4\n2,5\n3,6\n',
+        'id,note,y\n1,"two\nlines, quoted",4\n2,,5\n3,,6\n',
+    ],
+)
+def test_no_quote_hides_a_row(tell, content):
+    assert [run.y for run in tell(content, ask=3)] == [4, 5, 6]
+
+
+def test_two_stray_quotes_around_rows_are_refused_with_their_line(tell):
+    with pytest.raises(jesloo.InputError, match='line 2 has a "'):
+        tell('id,y,note\n1,4,"\n2,5,\n3,6,"\n', ask=3)
+
+
+def workbook(rows, edit=lambda xml: xml, hidden=False):
+    """The bytes of a workbook, after an edit to each of its sheets' XML."""
+    book, saved, edited = openpyxl.Workbook(), io.BytesIO(), io.BytesIO()
+    book.active.append(["Notes"])
+    sheet = book.create_sheet("old")
+    sheet.sheet_state = "hidden" if hidden else "visible"
+    for row in rows:
+        sheet.append(row)
+    book.save(saved)
+    with zipfile.ZipFile(saved) as before, zipfile.ZipFile(edited, "w") as after:
+        for name in before.namelist():
+            after.writestr(name, (edit if "sheet2" in name else bytes)(before.read(name)))
+    return edited.getvalue()
+
+
+def stored(value):
+    return lambda xml: re.sub(rb"<v ?/>|<v></v>", b"<v>%s</v>" % value, xml)
+
+
+FORMULA = [["id", "y"], [1, "=2*2"]]
+FAULTY = {
+    "Hidden sheets are not read: unhide 'old'": workbook([["id", "y"], [1, 4]], hidden=True),
+    "line 2: y is a formula with no stored value": workbook(FORMULA),
+    "y is a formula with no stored value": workbook(FORMULA, stored(b"0")),
+    "'old' is damaged or cut short": workbook([["id", "y"], [1, 4]], lambda xml: xml[:-150]),
+}
+
+
+@pytest.mark.parametrize("message", FAULTY)
+def test_a_faulty_workbook_is_refused_with_the_cause(tell, message):
+    with pytest.raises(jesloo.InputError, match=message):
+        tell(FAULTY[message], ask=1)
+
+
+def test_a_formula_is_read_by_its_value_and_needs_none_in_another_column(tell):
+    assert tell(workbook(FORMULA, stored(b"4")), ask=2)[0].y == 4
+    assert tell(workbook([["id", "y", "twice"], [2, 5, "=2*B2"]]))[1].y == 5
