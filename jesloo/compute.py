@@ -40,10 +40,19 @@ def computing(rows: int = 0, *, float64: bool = True) -> Iterator[None]:
 
 
 def in_chunks(
-    function: Callable[[Array], Array | Sequence[Array]], unit: NDArray[np.float64]
+    function: Callable[[Array], Array | Sequence[Array]],
+    points: NDArray[np.float64],
+    to_unit: Callable[[NDArray[np.float64]], NDArray[np.float64]] = np.asarray,
 ) -> NDArray[np.float64]:
-    """`function(unit)` as one NumPy array. Each array that it gives ends in the points' axis."""
-    pieces = np.split(unit, range(CHUNK, len(unit), CHUNK))
-    chunks = (np.pad(piece, ((0, CHUNK - len(piece)), (0, 0))) for piece in pieces)
-    parts = [np.asarray(jax.device_get(function(on_host(chunk)))) for chunk in chunks]
-    return np.concatenate(parts, axis=-1)[..., : len(unit)]
+    """`function(to_unit(points))` as one NumPy array, whose last axis is the points'."""
+
+    def at(piece: NDArray[np.float64]) -> NDArray[np.float64]:
+        chunk = np.pad(to_unit(piece), ((0, CHUNK - len(piece)), (0, 0)))
+        return np.asarray(jax.device_get(function(on_host(chunk))))[..., : len(piece)]
+
+    first = at(points[:CHUNK])
+    values = np.empty((*first.shape[:-1], len(points)))
+    values[..., :CHUNK] = first
+    for start in range(CHUNK, len(points), CHUNK):
+        values[..., start : start + CHUNK] = at(points[start : start + CHUNK])
+    return values

@@ -55,4 +55,4 @@ def _at(
 ) -> Floats:
     emulator = fitter.emulator()
     with fitter.computing():
-        return in_chunks(lambda unit: function(emulator, unit), fitter.space.to_unit(points))
+        return in_chunks(lambda unit: function(emulator, unit), points, fitter.space.to_unit)

@@ -31,7 +31,7 @@ def page_of(
         summary=summary_html(summary),
         verdicts=_too_early(summary) if found is None else _verdicts(found, held_out),
         validations={} if found is None else _validations(found, held_out),
-        levels=found and found.levels,
+        levels=[] if found is None else found.levels,
         sensitivity=found and found.sensitivity,
         explanation=found and found.explanation,
         pictures={name: _encoded(figure) for name, figure in figures.items()},
