@@ -1,0 +1,1 @@
+"""Where runs are sent: local threads and processes, Dask, or Slurm."""
