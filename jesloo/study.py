@@ -26,6 +26,7 @@ from jesloo.design.strategies import DEFAULT_STRATEGY
 from jesloo.design.strategy import AnyStrategy
 from jesloo.disk import write_whole
 from jesloo.errors import InputError
+from jesloo.executors.workers import Workers
 from jesloo.gp.model import Kernels, Means, Noises, Rho
 from jesloo.planning.dispatch import Dispatcher
 from jesloo.planning.fitter import Fitter
@@ -289,6 +290,7 @@ class Study:
 
         The limits are totals for the study, so a second call with a higher one goes on. A
         simulator that raises or gives no finite number makes a failed run, and the study goes on.
+        A run that is stopped, or loses its worker, stays pending and is tried again.
 
         Args:
             simulators: For each level, a function from a 1-D array to a number, or a `Command`.
@@ -316,8 +318,7 @@ class Study:
             self._store,
             self._initial_design,
             simulators=simulators,
-            executor=executor,
-            workers=workers,
+            workers=Workers(executor, workers),
             level_workers=level_workers,
             callback=callback,
         )

@@ -2,23 +2,27 @@
 
 import logging
 import math
-import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import CancelledError, Executor, Future
+from concurrent.futures import Future
 from functools import partial
 from queue import SimpleQueue
+from uuid import uuid4
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jesloo.checks import entries, whole
 from jesloo.errors import InputError
+from jesloo.executors.workers import Workers, outcome_of
 from jesloo.planning.initial import InitialDesign
+from jesloo.planning.interruptions import Interruptions
 from jesloo.records.runs import Run
 from jesloo.records.store import Store
-from jesloo.simulators.processes import stop_all
-from jesloo.simulators.simulator import Job, Outcome, Simulator, Solver, simulate
+from jesloo.simulators.attempts import recall
+from jesloo.simulators.function import Function
+from jesloo.simulators.processes import stop_runs
+from jesloo.simulators.simulator import Job, Outcome, Simulator, Solver
 
 logger = logging.getLogger("jesloo")
 
@@ -27,7 +31,7 @@ MOST_FAILURES_IN_A_ROW = 20
 
 
 class Dispatcher:
-    """A context in which runs are made. With no executor they are made here, one at a time."""
+    """A context in which runs are made."""
 
     def __init__(
         self,
@@ -35,32 +39,25 @@ class Dispatcher:
         initial_design: InitialDesign,
         *,
         simulators: Sequence[Simulator],
-        executor: Executor | None,
-        workers: int | None,
+        workers: Workers,
         level_workers: Sequence[int | None] | None,
         callback: Callable[[Run], object] | None,
     ) -> None:
-        levels = store.levels
-        if executor is not None and not callable(getattr(executor, "submit", None)):
-            raise InputError(f"executor is {executor!r}; use a concurrent.futures.Executor")
-        if executor is None and workers not in (None, 1):
-            raise InputError(f"workers is {workers!r}, but there is no executor; give one")
-        self._simulators = entries("simulators", simulators, levels)
-        for level, simulator in enumerate(self._simulators, start=1):
-            if isinstance(simulator, Solver):
-                simulator.check(store.space.names, local=executor is None)
-            elif not callable(simulator):
-                raise InputError(f"the simulator of level {level} is {simulator!r}; use a function")
-        limits = entries("level_workers", level_workers or [None] * levels, levels)
+        levels = enumerate(entries("simulators", simulators, store.levels), start=1)
+        self._solvers = [_as_solver(level, simulator) for level, simulator in levels]
+        for solver in self._solvers:
+            solver.check(store.space.names, local=workers.inline)
+        limits = entries("level_workers", level_workers or [None] * store.levels, store.levels)
         self._limits = [
             math.inf if limit is None else whole(f"workers on level {level}", limit, 1)
             for level, limit in enumerate(limits, start=1)
         ]
-        self._workers = None if workers is None else whole("workers", workers, 1)
         self._store, self._ledger, self._initial_design = store, store.ledger, initial_design
-        self._executor, self._callback = executor, callback
+        self._workers, self._callback, self._name = workers, callback, uuid4().hex
         self._running: dict[int, Future[Outcome]] = {}
-        self._ended: SimpleQueue[tuple[int, BaseException | None]] = SimpleQueue()
+        self._ended: SimpleQueue[tuple[int, Outcome | BaseException]] = SimpleQueue()
+        self._interruptions = Interruptions()
+        self._warnings = {""}
         self._failures = 0
 
     def __enter__(self) -> "Dispatcher":
@@ -74,61 +71,67 @@ class Dispatcher:
                 while self._running:
                     del self._running[self._ended.get()[0]]
         finally:
-            if self._running:
-                for future in self._running.values():
-                    future.cancel()
-                stop_all()
+            if error is not None:
+                stop_runs(self._name)
+            for future in self._running.values():
+                future.cancel()
+            self._workers.close()
             self._store.sync()
 
     @property
     def busy(self) -> bool:
         return bool(self._running)
 
+    def recover(self) -> None:
+        """Store the outcomes that an earlier driver's runs have left in their folders."""
+        found = []
+        for run in self._waiting():
+            if (outcome := recall(self._solvers[run.level - 1], self._job(run))) is not None:
+                self._keep(run.id, outcome)
+                found.append((run.id, outcome))
+        for run_id, outcome in found:
+            self._take_in(run_id, outcome)
+
     def launch(self) -> None:
         """Start the pending runs that there is room for, oldest first."""
-        ledger = self._store.current()
-        for run in map(ledger.run, list(ledger.pending)):
-            if self._executor is None:
-                if run.id in ledger.pending:  # Another process may have told it meanwhile.
-                    self._keep(run.id, simulate(self._simulators[run.level - 1], self._job(run)))
-                    self._announce(run.id)
-            elif run.id not in self._running and self._room(self._running)[run.level - 1]:
-                task = (simulate, self._simulators[run.level - 1], self._job(run))
-                future = self._running[run.id] = self._executor.submit(*task)
+        for run in self._waiting():
+            # Another process may have told it meanwhile.
+            if run.id in self._ledger.pending and self._room(self._running)[run.level - 1]:
+                future = self._workers.submit(self._solvers[run.level - 1], self._job(run))
+                self._running[run.id] = future
                 future.add_done_callback(partial(self._on_done, run.id))
+                if self._workers.inline:
+                    self.collect(wait=True)
+
+    def has_work(self) -> bool:
+        """Whether a pending run could be started. It raises if only those set aside are left."""
+        if self._waiting():
+            return True
+        self._interruptions.check_none_is_set_aside(self._ledger.pending)
+        return False
 
     def open_levels(self) -> NDArray[np.bool_]:
         """The levels on which a new run could start now."""
-        return self._room({*self._running, *self._ledger.pending})
+        return self._room({*self._running, *(run.id for run in self._waiting())})
 
     def collect(self, wait: bool) -> None:
         """Take in the runs that have ended, after waiting for one if asked to."""
         while wait or not self._ended.empty():
-            run_id, error = self._ended.get()
+            run_id, outcome = self._ended.get()
             wait = False
             del self._running[run_id]
-            if isinstance(error, OSError) or not isinstance(error, Exception | None):
-                raise error
-            if error is not None:
-                raise InputError(
-                    f"the executor could not make run {run_id}, which stays pending:"
-                    f" {type(error).__name__}: {error}. If its workers are processes, they must be"
-                    " able to pickle the simulator, so define it at the top of a module"
-                ) from error
-            self._announce(run_id)
+            if isinstance(outcome, BaseException):
+                raise outcome
+            self._take_in(run_id, outcome)
+
+    def _waiting(self) -> list[Run]:
+        ledger, aside = self._store.current(), self._interruptions.set_aside
+        return [ledger.run(i) for i in ledger.pending if i not in self._running and i not in aside]
 
     def _room(self, ids: Iterable[int]) -> NDArray[np.bool_]:
         counts = Counter(self._ledger.run(run_id).level - 1 for run_id in ids)
-        free = len(self._running) < self._capacity()
+        free = len(self._running) < self._workers.capacity()
         return np.array([free and counts[at] < limit for at, limit in enumerate(self._limits)])
-
-    def _capacity(self) -> int:
-        """The number of workers. The standard interface hides it, so known kinds are asked."""
-        if self._workers is not None or self._executor is None:
-            return self._workers or 1
-        if client := getattr(self._executor, "_client", None):  # Dask's, which may grow or shrink.
-            return max(sum(client.nthreads().values()), 1)
-        return getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1
 
     def _job(self, run: Run) -> Job:
         return Job(
@@ -138,24 +141,21 @@ class Dispatcher:
             folder=self._store.folder and self._store.folder / "runs",
             seed=run.seed,
             noisy=self._ledger.noisy[run.level - 1],
+            token=self._store.token(run),
+            driver=self._name,
+            remote=self._workers.remote,
         )
 
     def _on_done(self, run_id: int, future: Future[Outcome]) -> None:
         """Called in the executor's thread, so that a result need not wait for a pick to end."""
         try:
-            try:
-                outcome = future.result()
-            except CancelledError:
-                raise RuntimeError("it was cancelled") from None
-            except Exception as error:
-                if type(error).__name__ != "KilledWorker":
-                    raise
-                outcome = Outcome(math.nan, "every Dask worker that tried it died")
-            self._keep(run_id, outcome)
+            outcome = outcome_of(future, run_id)
+            if not outcome.interrupted:
+                self._keep(run_id, outcome)
         except BaseException as error:
             self._ended.put((run_id, error))
         else:
-            self._ended.put((run_id, None))
+            self._ended.put((run_id, outcome))
 
     def _keep(self, run_id: int, outcome: Outcome) -> None:
         try:
@@ -165,21 +165,33 @@ class Dispatcher:
             raise OSError(
                 error.errno,
                 f"{error.strerror}, so run {run_id} is still pending. Its result was"
-                f" {outcome.y!r}: tell the study that, or the run will be made again",
+                f" {outcome.y!r}: tell the study that, or the run may be made again",
             ) from None
 
-    def _announce(self, run_id: int) -> None:
+    def _take_in(self, run_id: int, outcome: Outcome) -> None:
         run = self._store.current().run(run_id)
+        if outcome.interrupted:
+            self._interruptions.note(run, outcome)
+            return
+        if outcome.warning not in self._warnings:
+            self._warnings.add(outcome.warning)
+            logger.warning("%s.", outcome.warning)
         self._failures = self._failures + 1 if run.status == "failed" else 0
         if run.status == "failed":
             logger.warning("Run %d on level %d failed: %s", run.id, run.level, run.reason)
         if self._callback is not None:
             self._callback(run)
         if run.status == "failed":
-            self._initial_design.check_not_all_failed(
-                run.level - 1
-            )  # Before any dearer run is made.
+            self._initial_design.check_not_all_failed(run.level - 1)  # Before any dearer run.
         if self._failures == MOST_FAILURES_IN_A_ROW:
             raise InputError(
                 f"{self._failures} runs in a row failed; run {run.id} because {run.reason}"
             )
+
+
+def _as_solver(level: int, simulator: Simulator) -> Solver:
+    if isinstance(simulator, Solver):
+        return simulator
+    if not callable(simulator):
+        raise InputError(f"the simulator of level {level} is {simulator!r}; use a function")
+    return Function(simulator)

@@ -31,6 +31,7 @@ def drive(
             for level in range(ledger.levels)
             for run in initial_design.runs_if_all_failed(level)
         )
+        dispatcher.recover()
         initial_design.check_budget(limits)
         while True:
             dispatcher.collect(wait=False)
@@ -47,6 +48,6 @@ def drive(
                 dispatcher.collect(wait=True)
             elif accurate:
                 return "accuracy"
-            elif not ledger.pending:
+            elif not dispatcher.has_work():
                 ending = "steps" if ledger.steps >= limits.steps else "budget"
                 return "exhausted" if ledger.is_exhausted() else ending

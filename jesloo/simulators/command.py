@@ -4,17 +4,22 @@ import math
 import os
 import re
 import shutil
-import subprocess
 import tempfile
-from collections.abc import Mapping, Sequence
-from itertools import count
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from jesloo.checks import positive, suggestion, whole
 from jesloo.errors import InputError
 from jesloo.files.numerals import plain_number
-from jesloo.simulators.processes import Child
+from jesloo.simulators.folders import EXIT, lock_file, read_record
+from jesloo.simulators.processes import Child, failure_of
 from jesloo.simulators.simulator import Job, Outcome, Solver
+from jesloo.simulators.staging import Staging, unlink_mirror
+from jesloo.simulators.supervisor import Exit, Order
 
 TAIL_BYTES = 2**16
 LONGEST_QUOTE = 200
@@ -30,10 +35,11 @@ class Command(Solver):
     Args:
         argv: The program and its arguments. `{name}` stands for that input's value, and `{id}`,
             `{level}` and `{seed}` for the run's. `{{name}}` gives `{name}` itself.
-        timeout: The seconds after which the program and all its children are killed.
+        timeout: The seconds after which the program and all its descendants are ended.
         retries: How many more attempts a failed run gets. It is charged once.
         base: The folder to which paths in `argv` are relative; by default the current one. An
-            argument is such a path if it names a file there, or a folder and has a slash.
+            argument is such a path if it names a file there, or a folder and has a slash. Each run
+            gets its own copy, unless it is a program, read-only or very large.
     """
 
     def __init__(
@@ -63,66 +69,93 @@ class Command(Solver):
                         f"the command has {{{name}}}, which is not an input;"
                         f" {suggestion(name, known)} Or double the braces to pass them on"
                     )
-        program = self._located(self._argv[0])
+        program = self._program(self._split(self._argv[0]))
         if local and "{" not in program and shutil.which(program) is None:
             cause = "is not executable; chmod +x it" if os.path.isfile(program) else "is not found"
             raise InputError(f"the command's program, {self._argv[0]}, {cause}")
 
-    def attempt(self, job: Job) -> Outcome:
-        if job.folder is not None:
-            return self._run(job, _new_folder(job.folder, job.id))
-        with tempfile.TemporaryDirectory(prefix="jesloo-", ignore_cleanup_errors=True) as folder:
-            return self._run(job, Path(folder))
+    def attempt(self, job: Job, folder: Path | None) -> Outcome:
+        if folder is not None:
+            return self._run(job, folder)
+        with tempfile.TemporaryDirectory(prefix="jesloo-", ignore_cleanup_errors=True) as scratch:
+            return self._run(job, Path(scratch).resolve())
+
+    def recover(self, job: Job, folder: Path) -> Outcome | None:
+        if (ending := read_record(job, folder / EXIT)) is None:
+            return None
+        unlink_mirror(self._base, folder)
+        return _outcome(ending, job, folder)
 
     def _run(self, job: Job, folder: Path) -> Outcome:
-        argv = self._filled({"id": job.id, "level": job.level, "seed": job.seed} | job.inputs)
-        output, errors = folder / "stdout.txt", folder / "stderr.txt"
-        with output.open("wb") as out, errors.open("wb") as err:
-            try:
-                child = Child(argv, cwd=folder, stdin=subprocess.DEVNULL, stdout=out, stderr=err)
-            except OSError as error:
-                return Outcome(math.nan, f"{argv[0]} did not start: {error.strerror}")
-        with child.working(self._timeout):
-            status = child.process.wait()
-        child.close()
-        if status:
-            said = _last_line(errors) or _last_line(output)
-            return Outcome(math.nan, child.ending(self._timeout) + (said and f", after {said!r}"))
-        line = _last_line(output)
-        if (y := plain_number(line)) is None:
-            cause = f"its last line, {line!r}, is not a number" if line else "it printed nothing"
-            return Outcome(math.nan, cause)
-        return Outcome(y)
+        program, *arguments = self._filled(job)
+        staging = Staging(self._base, folder, [part.path for part in arguments if part.path])
+        lock = lock_file(job, "attempt")
+        order = Order(
+            argv=[
+                self._program(program),
+                *(part.text + (part.path and staging.place(part.path)) for part in arguments),
+            ],
+            folder=str(folder),
+            record=str(folder / EXIT),
+            lock=None if lock is None else str(lock),
+            token=job.token,
+        )
+        try:
+            staging.make()
+            child = Child(order)
+            with child.working(job, self._timeout):
+                child.receive()
+        finally:
+            warning = staging.clear()
+        return _outcome(child.exit, job, folder)._replace(warning=warning)
 
-    def _filled(self, values: Mapping[str, object]) -> list[str]:
+    def _filled(self, job: Job) -> list["_Argument"]:
+        values = {"id": job.id, "level": job.level, "seed": job.seed} | job.inputs
         names = "|".join(map(re.escape, values))
         field = re.compile(rf"\{{(\{{(?:\w+|{names})\}})\}}|\{{({names})\}}")
 
-        def fill(argument: str) -> str:
+        def fill(argument: str) -> _Argument:
             filled = field.sub(lambda found: found[1] or repr(values[found[2]]), argument)
-            return filled if field.fullmatch(argument) else self._located(filled)
+            if not field.fullmatch(argument):
+                return self._split(filled)
+            if filled.startswith("-") and "e" in filled:  # Parsers take -1e-05 for an option.
+                filled = np.format_float_positional(float(filled), trim="0")
+            return _Argument(filled)
 
         return list(map(fill, self._argv))
 
-    def _located(self, argument: str) -> str:
-        """The argument with any path in it made absolute, as the program runs in another folder."""
+    def _split(self, argument: str) -> "_Argument":
         option = argument[: argument.find("=") + 1] if argument.startswith("-") else ""
         path = argument.removeprefix(option)
         full = os.path.join(self._base, path)
-        is_path = os.path.isfile(full) or ("/" in path and os.path.exists(full))
-        return option + full if is_path else argument
+        is_path = os.path.isfile(full) or ("/" in path and os.path.isdir(full))
+        return _Argument(option, path) if is_path else _Argument(argument)
+
+    def _program(self, argument: "_Argument") -> str:
+        return argument.text + (argument.path and os.path.join(self._base, argument.path))
 
 
-def _new_folder(parent: Path, run_id: int) -> Path:
-    """`ID`, or `ID.2` and so on: an earlier attempt's files are neither lost nor picked up."""
-    names = (f"{run_id}.{attempt}" if attempt > 1 else str(run_id) for attempt in count(1))
-    folder = next(parent / name for name in names if not (parent / name).exists())
-    folder.mkdir(parents=True)
-    return folder
+class _Argument(NamedTuple):
+    """Text, and then any path of something that exists. The program runs in another folder."""
+
+    text: str
+    path: str = ""
+
+
+def _outcome(ending: Exit, job: Job, folder: Path) -> Outcome:
+    line = _last_line(folder / "stdout.txt")
+    if (failure := failure_of(ending, job)) is not None:
+        said = "" if ending["reason"] else _last_line(folder / "stderr.txt") or line
+        return failure._replace(reason=failure.reason + (said and f", after {said!r}"))
+    if (y := plain_number(line)) is None:
+        cause = f"its last line, {line!r}, is not a number" if line else "it printed nothing"
+        return Outcome(math.nan, cause, ending["seconds"])
+    return Outcome(y, seconds=ending["seconds"])
 
 
 def _last_line(path: Path) -> str:
-    with path.open("rb") as file:
-        file.seek(max(path.stat().st_size - TAIL_BYTES, 0))
+    lines = []
+    with suppress(FileNotFoundError), path.open("rb") as file:
+        file.seek(max(os.fstat(file.fileno()).st_size - TAIL_BYTES, 0))
         lines = file.read().decode("utf-8-sig", errors="replace").strip().splitlines()
     return lines[-1].strip()[:LONGEST_QUOTE] if lines else ""

@@ -1,23 +1,17 @@
 """A config's `"module:name"` function as a simulator, here or in a process of its own."""
 
 import importlib
-import json
-import math
-import subprocess
+import pickle
 import sys
-import threading
-import weakref
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from jesloo.checks import suggestion
 from jesloo.errors import InputError
-from jesloo.simulators.processes import Child
-from jesloo.simulators.simulator import Job, Outcome, Solver, call
-
-# Each thread keeps a worker between runs, so that a model is imported once.
-_threads = threading.local()
+from jesloo.simulators.function import call, call_isolated
+from jesloo.simulators.simulator import Job, Outcome, Solver
 
 
 @dataclass(frozen=True)
@@ -38,42 +32,11 @@ class Imported(Solver):
         if local and not callable(self.function()):
             raise InputError(f"{self.place} is {self.reference!r}, which is not a function")
 
-    def attempt(self, job: Job) -> Outcome:
-        if not self.isolated and self.timeout is None:
+    def attempt(self, job: Job, folder: Path | None) -> Outcome:
+        if not (self.isolated or job.remote) and self.timeout is None:
             return call(self.function(), job)
-        worker = getattr(_threads, "worker", None)
-        if worker is None or worker.child.process.poll() is not None:
-            worker = _threads.worker = _Worker()
-        target = [self.place, self.reference, str(self.folder)]
-        # Importing is not the run's work, so the timeout waits for it.
-        answer = worker.request([target, None], None) and worker.request(
-            [target, job._replace(folder=None)], self.timeout
-        )
-        if answer:
-            return Outcome(*answer)
-        _threads.worker = None
-        return Outcome(math.nan, worker.child.ending(self.timeout))
-
-
-class _Worker:
-    """A process running `jesloo.simulators.worker`."""
-
-    def __init__(self) -> None:
-        argv = [sys.executable, "-P", "-m", "jesloo.simulators.worker"]
-        self.child = Child(argv, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-        weakref.finalize(self, self.child.close)
-
-    def request(self, message: Any, timeout: float | None) -> Any:
-        """The answer; None if the process has died."""
-        process: Any = self.child.process
-        with self.child.working(timeout):
-            try:
-                process.stdin.write(json.dumps(message).encode() + b"\n")
-                process.stdin.flush()
-            except BrokenPipeError:
-                return None
-            line = process.stdout.readline()
-        return json.loads(line) if line else None
+        loader = partial(import_object, self.place, self.reference, self.folder)
+        return call_isolated(pickle.dumps(loader), job, folder, self.timeout)
 
 
 def import_object(place: str, reference: str, folder: Path) -> Any:

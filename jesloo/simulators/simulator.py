@@ -1,17 +1,13 @@
-"""Make one run, wherever it has been sent, turning whatever goes wrong into a reason."""
+"""What a simulator is given, and what it gives back."""
 
 import math
-import time
-import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from jesloo.checks import numbers, takes
+from jesloo.checks import numbers
 from jesloo.errors import InputError
 
 
@@ -25,58 +21,51 @@ class Job(NamedTuple):
     """Where the runs' working folders go, if the study has a folder."""
     seed: int | None = None
     noisy: bool = False
+    token: str = ""
+    """Marks the files that say how this run ended. Those with another token are not its own."""
+    driver: str = ""
+    """Names the call of `Study.run` that sent it."""
+    remote: bool = False
+    """Whether it is on a cluster."""
 
 
 class Outcome(NamedTuple):
-    """An output; or NaN, and the reason if the simulator gave one."""
+    """What the simulator did, or else what happened to it."""
 
     y: float
+    """NaN unless it gave a result."""
     reason: str = ""
     seconds: float | None = None
+    interrupted: bool = False
+    """It was stopped, or lost its worker. That says nothing of its point, so the run is pending."""
+    would_recur: bool = False
+    """Of an interruption: there is no use in trying again until the user has mended something."""
+    warning: str = ""
+
+
+def interruption(reason: str, would_recur: bool = False) -> Outcome:
+    """The outcome of an attempt that was not let finish."""
+    return Outcome(math.nan, reason, interrupted=True, would_recur=would_recur)
 
 
 class Solver(ABC):
-    """A simulator that takes the whole job, not just its point."""
+    """One way to call a simulator. `attempts.simulate` adds retries, and keeps the outcome."""
 
-    retries: int
+    retries: int = 0
 
     @abstractmethod
-    def attempt(self, job: Job) -> Outcome:
-        """Try the run once."""
+    def attempt(self, job: Job, folder: Path | None) -> Outcome:
+        """Try the run once, in a new folder of its own if the study has one."""
+
+    def recover(self, job: Job, folder: Path) -> Outcome | None:
+        """The outcome of an attempt that ended with nobody left to keep it, if its files say."""
+        return None
 
     def check(self, names: list[str], local: bool) -> None:  # noqa: B027
         """Raise if every run with these inputs would fail. It is `local` if it runs here."""
 
 
 Simulator = Callable[..., object] | Solver
-
-
-def simulate(simulator: Simulator, job: Job) -> Outcome:
-    """Make the run, and time it."""
-    start = time.perf_counter()
-    if isinstance(simulator, Solver):
-        for _ in range(simulator.retries + 1):
-            if math.isfinite((outcome := simulator.attempt(job)).y):
-                break
-    else:
-        outcome = call(simulator, job)
-    return outcome._replace(seconds=float(f"{time.perf_counter() - start:.4g}"))
-
-
-def call(function: Callable[..., object], job: Job) -> Outcome:
-    """Call a user's function."""
-    # On a level with no noise, a default seed is what keeps the function deterministic.
-    seed = {"seed": job.seed} if takes(function, "seed", even_with_default=job.noisy) else {}
-    try:
-        y = function(np.array(list(job.inputs.values()), np.float64), **seed)
-    except (Exception, SystemExit) as error:
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        where = f"{Path(place.filename).name}, line {place.lineno}"
-        return Outcome(math.nan, f"it raised {type(error).__name__}: {error} ({where})")
-    try:
-        return Outcome(as_output(y), "it returned None" if y is None else "")
-    except InputError as error:
-        return Outcome(math.nan, str(error))
 
 
 def as_output(y: Any) -> float:

@@ -1,26 +1,62 @@
-"""The process in which an isolated function runs: a line of JSON in, and one out, for each run."""
+"""The process in which an isolated function runs. It answers each line with one of JSON."""
 
+import base64
 import json
 import os
+import pickle
 import sys
-from pathlib import Path
+from collections.abc import Callable
+from functools import lru_cache
 
-from jesloo.simulators.imported import import_object
-from jesloo.simulators.simulator import Job, Outcome, call
+from jesloo.checks import MOST_LEVELS
+from jesloo.errors import InputError
+from jesloo.simulators import folders
+from jesloo.simulators.function import call
+from jesloo.simulators.simulator import Outcome
+from jesloo.simulators.supervisor import locked
 
 
 def serve() -> None:
-    """Answer requests until they end. A request with no job only imports the function."""
+    """Answer requests until they end. The first line is the parent's `sys.path`."""
     # The function may read and print as it likes, so the messages move off the standard streams.
-    requests, answers = os.fdopen(os.dup(0)), os.fdopen(os.dup(1), "w")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    requests, answers = os.fdopen(os.dup(0)), os.dup(1)
+    nothing = os.open(os.devnull, os.O_RDWR)
+    os.dup2(nothing, 0)
     os.dup2(2, 1)
+    if sys.platform != "win32":  # A forked child that outlives a crash must not hold the pipe open.
+        os.register_at_fork(after_in_child=lambda: os.dup2(nothing, answers))
+    sys.path[:] = json.loads(requests.readline())
     for line in requests:
-        (place, reference, folder), job = json.loads(line)
-        function = import_object(place, reference, Path(folder))
-        outcome = Outcome(0.0) if job is None else call(function, Job(*job))
+        try:
+            answer = _answer(base64.b64decode(json.loads(line)))._asdict()
+        except InputError as error:
+            answer = {"mistake": str(error)}
         sys.stdout.flush()
-        print(json.dumps(outcome), file=answers, flush=True)
+        with open(answers, "w", closefd=False) as file:
+            print(json.dumps(answer), file=file)
+
+
+def _answer(request: bytes) -> Outcome:
+    """A request with no run only loads the function."""
+    loader, run = pickle.loads(request)
+    function = _loaded(loader)
+    if run is None:
+        return Outcome(0.0)
+    job, folder = run
+    with locked(folders.lock_file(job, "attempt")):
+        outcome = call(function, job)
+        folders.keep(outcome, job, folder)
+    return outcome
+
+
+@lru_cache(maxsize=MOST_LEVELS)
+def _loaded(loader: bytes) -> Callable[..., object]:
+    try:
+        return pickle.loads(loader)()
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"a worker could not load the simulator: {error!r}") from None
 
 
 if __name__ == "__main__":

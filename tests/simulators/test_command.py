@@ -1,17 +1,16 @@
 import os
 import signal
-import subprocess
 import sys
-import time
-from pathlib import Path
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from drivers import PYTHON, driver, eventually, have_ended
 
 import jesloo
+from jesloo.simulators.attempts import simulate
 from jesloo.simulators.imported import Imported
-from jesloo.simulators.simulator import Job, simulate
+from jesloo.simulators.simulator import Job
 
-PYTHON = [sys.executable, "-I", "-S", "-c"]
 # It leaves the ids of itself and of a child, and then both sleep.
 FAMILY = (
     "import os, time; child = os.fork()\n"
@@ -21,24 +20,7 @@ FAMILY = (
 
 
 def made(simulator, folder, **inputs):
-    return simulate(simulator, Job(7, 1, inputs, folder))
-
-
-def eventually(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-
-
-def have_ended(pids):
-    def has_ended(pid):
-        try:
-            return Path(f"/proc/{pid}/stat").read_text().split()[2] == "Z"
-        except OSError:
-            return True
-
-    return lambda: all(map(has_ended, pids.read_text().split()))
+    return simulate(simulator, Job(7, 1, inputs, folder and folder / "runs"))
 
 
 def test_inputs_reach_the_program_with_every_digit_and_through_no_shell(tmp_path):
@@ -49,7 +31,7 @@ def test_inputs_reach_the_program_with_every_digit_and_through_no_shell(tmp_path
     )
     k = "1.2345678901234568e-19"
     expected = [repr(float(k)), "--n=3", "$(echo 7);", "{k}", f'{{"k": {{"v": {float(k)}}}}}']
-    assert (tmp_path / "7" / "stdout.txt").read_text().splitlines()[0] == str(expected)
+    assert (tmp_path / "runs" / "7" / "stdout.txt").read_text().splitlines()[0] == str(expected)
 
 
 def test_paths_are_relative_to_the_base_though_the_program_runs_elsewhere(tmp_path):
@@ -76,13 +58,13 @@ def test_a_failure_has_its_reason(tmp_path, code, reason):
 def test_each_retry_has_a_clean_folder(tmp_path):
     code = "import os; open('f', 'x'); print(os.getcwd()[-3:] == '7.3' and 5)"
     assert made(jesloo.Command([*PYTHON, code], retries=4), tmp_path).y == 5
-    assert sorted(os.listdir(tmp_path)) == ["7", "7.2", "7.3"]
+    assert sorted(os.listdir(tmp_path / "runs")) == ["7", "7.2", "7.3"]
 
 
 def test_a_timeout_ends_the_whole_process_group(tmp_path):
     outcome = made(jesloo.Command([*PYTHON, FAMILY], timeout=2), tmp_path)
     assert outcome.reason == "it passed its timeout of 2 s"
-    eventually(have_ended(tmp_path / "7" / "pids"))
+    eventually(have_ended(tmp_path / "runs" / "7" / "pids"))
 
 
 @pytest.mark.parametrize(
@@ -95,18 +77,12 @@ def test_a_stopped_study_leaves_no_solver_behind_and_its_runs_pending(tmp_path, 
         "steps = 0\ninputs.x = [0, 1]\nexecutor.workers = 2\n"
         f"[[levels]]\ncost = 1\ncommand = ['{sys.executable}', 'solver.py']"
     )
-    # A test run in the background would otherwise pass on its deafness to Ctrl-C.
-    start = "import signal as s; s.signal(2, s.default_int_handler)\n"
-    start += "from jesloo.cli.main import main; main()"
-    command = [sys.executable, "-c", start, "run", "c.toml", "--out", "out"]
     pids = [tmp_path / "out" / "runs" / run / "pids" for run in "12"]
-    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as driver:
-        try:
-            eventually(lambda: all(path.exists() for path in pids))
-        finally:
-            driver.send_signal(sent)
-        assert "Traceback" not in driver.stderr.read()
-    assert driver.returncode == status
+    with driver(tmp_path, "c.toml") as process:
+        eventually(lambda: all(path.exists() for path in pids))
+        process.send_signal(sent)
+        assert process.wait() == status
+    assert "Traceback" not in (tmp_path / "log").read_text()
     for path in pids:
         eventually(have_ended(path))
     assert len(jesloo.Study.open(tmp_path / "out").pending) == 4
@@ -142,3 +118,98 @@ def test_a_function_with_a_timeout_may_print_hang_or_crash(tmp_path):
         "it passed its timeout of 1 s",
         "it exited with status 3",
     )
+
+
+def results_of(simulator, low=0, high=1, count=4, **options):
+    study = jesloo.Study({"a": (low, high)}, [1], initial=[count], **options)
+    with ThreadPoolExecutor(4) as pool:
+        study.run([simulator], steps=0, executor=pool)
+    return [run.y for run in study.runs], [run.x[0] for run in study.runs]
+
+
+@pytest.mark.parametrize(
+    ("argument", "written"),
+    [
+        ("result.txt", "name"),
+        ("--out=results/y.txt", "name[6:]"),
+        ("./results", "name + '/y.txt'"),
+        ("result.in", "name[:-2] + 'txt'"),
+    ],
+)
+def test_runs_never_write_to_one_file(tmp_path, argument, written):
+    base = tmp_path / "solver"
+    (base / "results").mkdir(parents=True)
+    old = [base / name for name in ("result.txt", "result.in", "results/y.txt")]
+    for path in old:
+        path.write_text("-1")
+    code = (
+        f"import sys, time; _, a, name = sys.argv; name = {written}\n"
+        "with open(name, 'w') as file: file.write(a)\n"
+        "time.sleep(0.3); print(open(name).read())"
+    )
+    command = jesloo.Command([*PYTHON, code, "{a}", argument], base=base)
+    found, expected = results_of(command, path=base / "study")
+    assert found == expected
+    assert [path.read_text() for path in old] == ["-1"] * 3
+    kept = (base / "study" / "runs" / "1").rglob("*.txt")
+    assert str(expected[0]) in [path.read_text() for path in kept if path.name != "stdout.txt"]
+
+
+def test_a_named_deck_still_finds_what_it_includes_and_a_script_its_own_folder(tmp_path):
+    base = tmp_path / "case"
+    base.mkdir()
+    for name, text in {"case/deck": "", "case/mesh": "4", "library": "2"}.items():
+        (tmp_path / name).write_text(text)
+    (base / "solve.py").write_text(
+        "import sys, pathlib; here = pathlib.Path(sys.argv[1]).resolve().parent\n"
+        "pathlib.Path(__file__).with_name('called').touch()\n"
+        "print((here / 'mesh').read_text() + (here / '../library').read_text())"
+    )
+    assert made(jesloo.Command([sys.executable, "solve.py", "deck"], base=base), tmp_path).y == 42
+    assert (base / "called").exists()
+    assert not any(path.is_dir() for path in (tmp_path / "runs" / "7").iterdir())
+
+
+def test_writing_to_a_file_named_by_its_absolute_path_is_pointed_out(tmp_path, caplog):
+    (tmp_path / "shared").touch()
+    code = "import sys; open(sys.argv[1], 'a').write('x'); print(1)"
+    results_of(jesloo.Command([*PYTHON, code, tmp_path / "shared"]))
+    assert (tmp_path / "shared").read_text() == "xxxx"
+    assert caplog.text.count("all runs share it") == 1
+
+
+def test_a_small_negative_number_is_not_taken_for_an_option():
+    code = (
+        "import argparse; parser = argparse.ArgumentParser(); parser.add_argument('--a')\n"
+        "print(parser.parse_args().a)"
+    )
+    found, expected = results_of(jesloo.Command([*PYTHON, code, "--a", "{a}"]), -9e-5, -1e-5)
+    assert found == expected
+
+
+@pytest.mark.parametrize("deaf", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_timeout_asks_descendants_in_any_group_to_end_and_then_kills_them(tmp_path, deaf):
+    code = (
+        "import os, signal, time\n"
+        "if os.fork(): time.sleep(120)\n"
+        "os.setsid()\n"
+        "if os.fork(): os._exit(0)\n"
+        f"signal.signal(15, lambda *_: open('asked', 'w') and {deaf} or os._exit(0))\n"
+        "with open('pids', 'w') as file: file.write(str(os.getpid()))\n"
+        "time.sleep(120)"
+    )
+    study = jesloo.Study({"a": (0, 1)}, [1], initial=[1], path=tmp_path)
+    with pytest.raises(jesloo.InputError, match="timeout of 2 s"):
+        study.run([jesloo.Command([*PYTHON, code], timeout=2)], steps=0)
+    assert (tmp_path / "runs" / "1" / "asked").exists()
+    assert have_ended(tmp_path / "runs" / "1" / "pids")()
+
+
+def test_a_function_that_crashes_and_leaves_a_forked_child_fails_its_run(tmp_path):
+    (tmp_path / "forks.py").write_text(
+        "import os, time\ndef f(x):\n    if not os.fork():\n        os.setsid(); time.sleep(300)\n"
+        "    os._exit(3)"
+    )
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(made, Imported("f", "forks:f", tmp_path, isolated=True), None, a=0)
+        assert future.result(60).reason == "it exited with status 3"

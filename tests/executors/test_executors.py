@@ -1,11 +1,15 @@
 import multiprocessing
 import os
+import signal
+import sys
 import threading
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from importlib import import_module
 
 import pytest
+from drivers import driver, eventually
 from oracles import PAPER, SQUARE, paper_study, points_of, started
 from scipy.spatial.distance import pdist
 
@@ -154,26 +158,75 @@ def test_a_crash_in_a_local_process_fails_only_its_own_run(tmp_path):
     assert "killed by signal 9" in failed.reason
 
 
-def test_dask_repeats_the_run_of_a_killed_worker(tmp_path):
+@pytest.fixture(scope="module")
+def cluster():
     from distributed import LocalCluster
 
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
-        executor = f'kind = "dask"\naddress = "{cluster.scheduler_address}"'
-        assert run_with(tmp_path, "on_dask", executor) == []
+        yield cluster
 
 
-@pytest.mark.slurm
-def test_slurm_jobs_make_the_runs_and_are_given_back(tmp_path):
-    options = 'memory = "1GB", walltime = "00:10:00", interface = "lo"'
-    executor = f'kind = "slurm"\nworkers = 2\noptions = {{ {options} }}'
-    assert run_with(tmp_path, "on_slurm", executor) == []
-    assert all(path.name[4:].isdigit() for path in tmp_path.glob("job-*"))
-    assert os.popen("squeue --noheader --states=running,pending").read() == ""
+def test_dask_repeats_the_run_of_a_killed_worker(tmp_path, cluster):
+    executor = f'kind = "dask"\naddress = "{cluster.scheduler_address}"'
+    assert run_with(tmp_path, "on_dask", executor) == []
 
 
-@pytest.mark.slurm
-def test_a_job_that_slurm_refuses_is_a_clear_error(tmp_path):
-    options = 'memory = "1GB", queue = "absent", interface = "lo"'
-    with pytest.raises(jesloo.InputError, match=r"(?s)Slurm refused.*partition"):
-        run_with(tmp_path, "refused", f'kind = "slurm"\nworkers = 1\noptions = {{ {options} }}')
+def test_on_dask_a_function_has_a_process_of_its_own_and_may_start_more(cluster):
+    def simulator(x):
+        import multiprocessing
+        import os
+
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            return pool.apply(abs, [-os.getpid()])
+
+    study = jesloo.Study({"x": (0, 1)}, [1], initial=[1])
+    with cluster.get_client() as client:
+        study.run([simulator], steps=0, executor=client.get_executor(pure=False))
+        assert study.runs[0].y > 0
+        assert study.runs[0].y not in client.run(os.getpid).values()
+
+
+def test_after_ctrl_c_on_dask_a_solver_that_went_on_is_not_run_again(tmp_path, cluster):
+    (tmp_path / "solver.py").write_text(
+        "import pathlib, time; here = pathlib.Path(__file__).parent\n"
+        "with open(here / 'starts', 'a') as file: file.write('x')\n"
+        "while not (here / 'go').exists(): time.sleep(0.02)\n"
+        "print(42)"
+    )
+    (tmp_path / "study.toml").write_text(
+        f'steps = 0\ninputs.x = [0, 1]\nexecutor = {{ kind = "dask", address ='
+        f' "{cluster.scheduler_address}" }}\n'
+        f"[[levels]]\ncost = 1\ninitial = 1\ncommand = ['{sys.executable}', 'solver.py']"
+    )
+    with driver(tmp_path) as process:
+        eventually((tmp_path / "starts").exists)
+        process.send_signal(signal.SIGINT)
+        assert process.wait() == 130
+    study = jesloo.Study.open(tmp_path / "out")
+    threading.Timer(0.5, (tmp_path / "go").touch).start()  # It is still at work on resuming.
+    study.run([jesloo.Command([sys.executable, "solver.py"], base=tmp_path)], steps=0)
+    assert (study.runs[0].y, (tmp_path / "starts").read_text()) == (42, "x")
+
+
+def test_a_crash_that_breaks_a_pool_fails_only_its_own_run(tmp_path, monkeypatch, caplog):
+    (tmp_path / "crashes.py").write_text(
+        "import os\ndef f(x): return os._exit(7) if x[0] > 0.5 else 1"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    study = jesloo.Study({"x": (0, 1)}, [1], initial=[2])
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        study.run([import_module("crashes").f], steps=0, executor=pool)
+    assert sorted(run.reason for run in study.runs) == ["", "it exited with status 7"]
+    assert "broke the pool" in caplog.text
+
+
+@pytest.mark.slow
+def test_a_pool_whose_processes_cannot_start_fails_no_run():
+    study = jesloo.Study({"x": (0, 1)}, [1], initial=[1])
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), os._exit, [1]) as pool,
+        pytest.raises(jesloo.InputError, match="die before they reach the simulator"),
+    ):
+        study.run([sum], steps=0, executor=pool)
+    assert study.spent == 0

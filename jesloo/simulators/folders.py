@@ -1,0 +1,70 @@
+"""A run's folders, one for each attempt, and the outcomes that are kept in them."""
+
+import json
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import count, takewhile
+from pathlib import Path
+from typing import Any
+
+from jesloo.disk import sync_folder, write_whole
+from jesloo.simulators.simulator import Job, Outcome
+
+# Named so that no solver's own file is taken for one.
+OUTCOME, EXIT = "jesloo-outcome.json", "jesloo-exit.json"
+LOCKS = ".locks"
+
+
+def used_folders(job: Job) -> list[Path]:
+    """Those of the attempts so far."""
+    return list(takewhile(Path.is_dir, _folders(job)))
+
+
+def new_folder(job: Job) -> Path | None:
+    """`ID`, or `ID.2` and so on: an earlier attempt's files are neither lost nor picked up."""
+    for folder in _folders(job):
+        with suppress(FileExistsError):
+            folder.mkdir()
+            sync_folder(folder.parent)
+            return folder
+    return None
+
+
+def lock_file(job: Job, holder: str) -> Path | None:
+    """The lock of whatever makes the `"run"`, or of the process that makes an `"attempt"`."""
+    return job.folder and job.folder.with_name(LOCKS) / f"{job.id}.{holder}"
+
+
+def keep(outcome: Outcome, job: Job, folder: Path | None) -> None:
+    """Write an outcome in its folder. If that fails, the journal may still take it."""
+    if folder is not None and not outcome.interrupted:
+        y = outcome.y if math.isfinite(outcome.y) else None
+        reason = outcome.reason or ("" if y is not None else f"its result was {outcome.y}")
+        record = {"token": job.token, "y": y, "reason": reason, "seconds": outcome.seconds}
+        with suppress(OSError):
+            write_whole(folder / OUTCOME, [json.dumps(record).encode()])
+
+
+def kept(job: Job, folder: Path) -> Outcome | None:
+    """What `keep` wrote for this job, if anything."""
+    if (record := read_record(job, folder / OUTCOME)) is None:
+        return None
+    y = math.nan if record["y"] is None else record["y"]
+    return Outcome(y, record["reason"], record["seconds"])
+
+
+def read_record(job: Job, path: Path) -> Any:
+    """A JSON file's content, if it is whole and has the job's token; otherwise None."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        os.scandir(path.parent).close()  # Or NFS may still remember that there was no such file.
+        if (record := json.loads(path.read_bytes()))["token"] == job.token:
+            return record
+    return None
+
+
+def _folders(job: Job) -> Iterator[Path]:
+    if job.folder is not None:
+        yield job.folder / str(job.id)
+        yield from (job.folder / f"{job.id}.{attempt}" for attempt in count(2))

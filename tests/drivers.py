@@ -1,0 +1,42 @@
+"""Start `jesloo run` in a process of its own, and watch what it and its solvers do."""
+
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+PYTHON = [sys.executable, "-I", "-S", "-c"]
+# A test run in the background would otherwise pass on its deafness to Ctrl-C.
+MAIN = (
+    "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+    "from jesloo.cli.main import main; main()"
+)
+
+
+@contextmanager
+def driver(folder, config="study.toml", out="out"):
+    """Its messages go to `log` in the folder."""
+    command = [sys.executable, "-c", MAIN, "run", config, "--out", out]
+    with (folder / "log").open("w") as log, subprocess.Popen(command, cwd=folder, stderr=log) as it:
+        try:
+            yield it
+        finally:
+            it.kill()
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def have_ended(pids):
+    def has_ended(pid):
+        try:
+            return Path(f"/proc/{pid}/stat").read_text().split()[2] == "Z"
+        except OSError:
+            return True
+
+    return lambda: all(map(has_ended, pids.read_text().split()))
