@@ -34,7 +34,6 @@ test-slow: $(READY)
 	$(BIN)/python -m pytest -n 2 -m slow
 
 test-slurm: $(READY)
-	$(BIN)/python -m pip install --quiet --editable '.[slurm]'
 	tests/with_slurm.sh $(BIN)/python -m pytest -m slurm
 
 test-peers: $(PEERS)

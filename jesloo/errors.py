@@ -1,5 +1,9 @@
 """The error for a mistake that the user can mend."""
 
+from contextlib import suppress
+from os import PathLike
+from pathlib import Path
+
 
 class InputError(ValueError):
     """A mistake in an argument, a config or a simulator. The message names the cause."""
@@ -14,3 +18,10 @@ class RowError(InputError):
 
     def __str__(self) -> str:
         return f"{self.name}[{self.row}] {self.cause}"
+
+
+def shown(path: str | PathLike[str]) -> str:
+    """A path for a message: relative to the working directory, if it is inside that."""
+    with suppress(OSError, ValueError):
+        return str(Path(path).relative_to(Path.cwd()))
+    return str(path)

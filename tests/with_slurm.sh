@@ -39,6 +39,7 @@ SlurmdParameters=config_overrides
 MailProg=/bin/true
 NodeName=localhost CPUs=4 RealMemory=8000
 PartitionName=main Nodes=ALL Default=YES
+PartitionName=long Nodes=ALL
 CONF
 
 mungekey --create --keyfile="$home/munge.key"

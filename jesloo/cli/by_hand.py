@@ -39,7 +39,7 @@ def init(
     """Create a study whose runs you make, or give one the config's new budget."""
     checked = toml.read(config, Config)
     with toml.naming(config):
-        study = checked.open_folder(config.parent, out, seed)
+        study = checked.open_folder(config.parent.resolve(), out.resolve(), seed)
     console.print(f"{out} holds a study of {len(study.runs)} runs. Next: jesloo ask, or tell.")
 
 

@@ -1,5 +1,7 @@
 """A study's config: its keys, and the study and simulators that they describe."""
 
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +10,14 @@ from pydantic import Field
 from jesloo.checks import entries, positive, whole
 from jesloo.design.strategies import DEFAULT_STRATEGY, parse_strategy
 from jesloo.errors import InputError
+from jesloo.executors.config import ExecutorConfig
 from jesloo.files.toml import Schema, naming
 from jesloo.planning.limits import Limits
 from jesloo.records.journal import Journal
 from jesloo.records.store import Store
 from jesloo.simulators.command import Command
-from jesloo.simulators.executors import ExecutorConfig
 from jesloo.simulators.imported import Imported, import_object
-from jesloo.simulators.simulator import Simulator, Solver
+from jesloo.simulators.simulator import Solver
 from jesloo.study import Study
 
 
@@ -29,6 +31,7 @@ class Level(Schema):
     timeout: float | None = None
     retries: int = 0
     workers: int | None = None
+    options: dict[str, object] | None = None
     initial: int | None = None
     kernel: str | None = None
     mean: str = "constant"
@@ -90,6 +93,11 @@ class Config(Schema):
             raise InputError("validation is 1, but an error over a range needs 2 runs or more")
         if self.executor is not None:
             self.executor.check()
+        for number, level in enumerate(self.levels, start=1):
+            if self.executor is not None and self.executor.kind == "slurm":
+                self.executor.job_options(number, level.options)
+            elif level.options is not None:
+                raise InputError(f'levels[{number}].options needs an executor of kind = "slurm"')
         return Study(
             self.inputs,
             [
@@ -134,11 +142,20 @@ class Config(Schema):
             "level_workers": [level.workers for level in self.levels],
         }
 
-    def simulators(self, folder: Path) -> list[Simulator]:
+    def started(
+        self, folder: Path, solvers: list[Solver]
+    ) -> AbstractContextManager[Executor | None]:
+        """The executor, if there is one."""
+        if self.executor is None:
+            return nullcontext()
+        options = [level.options for level in self.levels]
+        return self.executor.started(folder, list(zip(solvers, options, strict=True)))
+
+    def simulators(self, folder: Path) -> list[Solver]:
         """Each level's simulator, checked as far as it can be on this machine."""
         kind = self.executor and self.executor.kind
         simulators: list[Solver] = []
         for number, level in enumerate(self.levels, start=1):
             simulators.append(level.simulator(f"levels[{number}]", folder, kind == "processes"))
             simulators[-1].check(list(self.inputs), local=kind in (None, "processes"))
-        return list(simulators)
+        return simulators

@@ -14,7 +14,7 @@ from jesloo.cli.console import ConsoleHandler, console, progress_bar
 from jesloo.cli.machine import use_compilation_cache, use_every_core
 from jesloo.cli.new import new
 from jesloo.cli.report import report
-from jesloo.errors import InputError
+from jesloo.errors import InputError, shown
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -80,7 +80,7 @@ def sweep(
                 console.print(f"{done} of {total} campaigns")
 
         results = run_sweep(config, out, memory=memory, scheduler=scheduler, progress=show)
-    console.print(f"Wrote {results}")
+    console.print(f"Wrote {shown(results)}")
 
 
 def main() -> None:

@@ -4,7 +4,7 @@ import shlex
 import signal
 import sys
 from concurrent.futures import Executor
-from contextlib import nullcontext, redirect_stdout
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -16,14 +16,14 @@ from jesloo.cli.config import Config
 from jesloo.cli.console import console, progress_bar
 from jesloo.cli.report import HELD_OUT, stored_validation
 from jesloo.disk import write_whole
-from jesloo.errors import InputError
+from jesloo.errors import InputError, shown
 from jesloo.files import toml
 from jesloo.files.run_tables import result_fields, run_table
 from jesloo.files.writing import as_csv
 from jesloo.records.journal import Journal
 from jesloo.records.runs import Run
 from jesloo.records.space import Space
-from jesloo.simulators.simulator import Simulator
+from jesloo.simulators.simulator import Solver
 from jesloo.study import Study
 
 DOTS_PER_INCH = 130
@@ -38,20 +38,25 @@ ENDINGS = {
 
 def run_study(path: Path, out: Path, seed: int | None) -> None:
     """Run or resume the config's study, then write its table and pictures, and a summary."""
+    base, out = path.parent.resolve(), out.resolve()  # A model may change the working directory.
     config, table = toml.read(path, Config), out / "runs.csv"
     if table.exists() and not Journal(out).file.exists():
-        raise InputError(f"{table} is not a study's, and would be lost; choose another --out")
-    # Ending as Ctrl-C does gives a cluster its jobs back.
+        raise InputError(
+            f"{shown(table)} is not a study's, and would be lost; choose another --out"
+        )
+    # SIGTERM is a stop like Ctrl-C: runs stay pending, and the user is told how to go on.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with toml.naming(path), redirect_stdout(sys.stderr):
-        simulators = config.simulators(path.parent)
-        study = config.open_folder(path.parent, out, seed)
+        simulators = config.simulators(base)
+        study = config.open_folder(base, out, seed)
         try:
-            with config.executor.started(out) if config.executor else nullcontext() as executor:
+            with config.started(out, simulators) as executor:
                 ending = _run(study, config, simulators, executor)
                 validation = _validate(study, config, simulators[-1], executor, out)
         except KeyboardInterrupt:
-            console.print(f"Stopped. The finished runs are in {out}; the same command goes on.")
+            console.print(
+                f"Stopped. The finished runs are in {shown(out)}; the same command goes on."
+            )
             raise
 
     written = [table, out / "emulator.png"]
@@ -63,13 +68,11 @@ def run_study(path: Path, out: Path, seed: int | None) -> None:
         plots.validation(validation).savefig(written[-1], dpi=DOTS_PER_INCH)
     _summarise(study, ending, validation)
     for file in written:
-        console.print(f"Wrote {file}")
-    console.print(f"For the diagnostics: jesloo report {shlex.quote(str(out))}")
+        console.print(f"Wrote {shown(file)}")
+    console.print(f"For the diagnostics: jesloo report {shlex.quote(shown(out))}")
 
 
-def _run(
-    study: Study, config: Config, simulators: list[Simulator], executor: Executor | None
-) -> str:
+def _run(study: Study, config: Config, simulators: list[Solver], executor: Executor | None) -> str:
     bar = progress_bar()
     total = 1 if config.budget or config.steps else None
     task = bar.add_task("Sampling", total=total, detail="starting")
@@ -92,7 +95,7 @@ def _run(
 
 
 def _validate(
-    study: Study, config: Config, simulator: Simulator, executor: Executor | None, out: Path
+    study: Study, config: Config, simulator: Solver, executor: Executor | None, out: Path
 ) -> Validation | None:
     """Make the held-out runs. There is no verdict if fewer than two of them finish.
 

@@ -11,7 +11,7 @@ from uuid import uuid4
 
 import numpy as np
 
-from jesloo.errors import InputError
+from jesloo.errors import InputError, shown
 from jesloo.records.cost_functions import Cost
 from jesloo.records.costs import CostModel
 from jesloo.records.description import Description, completed, differences
@@ -72,8 +72,9 @@ class Store:
                 events.append(head)
         for place, stored, given in differences(store.description, description):
             raise InputError(
-                f"{place} is {given!r}, but the study in {path} has {stored!r}; put that back, or"
-                " use a new folder. To take the runs along, export them and tell the new study"
+                f"{place} is {given!r}, but the study in {shown(path or '')} has {stored!r}; put"
+                " that back, or use a new folder. To take the runs along, export them and tell the"
+                " new study"
             )
         return store
 

@@ -13,9 +13,9 @@ import jax
 from jesloo.checks import positive
 from jesloo.disk import write_whole
 from jesloo.errors import InputError
+from jesloo.executors.config import dask_client
 from jesloo.files import toml
 from jesloo.files.writing import as_csv
-from jesloo.simulators.executors import dask_client
 from jesloo.sweeps.chunks import COLUMNS, Chunk, Rows, bytes_per_campaign, run_chunk
 from jesloo.sweeps.grid import Group, Sweep
 
@@ -45,8 +45,9 @@ def run_sweep(
         scheduler: The address of a Dask scheduler whose workers should run the chunks.
         progress: Called with the campaigns done and their total, whenever that changes.
     """
-    sweep = toml.read(path, Sweep)
-    with toml.naming(path):
+    given, path, out = path, path.absolute(), out.absolute()  # A problem may change directory.
+    sweep = toml.read(given, Sweep)
+    with toml.naming(given):
         groups = sweep.groups(path.parent)
     shapes = [_chunk_shape(sweep, group, positive("memory", memory)) for group in groups]
     sizes = _open_folder(out, path, sweep, [size for size, _ in shapes])

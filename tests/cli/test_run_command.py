@@ -59,6 +59,19 @@ def test_run_writes_the_studys_runs_and_pictures(jesloo_run, tmp_path):
         assert (out / picture).read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_model_may_change_the_working_directory(jesloo_run, tmp_path):
+    (tmp_path / "elsewhere").mkdir()
+    model = (
+        "import os\nos.chdir('elsewhere')\ncoarse = lambda x: os.chdir(os.sep) or x[0]\n"
+        "fine = lambda x: x[0]"
+    )
+    config = CONFIG.replace("steps = 5", "steps = 0").replace("validation = 10", "")
+    done = jesloo_run("--out", "out", config=config, model=model)
+    assert done.returncode == 0, done.stderr
+    assert len(rows(tmp_path / "out" / "runs.csv")) == 17
+    assert list((tmp_path / "elsewhere").iterdir()) == []
+
+
 def test_a_mistake_exits_with_status_two_and_leaves_no_folder(jesloo_run, tmp_path):
     done = jesloo_run(config=CONFIG.replace("steps = 5", "budget = 10"))
     assert done.returncode == 2

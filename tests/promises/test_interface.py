@@ -10,8 +10,8 @@ import pytest
 
 from jesloo.cli.config import Config, Level
 from jesloo.design.strategies import parse_strategy
+from jesloo.executors.config import ExecutorConfig
 from jesloo.problems.catalogue import PROBLEMS
-from jesloo.simulators.executors import ExecutorConfig
 from jesloo.sweeps.grid import OwnProblem, Sweep
 
 RELEASE = Path(__file__).parents[1] / "data" / "release_0.1.0"
