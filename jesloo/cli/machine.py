@@ -1,9 +1,18 @@
 """JAX settings that suit a process of jesloo's own. Any that the user has made are kept."""
 
+import glob
 import os
+import re
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
+
+UNREADABLE = re.compile("Error reading persistent compilation cache entry for '([^']+)'")
 
 
 def use_compilation_cache() -> None:
@@ -17,6 +26,24 @@ def use_compilation_cache() -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    warnings.filterwarnings("always", UNREADABLE.pattern)
+    warnings.showwarning = partial(_replace_unreadable_entry, warnings.showwarning)
+
+
+def _replace_unreadable_entry(
+    show: Callable[..., None], message: Warning | str, *rest: Any
+) -> None:
+    """JAX warns of an entry that was cut short, and never writes over it. It does if it is gone."""
+    if found := UNREADABLE.match(str(message)):
+        with suppress(OSError):
+            folder = Path(jax.config.values["jax_compilation_cache_dir"])
+            # The warning names the function, and not which of its compiled forms is at fault.
+            entries = list(folder.glob(f"{glob.escape(found[1])}-*"))
+            for entry in entries:
+                entry.unlink(missing_ok=True)
+            if entries:
+                return
+    show(message, *rest)
 
 
 def use_every_core() -> None:
