@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from jesloo.records.runs import Run
 from jesloo.records.space import Input
+from jesloo.report.fonts import AnyScriptFigure
 
 MARKERS = "os^Dvp"
 COLOURS = ("#cfe8ff", "#ff9f1c", "#e71d36", "#2ec4b6", "#9b5de5", "#8d99ae")
@@ -28,7 +29,7 @@ LONGEST_NAME = 28
 
 def canvas(width: float, height: float) -> Figure:
     """A figure that needs no display."""
-    return Figure(figsize=(width, height), layout="constrained")
+    return AnyScriptFigure(figsize=(width, height), layout="constrained")
 
 
 def name_of(name: str) -> str:

@@ -2,7 +2,6 @@
 
 import base64
 import io
-import warnings
 from importlib.metadata import version
 
 from matplotlib.figure import Figure
@@ -90,7 +89,5 @@ def _figures(
 
 def _encoded(figure: Figure) -> str:
     file = io.BytesIO()
-    with warnings.catch_warnings():  # The page's tables show any name that the font cannot.
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(file, format="png", dpi=DOTS_PER_INCH)
+    figure.savefig(file, format="png", dpi=DOTS_PER_INCH)
     return base64.b64encode(file.getvalue()).decode()
