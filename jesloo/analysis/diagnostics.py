@@ -7,6 +7,7 @@ from typing import NamedTuple
 from jesloo.analysis.explanation import Explanation, explanation_of
 from jesloo.analysis.history import History, history_of
 from jesloo.analysis.levels import LevelWorth, levels_of
+from jesloo.analysis.outliers import Outlier, outliers_of
 from jesloo.analysis.prediction import interval, predict
 from jesloo.analysis.sensitivity import Sensitivity, sensitivity_of
 from jesloo.analysis.slices import Slices, slices_of
@@ -28,6 +29,7 @@ class Diagnostics(NamedTuple):
     """Of the top-level prediction."""
     loo_by_level: list[Validation]
     """Of what each level adds to the one below, if there are several."""
+    outliers: list[Outlier]
     explanation: Explanation | None
     """Of the last step."""
 
@@ -53,5 +55,8 @@ def diagnostics_of(store: Store, settings: Settings, fitter: Fitter) -> Diagnost
         ),
         loo=loo,
         loo_by_level=loo_by_level,
+        outliers=outliers_of(
+            store.space, ledger.runs, loo_by_level if top or loo is None else [loo]
+        ),
         explanation=explanation,
     )

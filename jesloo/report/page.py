@@ -49,7 +49,8 @@ def _too_early(summary: Summary) -> dict[str, list[str]]:
 
 def _verdicts(found: Diagnostics, held_out: Validation | None) -> dict[str, list[str]]:
     estimate = found.history.nrmse[-1]
-    return {
+    suspects = list(map(verdicts.outlier, found.outliers))
+    return ({"Is any result suspect?": suspects} if suspects else {}) | {
         ACCURATE: [verdicts.accuracy(estimate, found.loo, held_out)],
         "Which inputs matter?": [verdicts.inputs(found.sensitivity, estimate)],
         "Was each level worth its cost?": [level.reason for level in reversed(found.levels)],

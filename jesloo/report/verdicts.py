@@ -4,6 +4,7 @@ import numpy as np
 from scipy.stats import binom
 
 from jesloo.analysis.history import History
+from jesloo.analysis.outliers import Outlier
 from jesloo.analysis.sensitivity import Sensitivity
 from jesloo.analysis.validation import Validation
 from jesloo.emulators.accuracy import FEWEST_TOP_RESULTS
@@ -41,6 +42,16 @@ def accuracy(estimate: float, loo: Validation | None, held_out: Validation | Non
         return f"{text}, so they are too narrow: do not rely on them."
     return text + (
         ", which are too few to be sure of either figure." if count < FEW_POINTS else "."
+    )
+
+
+def outlier(found: Outlier) -> str:
+    """Is any result suspect?"""
+    run = found.run
+    return (
+        f"Run {run.id} on level {run.level} is an outlier: it gave {run.y:.6g}, where the others"
+        f" lie from {found.low:.3g} to {found.high:.3g}. If that is a mistake, take it back with"
+        f" jesloo withdraw DIR {run.id}, or study.withdraw({run.id})."
     )
 
 
