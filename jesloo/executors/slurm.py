@@ -199,6 +199,6 @@ def _loss(task: _Task, listed: list[Listed]) -> Outcome:
         return interruption(reason, would_recur=True)
     ending = f"its Slurm job ended{state and f' as {state}'} with no outcome"
     if not logs:
-        return interruption(f"{ending}, and no log; can the nodes write to {task.logs}?")
+        return interruption(f"{ending} or log, as when a node cannot write to {task.logs}")
     said = f", after {tail.splitlines()[-1][-200:]!r}" if tail else ""
     return interruption(f"{ending}{said}; its log is {logs[-1]}")

@@ -50,8 +50,8 @@ def list_jobs() -> list[Listed]:
 
 def submit(script: str, name: str, logs: Path, stem: str, *, trial: bool = False) -> None:
     """Queue a job whose log is `STEM-JOBID.log`. A `trial` only asks whether it would be taken."""
-    # In `--output`, a path's own percent signs would be patterns.
-    options = [f"--job-name={name}", f"--chdir={logs}", f"--output={stem}-%j.log"]
+    log = str(logs / stem).replace("%", "%%")  # Or a path's own percent signs would be patterns.
+    options = [f"--job-name={name}", f"--chdir={logs}", f"--output={log}-%j.log"]
     done = _run(["sbatch", *options, *["--test-only"] * trial], script)
     if done.returncode and PASSING.search(done.stderr):
         raise Unavailable(done.stderr.strip())

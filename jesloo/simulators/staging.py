@@ -104,7 +104,8 @@ def unlink_mirror(base: Path, folder: Path) -> None:
                 if entry.is_symlink():
                     entry.unlink()
                 elif name in files and entry.is_relative_to(top):
-                    if not (target := folder / entry.relative_to(top)).exists():
+                    target = folder / entry.relative_to(top)
+                    if not target.exists():
                         target.parent.mkdir(parents=True, exist_ok=True)
                         entry.rename(target)
         with suppress(OSError):
@@ -116,7 +117,7 @@ def _mirrored(folder: Path, path: Path) -> Path:
 
 
 def _root(base: Path, paths: Iterable[Path]) -> Path:
-    """Where the mirror's links begin: a little above all the files, for includes that start with `..`."""
+    """Where the links begin: a little above all the files, for includes that start with `..`."""
     root = Path(os.path.commonpath([base, *(path.parent for path in paths)]))
     with suppress(OSError):
         for _ in range(LEVELS_ABOVE):
