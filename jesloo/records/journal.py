@@ -2,6 +2,7 @@
 
 import json
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from io import FileIO
@@ -16,6 +17,8 @@ from jesloo.records.events import Event
 
 POLL_SECONDS = 0.005
 TAIL_BYTES = 2**14
+
+_holders: set[tuple[Path, int, int]] = set()  # Of journals' locks: the folder, process and thread.
 
 
 class MemoryJournal:
@@ -53,10 +56,20 @@ class Journal:
         self.file = self.folder / "journal.jsonl"
         self._offset = self._lines = 0
 
-    def locked(self) -> AbstractContextManager[object]:
+    @contextmanager
+    def locked(self) -> Iterator[None]:
         """Keep other writers out. The system frees the lock of a process that dies."""
-        lock = FileLock(self.folder / ".journal.lock", is_singleton=True)
-        return lock.acquire(poll_interval=POLL_SECONDS)
+        # Nesting is counted here, as filelock's shared locks can deadlock in some releases.
+        holder = (self.folder, os.getpid(), threading.get_ident())
+        if holder in _holders:
+            yield
+            return
+        with FileLock(self.folder / ".journal.lock").acquire(poll_interval=POLL_SECONDS):
+            try:
+                _holders.add(holder)
+                yield
+            finally:
+                _holders.discard(holder)
 
     @contextmanager
     def driving(self) -> Iterator[None]:
