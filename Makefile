@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PEERS := $(VENV)/.peers
 
-.PHONY: demo docs test test-slow test-slurm test-peers lint figures speed accuracy durability noise
+.PHONY: demo docs test test-slow test-slurm test-peers test-oldest kills lint figures speed accuracy durability noise
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -39,6 +39,13 @@ test-slurm: $(READY)
 test-peers: $(PEERS)
 	$(BIN)/python -m pytest -m peer
 
+test-oldest:
+	$(PYTHON) -m venv --clear $(VENV)-oldest
+	$(PYTHON) tests/oldest.py >$(VENV)-oldest/constraints.txt
+	$(VENV)-oldest/bin/python -m pip install --quiet --constraint $(VENV)-oldest/constraints.txt \
+		--editable '.[dask,fem]' hypothesis pandas pytest pytest-xdist
+	$(VENV)-oldest/bin/python -m pytest -n 2 --dist loadfile
+
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -58,6 +65,9 @@ accuracy: $(PEERS)
 
 durability: $(READY)
 	$(BIN)/python experiments/durability.py
+
+kills: $(READY)
+	$(BIN)/python experiments/kills.py
 
 noise: $(READY)
 	$(BIN)/python experiments/open_problems.py
