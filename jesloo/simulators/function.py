@@ -4,6 +4,7 @@ import base64
 import math
 import os
 import pickle
+import signal
 import sys
 import threading
 import time
@@ -51,6 +52,8 @@ def call(function: Callable[..., object], job: Job) -> Outcome:
     try:
         y = function(np.array(list(job.inputs.values()), np.float64), **seed)
     except (Exception, SystemExit) as error:
+        if _is_from_a_stop(error):
+            raise
         place = traceback.extract_tb(error.__traceback__)[-1]
         where = f"{Path(place.filename).name}, line {place.lineno}"
         outcome = Outcome(math.nan, f"it raised {type(error).__name__}: {error} ({where})")
@@ -97,6 +100,13 @@ class _Worker:
         if answer is not None and "mistake" in answer:
             raise InputError(answer["mistake"])
         return None if answer is None else Outcome(**answer)
+
+
+def _is_from_a_stop(error: BaseException) -> bool:
+    """Whether a script's own handler raised it, as one that calls `sys.exit` on SIGTERM does."""
+    handlers = (signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT))
+    codes = [getattr(handler, "__code__", None) for handler in handlers]
+    return any(frame.f_code in codes for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
 def _returned(y: object) -> Outcome:

@@ -100,3 +100,14 @@ def test_a_run_that_is_always_stopped_is_set_aside_and_the_others_are_made(tmp_p
         study.run([jesloo.Command([*PYTHON, code, "{id}"])], steps=0)
     assert [run.status for run in study.runs] == ["finished", "pending", "finished", "finished"]
     assert study.spent == 3
+
+
+def test_a_scripts_own_exit_on_sigterm_is_not_the_simulators_failure():
+    study = jesloo.Study(LINE, [1])
+    before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    try:
+        with pytest.raises(SystemExit):
+            study.run([lambda x: signal.raise_signal(signal.SIGTERM)], steps=0)
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    assert study.pending == study.runs
