@@ -10,6 +10,8 @@ GROUPED = re.compile(r"([-+]?[1-9]\d{0,2})((?:([ .,'])\d{3})(?:\3\d{3})*)(?:([.,
 # `1,234` and `1.234`: a decimal mark, or a mark between thousands.
 AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+# East Asian keyboards type full-width forms, which lie at a fixed distance from ASCII's.
+TYPOGRAPHY |= {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 
 
 def plain_number(text: str) -> float | None:

@@ -1,6 +1,7 @@
 """What the words in a table's `status` column say of a run."""
 
 import re
+import unicodedata
 from typing import Literal
 
 from jesloo.errors import InputError
@@ -26,7 +27,7 @@ MEANINGS = {word: status for status, words in WORDS.items() for word in words.sp
 
 def status_of(text: str) -> Status:
     """A blank leaves it to the output."""
-    word = re.sub(r"[\s_.!+-]", "", text.casefold()) or "finished"
+    word = re.sub(r"[\s_.!+-]", "", unicodedata.normalize("NFKC", text).casefold()) or "finished"
     if word not in MEANINGS:
         raise InputError(
             f'status is {text[:80]!r}, which is not a known word; use "finished", "failed" or'

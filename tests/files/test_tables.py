@@ -59,6 +59,7 @@ SAVED = {encoding: CLEAN.replace("\n", "\r\n").encode(encoding) for encoding in 
     "decomposed accent": CLEAN.replace("é", "e\u0301"),
     "other columns": ',y,n,k,débit max,level\n0,-2.25,"a, b",0.001,1500.5,1.0\n1,1.234,,.5,3,2\n',
     "fortran": CLEAN.replace("0.001", "1.0D-03").replace("-2.25", "\u22122.25"),
+    "full width": CLEAN.replace("1500.5", "\uff11\uff15\uff10\uff10\uff0e\uff15"),
     "comments": "# " + CLEAN + "# the end\n",
     "joined files": CLEAN + CLEAN,
 }

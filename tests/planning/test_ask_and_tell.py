@@ -91,7 +91,10 @@ def test_a_repeated_row_is_one_run():
     ("call", "message"),
     [
         (lambda s: s.add(3, [[0.5, 0.5]], [1]), "level is 3; use a whole number, from 1 to 2"),
-        (lambda s: s.add(1, [[0.5, 0.5], [0.5, 2]], [1, 2]), r"x\[1\] has x2 = 2.0, but its range"),
+        (
+            lambda s: s.add(1, [[0.5, 0.5], [0.5, 20]], [1, 2]),
+            r"x\[1\] has x2 = 20.0, but its range",
+        ),
         (lambda s: s.add(1, [[0.5, 0.5]], [1, 2]), "y has shape"),
         (lambda s: s.add(1, [[0.5, 0.5]] * 2, [1, 2]), r"x\[1\] and x\[0\] are the same point"),
         (lambda s: s.add(1, [[0.5, 0.5], s.runs[2].x], [1, 9]), r"x\[1\] and run 3"),
