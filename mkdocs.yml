@@ -29,6 +29,7 @@ nav:
   - Guides:
       - studies.md
       - solvers.md
+      - slurm.md
       - by-hand.md
       - noise.md
       - diagnostics.md
