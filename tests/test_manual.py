@@ -34,7 +34,13 @@ def check_config(path):
             simulator.check(list(config.inputs), local=not (level.command or is_optional))
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def case(page):
+    """Some pages compile programs that no other test needs."""
+    is_slow = page.name in ("emulator.md", "noise.md", "sweeps.md")
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * is_slow)
+
+
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if blocks(page, "python")])
 def test_the_python_on_each_page_runs(page):
     exec("\n".join(blocks(page, "python")), {})
 

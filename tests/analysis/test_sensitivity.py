@@ -51,6 +51,7 @@ def in_users_units(count):
     return study.sensitivity()
 
 
+@pytest.mark.slow
 def test_intervals_hold_the_truth_and_narrow_as_runs_are_added():
     truth, few, many = np.array([0.6, 0, 0.4]), in_users_units(7), in_users_units(26)
     assert_allclose([many.first, many.total], [truth, truth], atol=0.01)

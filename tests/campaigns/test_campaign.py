@@ -73,7 +73,7 @@ def test_vmap_covers_seeds_costs_budgets_and_problem_parameters():
     assert_array_equal(np.diff(cost), prices)
 
 
-@pytest.mark.parametrize("strategy", ["esloo", "loogain"])
+@pytest.mark.parametrize("strategy", ["esloo", pytest.param("loogain", marks=pytest.mark.slow)])
 def test_float32_campaigns_lower_for_gpus_and_tpus_with_no_callback(strategy):
     def one(key):
         costs, points = np.float32([1, 8]), GRID[::100]

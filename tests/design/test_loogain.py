@@ -35,6 +35,7 @@ def test_the_default_beats_the_published_rule_at_equal_cost_where_the_cheap_leve
     assert np.median(ratios) < 0.7
 
 
+@pytest.mark.slow
 def test_a_useless_cheap_level_is_soon_left_alone():
     def useless(x):
         return np.sin(91 * x[0] + 57 * x[1] ** 2)

@@ -167,6 +167,7 @@ def cluster():
         yield cluster
 
 
+@pytest.mark.slow
 def test_dask_repeats_the_run_of_a_killed_worker(tmp_path, cluster):
     executor = f'kind = "dask"\naddress = "{cluster.scheduler_address}"'
     assert run_with(tmp_path, "on_dask", executor) == []
@@ -209,6 +210,7 @@ def test_after_ctrl_c_on_dask_a_solver_that_went_on_is_not_run_again(tmp_path, c
     assert (study.runs[0].y, (tmp_path / "starts").read_text()) == (42, "x")
 
 
+@pytest.mark.slow
 def test_a_crash_that_breaks_a_pool_fails_only_its_own_run(tmp_path, monkeypatch, caplog):
     (tmp_path / "crashes.py").write_text(
         "import os\ndef f(x): return os._exit(7) if x[0] > 0.5 else 1"

@@ -26,6 +26,7 @@ def assert_same_design(study, other, to_unit=lambda x: x):
     assert_allclose(to_unit(points_of(study.runs)), points_of(other.runs), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_papers_example_finishes_on_every_seed_with_the_expected_error():
     studies = [campaign(steps=30, seed=seed) for seed in range(20)]
     assert all(study.runs[-1].step == 30 for study in studies)

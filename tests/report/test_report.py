@@ -60,7 +60,12 @@ def test_the_report_stands_alone_leads_with_verdicts_and_keeps_users_text_as_tex
 
 
 @pytest.mark.parametrize(
-    ("told", "words"), [(0, "levels 1 and 2"), (9, "on level 2"), (10, "too early")]
+    ("told", "words"),
+    [
+        (0, "levels 1 and 2"),
+        (9, "on level 2"),
+        pytest.param(10, "too early", marks=pytest.mark.slow),
+    ],
 )
 def test_a_study_that_has_barely_begun_says_so(tmp_path, told, words):
     study = jesloo.Study({"a": (0, 1), "b": (0, 1)}, [1, 8])

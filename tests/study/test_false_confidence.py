@@ -23,6 +23,7 @@ def coverage(study, function, points):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_the_top_level_is_run_where_the_cheap_one_found_a_signal(seed):
     study = jesloo.Study(SQUARE, [1, 8], seed=seed)
     study.run(CORNER, budget=125)
@@ -80,6 +81,7 @@ def test_two_top_level_runs_leave_the_intervals_wide(seed):
     assert coverage(study, fine, POINTS) > 0.6
 
 
+@pytest.mark.slow
 def test_the_intervals_hold_outside_a_region_where_runs_fail():
     simulators = [lambda x, f=f: f(x) if x.min() < 0.5 else None for f in PAPER]
     coverages = []

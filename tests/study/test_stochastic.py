@@ -52,6 +52,7 @@ def test_constant_noise_is_one_number_and_a_level_may_have_none():
     assert not study.noise_variance(x).any()
 
 
+@pytest.mark.slow
 def test_noise_in_partner_runs_does_not_draw_rho_towards_zero():
     def wavy(x):
         return np.sin(5 * x[0]) + np.cos(4 * x[0] * x[1])
