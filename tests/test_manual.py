@@ -36,7 +36,7 @@ def check_config(path):
 
 def case(page):
     """Some pages compile programs that no other test needs."""
-    is_slow = page.name in ("emulator.md", "noise.md", "sweeps.md")
+    is_slow = page.name in ("diagnostics.md", "emulator.md", "noise.md", "strategy.md", "sweeps.md")
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * is_slow)
 
 

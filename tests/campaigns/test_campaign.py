@@ -25,9 +25,7 @@ def kinked(x):
 @pytest.mark.parametrize(
     ("cheap", "settings", "limits"),
     [
-        pytest.param(
-            coarse, {"strategy": "esloo", "explore_every": 5}, {"steps": 8}, marks=pytest.mark.slow
-        ),
+        (coarse, {"strategy": "esloo", "explore_every": 5}, {"steps": 8}),
         (
             kinked,
             {"strategy": "loogain"},
@@ -35,6 +33,7 @@ def kinked(x):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_campaign_chooses_the_points_of_a_study(cheap, settings, limits):
     study = paper_study(seed=3, **settings)
     study.run([cheap, fine], **limits)

@@ -188,6 +188,7 @@ def test_on_dask_a_function_has_a_process_of_its_own_and_may_start_more(cluster)
         assert study.runs[0].y not in client.run(os.getpid).values()
 
 
+@pytest.mark.slow
 def test_after_ctrl_c_on_dask_a_solver_that_went_on_is_not_run_again(tmp_path, cluster):
     (tmp_path / "solver.py").write_text(
         "import pathlib, time; here = pathlib.Path(__file__).parent\n"

@@ -112,6 +112,7 @@ def test_every_so_many_steps_a_random_upper_point_is_taken():
     assert [run.step for run in runs if run.level == 2 and run.step] == [4, 8]
 
 
+@pytest.mark.slow
 def test_one_input_and_one_level_work_with_an_untraceable_simulator():
     study = jesloo.Study({"t": (0, 6)}, [1])
     study.run([lambda x: math.sin(x[0]) if x[0] > -1 else None], steps=12)

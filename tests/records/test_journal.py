@@ -206,9 +206,8 @@ study.run([logged(coarse), logged(fine)], steps=%d, callback=lambda r: print(r.i
 """
 
 
-@pytest.mark.parametrize(
-    ("initial", "steps", "kills"), [(60, 0, 2), pytest.param(8, 40, 6, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("initial", "steps", "kills"), [(60, 0, 2), (8, 40, 6)])
 def test_kills_at_random_moments_lose_no_finished_run(tmp_path, initial, steps, kills):
     rng, said = np.random.default_rng(0), []
     for _ in range(kills):

@@ -8,13 +8,16 @@ from matplotlib import font_manager
 
 import jesloo
 from jesloo import plots
+from jesloo.report import fonts
 
 
 @pytest.fixture(autouse=True)
 def only_matplotlibs_own_fonts(monkeypatch):
-    fonts, home = font_manager.fontManager.ttflist, matplotlib.get_data_path()
-    own = [font for font in fonts if Path(font.fname).is_relative_to(home)]
+    known, home = font_manager.fontManager.ttflist, matplotlib.get_data_path()
+    own = [font for font in known if Path(font.fname).is_relative_to(home)]
     monkeypatch.setattr(font_manager.fontManager, "ttflist", own)
+    fonts._family_with.cache_clear()
+    fonts._say_that_a_font_is_lacking.cache_clear()
 
 
 def drawn(*names):

@@ -74,6 +74,7 @@ def test_a_study_that_has_barely_begun_says_so(tmp_path, told, words):
     assert words in page_of(study, tmp_path).text
 
 
+@pytest.mark.slow
 def test_the_command_reports_on_a_new_starter_study_and_overwrites_nothing(tmp_path):
     def jesloo_(*words):
         command = [sys.executable, "-m", "jesloo", *words]
