@@ -39,7 +39,7 @@ class InitialDesign:
     def missing(self) -> list[int]:
         """How many points each level's initial design still lacks. Only those inside count."""
         return [
-            int(max(min(wanted - len(self._ledger.inside(level)), self._ledger.unused(level)), 0))
+            int(max(min(wanted - self._ledger.count_inside(level), self._ledger.unused(level)), 0))
             for level, wanted in enumerate(self._settings.initial)
         ]
 

@@ -96,6 +96,11 @@ class Ledger:
         ids = self.ids[level]
         return self.space.size - len(ids) + sum(key in ids for key in self.outside)
 
+    def count_inside(self, level: int) -> int:
+        """`len(inside(level))`, without a pass over every point."""
+        points = self.points[level]
+        return len(points) - sum(key in points for key in self.outside)
+
     def inside(self, level: int) -> list[NDArray[np.float64]]:
         """The level's design points that are within the bounds."""
         return [point for key, point in self.points[level].items() if key not in self.outside]

@@ -59,6 +59,10 @@ class Space:
         self.names = [entry.name for entry in self.inputs]
         self._low = np.array([entry.low for entry in self.inputs])
         self._high = np.array([entry.high for entry in self.inputs])
+        self._loose_bounds = [
+            (entry.low - BOUND_SLACK * abs(entry.low), entry.high + BOUND_SLACK * abs(entry.high))
+            for entry in self.inputs
+        ]
         self._free = self._low < self._high
         self.varying = [entry for entry in self.inputs if entry.low < entry.high]
         self.columns = np.flatnonzero(self._free)  # Of the varying inputs, among them all.
@@ -118,8 +122,9 @@ class Space:
 
     def contains(self, x: NDArray[np.float64]) -> bool:
         """Whether a point is within the bounds, but for rounding."""
-        low = self._low - BOUND_SLACK * np.abs(self._low)
-        return bool(np.all((low <= x) & (x <= self._high + BOUND_SLACK * np.abs(self._high))))
+        # Opening a study asks this of every run, and for one point Python is faster than NumPy.
+        pairs = zip(x.tolist(), self._loose_bounds, strict=True)
+        return all(low <= value <= high for value, (low, high) in pairs)
 
     def clipped(self, x: NDArray[np.float64]) -> NDArray[np.float64]:
         """The nearest point within the bounds."""

@@ -44,7 +44,7 @@ def design(space: Space, runs: list[Run]) -> Figure:
         where.set_yticks(range(len(shown)), [name_of(entry.name) for entry in shown])
         where.set_xticks([0, 0.5, 1], ["Low", "Middle", "High"])
         where.set(xlim=(-0.02, 1.02), ylim=(len(shown) - 0.5, -0.5))
-    note = f" ({len(runs) - len(inside)} more are outside)" * (len(inside) < len(runs))
+    note = f", with {len(runs) - len(inside)} more outside" * (len(inside) < len(runs))
     where.set_title(f"Where the runs are{note}", pad=10)
     spent = np.cumsum([run.cost for run in runs])
     draw_points(when, runs, np.column_stack([spent, [run.level for run in runs]]))

@@ -39,7 +39,7 @@ def test_runs_of_a_wider_study_inform_the_fit_and_new_points_stay_inside(strateg
     assert_allclose(study.validate(level=1).x[: len(wide)], wide)
     study.run(levels(), steps=4)
     assert np.abs(points_of(study.runs[len(wide) :]) - 0.5).max() <= 0.5
-    assert f"{len(wide)} more are outside" in plots.design(study).axes[0].get_title()
+    assert f"{len(wide)} more outside" in plots.design(study).axes[0].get_title()
 
 
 def test_runs_outside_do_not_exhaust_an_integer_grid():
