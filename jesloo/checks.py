@@ -87,9 +87,7 @@ def level_costs(costs: object) -> list[Any]:
 def numbers(name: str, values: ArrayLike) -> NDArray[np.float64]:
     """`values` as a new float64 array, with NaN for each one that is missing."""
     try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # Of masked entries.
-            plain = not isinstance(values, list | tuple | np.ma.MaskedArray)
-            array: NDArray[Any] = np.ma.array(np.asarray(values) if plain else values)
+        array = _masked(values)
         if np.iscomplexobj(array):
             raise TypeError("they are complex")
         data = np.array(array.data)
@@ -100,6 +98,14 @@ def numbers(name: str, values: ArrayLike) -> NDArray[np.float64]:
         raise InputError(f"{name} must hold only real numbers: {error}") from None
     data[np.ma.getmaskarray(array)] = np.nan
     return data
+
+
+def _masked(values: ArrayLike) -> NDArray[Any]:
+    if not isinstance(values, list | tuple):
+        return np.ma.array(values if isinstance(values, np.ma.MaskedArray) else np.asarray(values))
+    # Only a list's masked entries warn. The filters are global, and simulators' threads come here.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return np.ma.array(values)
 
 
 def is_missing(value: object) -> bool:
