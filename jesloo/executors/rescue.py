@@ -1,6 +1,5 @@
 """What takes over from a process pool that a dying process has broken."""
 
-import math
 import multiprocessing
 import pickle
 from collections.abc import Callable
@@ -9,7 +8,7 @@ from multiprocessing.connection import Connection
 
 from jesloo.errors import InputError
 from jesloo.simulators.attempts import simulate
-from jesloo.simulators.processes import check_not_stopped, failure_of
+from jesloo.simulators.processes import check_not_stopped, death_of
 from jesloo.simulators.simulator import Job, Outcome, Solver
 from jesloo.simulators.supervisor import POLL, Exit
 
@@ -45,8 +44,7 @@ class OwnProcess:
                 ' that they can import, and start the study under `if __name__ == "__main__":`'
             )
         ending = Exit(token="", status=process.exitcode or 0, seconds=0, stopped=False, reason="")
-        died = failure_of(ending, job) or Outcome(math.nan, "it exited with status 0")
-        return messages[-1] or died._replace(seconds=None)
+        return messages[-1] or death_of(ending, job)._replace(seconds=None)
 
 
 def _work(

@@ -39,7 +39,7 @@ def lock_file(job: Job, holder: str) -> Path | None:
 
 def keep(outcome: Outcome, job: Job, folder: Path | None) -> None:
     """Write an outcome in its folder. If that fails, the journal may still take it."""
-    if folder is not None and not outcome.interrupted:
+    if folder is not None:
         y = outcome.y if math.isfinite(outcome.y) else None
         reason = outcome.reason or ("" if y is not None else f"its result was {outcome.y}")
         record = {"token": job.token, "y": y, "reason": reason, "seconds": outcome.seconds}

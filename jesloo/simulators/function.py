@@ -18,7 +18,7 @@ import numpy as np
 
 from jesloo.checks import takes
 from jesloo.errors import InputError
-from jesloo.simulators.processes import Child, check_not_stopped, failure_of
+from jesloo.simulators.processes import Child, check_not_stopped, death_of
 from jesloo.simulators.simulator import Job, Outcome, Solver, as_output
 from jesloo.simulators.supervisor import Order
 
@@ -76,8 +76,7 @@ def call_isolated(loader: bytes, job: Job, folder: Path | None, timeout: float |
     began = time.perf_counter()
     if loaded and (outcome := worker.request(job, timeout, loader, (job, folder))):
         return outcome
-    failure = failure_of(worker.child.exit, job) or Outcome(math.nan, "it exited with status 0")
-    return failure._replace(seconds=time.perf_counter() - began)
+    return death_of(worker.child.exit, job)._replace(seconds=time.perf_counter() - began)
 
 
 class _Worker:

@@ -114,6 +114,11 @@ def failure_of(ending: Exit, job: Job) -> Outcome | None:
     return Outcome(math.nan, how, seconds) if status else None
 
 
+def death_of(ending: Exit, job: Job) -> Outcome:
+    """The outcome of a function's process that ended without an answer, whatever its status."""
+    return failure_of(ending, job) or Outcome(math.nan, "it exited with status 0")
+
+
 def stop_runs(driver: str) -> None:
     """End the runs that this process is making for a driver, and start no more of them."""
     _stopped_drivers.add(driver)
