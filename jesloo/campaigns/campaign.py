@@ -167,9 +167,8 @@ def _typical_costs(costs: Costs, dimension: int) -> tuple[Any, Partial | None]:
         return jnp.stack([cost.reshape(()) for cost in each])
 
     cost_function = Partial(lambda points: jax.vmap(at)(points).T)
-    return jnp.exp(
-        jnp.mean(jnp.log(cost_function(as_array(kronecker(256, dimension)))), axis=1)
-    ), cost_function
+    probed = cost_function(as_array(kronecker(256, dimension)))
+    return jnp.exp(jnp.mean(jnp.log(probed), axis=1)), cost_function
 
 
 def most_steps(

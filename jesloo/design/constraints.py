@@ -97,6 +97,5 @@ class Constraints(NamedTuple):
         """Whether each run, or each with its partner, is within the budget."""
         if self.cost_function is None or self.left is None:
             return jnp.ones((levels, len(points)), bool)
-        return (
-            point_costs(self.cost_function(points)) if paired else self.cost_function(points)
-        ) <= self.left
+        costs = self.cost_function(points)
+        return (point_costs(costs) if paired else costs) <= self.left

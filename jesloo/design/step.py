@@ -88,11 +88,8 @@ def pick(
 
     The strategy's criterion is already per unit of the typical cost.
     """
-    levels, constraints, (shift, uniforms) = (
-        len(design.x),
-        request.constraints,
-        _draws(design, request),
-    )
+    levels, constraints = len(design.x), request.constraints
+    shift, uniforms = _draws(design, request)
     criterion = strategy.criterion(assessment, design, request.costs, shift, constraints)
     always_paired = not strategy.pooled
 

@@ -63,9 +63,9 @@ class Fitter:
     def emulator(self) -> UnitEmulator:
         """The emulator of every result so far."""
         ledger = self._store.current()
-        for level in ledger.levels_without_results():
+        if lacking := ledger.levels_without_results():
             raise InputError(
-                f"level {level + 1} has no finished design point yet; run, tell or add one"
+                f"level {lacking[0] + 1} has no finished design point yet; run, tell or add one"
             )
         if self._fit is not None and self._fit.revision == ledger.revision:
             return self._fit.emulator

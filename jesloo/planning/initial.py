@@ -74,9 +74,8 @@ class InitialDesign:
             if not missing:
                 continue
             unit = np.zeros((missing, self._space.dimension))
-            if (
-                cost_model.cost_function()
-            ):  # The hypercube also stands in for points that come later.
+            if cost_model.cost_function():
+                # The hypercube also stands in for points that come later.
                 with self._fitter.computing():
                     unit = np.array(list(self._hypercube(level, missing)))
             points = self._space.from_unit(unit)

@@ -108,11 +108,8 @@ class Planner:
         )
 
     def _next_step(self, batch: Batch, limits: Limits, eager: bool) -> Proposal | None:
-        ledger, strategy, ready = (
-            self._ledger,
-            self._settings.strategy,
-            self._initial_design.is_ready(),
-        )
+        ledger, strategy = self._ledger, self._settings.strategy
+        ready = self._initial_design.is_ready()
         if ledger.steps >= limits.steps or ledger.is_exhausted():
             return None
         is_open = affordable(self._store, limits)[0 if strategy.pooled else 1] & (batch.quota > 0)
@@ -123,10 +120,8 @@ class Planner:
             gap = self._initial_design.widest_gap(design) if is_open[0] else None
             return None if gap is None else Proposal(level=0, unit=gap, step=ledger.steps + 1)
 
-        assessed, request = (
-            self._fitter.assessed(design),
-            request_of(self._store, self._settings, design, batch, limits),
-        )
+        assessed = self._fitter.assessed(design)
+        request = request_of(self._store, self._settings, design, batch, limits)
         choice = jax.device_get(step.pick(strategy, assessed.assessment, design, request))
         if not choice.valid:
             return None
