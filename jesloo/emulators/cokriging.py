@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jesloo.emulators import component
 from jesloo.emulators.component import Component, Inputs
 from jesloo.emulators.observations import Observations, Observed
-from jesloo.emulators.outputs import Units, members_of
 from jesloo.emulators.priors import Parameters, chance_related
 from jesloo.emulators.scale import exponential_warp
+from jesloo.emulators.units import Units, members_of
 from jesloo.gp import process
 from jesloo.gp.hierarchy import level_means, loadings
 from jesloo.gp.kernels import Profile, coincide

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jesloo.emulators.outputs import Extent, Units, extent_of, members_of
 from jesloo.emulators.pool import PooledRuns
 from jesloo.emulators.priors import ModelPrior, Parameters, parameters_of
+from jesloo.emulators.units import Extent, Units, extent_of, members_of
 from jesloo.gp.likelihood import Scatter
 from jesloo.gp.model import Model
 from jesloo.gp.noise import Noise, scatter

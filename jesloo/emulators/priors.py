@@ -15,9 +15,9 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from jesloo.emulators.component import Component
-from jesloo.emulators.outputs import Extent, Units, units_of
 from jesloo.emulators.pool import PooledRuns
 from jesloo.emulators.scale import Scale
+from jesloo.emulators.units import Extent, Units, units_of
 from jesloo.gp.model import MEANS, Model
 from jesloo.gp.multistart import prior_centre
 

@@ -15,9 +15,9 @@ from jesloo.emulators.cokriging import Cokriging, condition
 from jesloo.emulators.ensemble import Ensemble, mixed
 from jesloo.emulators.evidence import negative_log_posterior
 from jesloo.emulators.observations import Observations, observations_of, observed
-from jesloo.emulators.outputs import members_of
 from jesloo.emulators.pool import PooledRuns, pool
 from jesloo.emulators.priors import CORRECTION_DEVIATION, MODEL_PRIORS, RHO, ModelPrior
+from jesloo.emulators.units import members_of
 from jesloo.gp import noise
 from jesloo.gp.data import Design, Replicates
 from jesloo.gp.hierarchy import level_means
