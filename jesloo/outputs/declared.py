@@ -1,0 +1,131 @@
+"""A study's outputs: their names, shapes and weights."""
+
+import math
+from collections.abc import Mapping
+from numbers import Integral
+from typing import NamedTuple, TypedDict
+
+from jesloo.checks import amount, suggestion, whole
+from jesloo.errors import InputError
+
+MOST_OUTPUTS = 200
+MOST_VALUES = 10**7  # In one array.
+# Each mode has an emulator of its own. A budget of dear runs can seldom inform more than this.
+DEFAULT_MODES = 20
+MOST_MODES = 200
+
+
+class Output(NamedTuple):
+    """One output. A number has the shape `()`."""
+
+    name: str
+    shape: tuple[int, ...] = ()
+    weight: float = 1.0
+    modes: int = 1
+    """The most channels that it takes."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+class OutputDescription(TypedDict, total=False):
+    """An output as the journal and `Study.outputs` give it. Only an array has `modes`."""
+
+    shape: list[int]
+    weight: float
+    modes: int
+
+
+Outputs = tuple[Output, ...]
+OutputsArgument = Mapping[str, object] | list[str] | tuple[str, ...] | None
+
+UNNAMED: Outputs = (Output("y"),)
+
+
+def outputs_of(given: object) -> Outputs:
+    """Check a user's `outputs`: a list of names, or a table for each name."""
+    if given is None:
+        return UNNAMED
+    if not isinstance(given, Mapping | list | tuple) or not given:
+        raise InputError(
+            f'outputs is {given!r}; give their names, as in ["lift", "drag"], or a table for each,'
+            ' as in {"lift": {}, "pressure": {"shape": [120]}}'
+        )
+    if len(given) > MOST_OUTPUTS:
+        raise InputError(
+            f"there are {len(given)} outputs, and the limit is {MOST_OUTPUTS}; use an array"
+        )
+    for name in given:
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(f"outputs has the name {name!r}; use text")
+        if list(given).count(name) > 1:
+            raise InputError(f"outputs has {name!r} twice")
+    tables = given if isinstance(given, Mapping) else dict.fromkeys(given)
+    outputs = tuple(_parse(name, entry) for name, entry in tables.items())
+    if not any(output.weight for output in outputs):
+        raise InputError("every output has weight 0, so nothing would choose the runs; raise one")
+    return outputs
+
+
+def description_of(outputs: Outputs) -> dict[str, OutputDescription]:
+    """What `outputs_of` turns back into the same."""
+    described = {}
+    for output in outputs:
+        described[output.name] = OutputDescription(shape=list(output.shape), weight=output.weight)
+        if output.shape:
+            described[output.name]["modes"] = output.modes
+    return described
+
+
+def names_of(outputs: Outputs) -> list[str]:
+    return [output.name for output in outputs]
+
+
+def is_one_number(outputs: Outputs) -> bool:
+    """Whether a run's result is a single number, which then needs no name."""
+    return len(outputs) == 1 and not outputs[0].shape
+
+
+def output_index(outputs: Outputs, name: object, argument: str = "output") -> int:
+    """The position of the output that a user asks about. An only one need not be named."""
+    names = names_of(outputs)
+    if name is None and len(names) == 1:
+        return 0
+    if name is None:
+        raise InputError(f"there are several outputs; give {argument}, as one of {names}")
+    if not isinstance(name, str) or name not in names:
+        raise InputError(f"{argument} is {name!r}, but the outputs are {names}")
+    return names.index(name)
+
+
+def channels_of(outputs: Outputs, index: int) -> slice:
+    """Where an output's channels are, among those of them all."""
+    first = channel_count(outputs[:index])
+    return slice(first, first + outputs[index].modes)
+
+
+def channel_count(outputs: Outputs) -> int:
+    return sum(output.modes for output in outputs)
+
+
+def _parse(name: str, entry: object) -> Output:
+    place, keys = f"outputs.{name}", ("shape", "weight", "modes")
+    entry = {} if entry is None else entry
+    if not isinstance(entry, Mapping):
+        raise InputError(f'{place} is {entry!r}; give a table, such as {{}} or {{"shape": [120]}}')
+    for key in entry:
+        if key not in keys:
+            raise InputError(f"{place}.{key} is not a known key; {suggestion(str(key), keys)}")
+    sides = entry.get("shape", ())
+    sides = [sides] if isinstance(sides, Integral) else sides
+    if not isinstance(sides, list | tuple):
+        raise InputError(f"{place}.shape is {sides!r}; give a list, such as [120] or [32, 64]")
+    shape = tuple(whole(f"a side of {place}.shape", side, 1) for side in sides)
+    if (size := math.prod(shape)) > MOST_VALUES:
+        raise InputError(f"{place} has {size:,} values, and the limit is {MOST_VALUES:,}")
+    if "modes" in entry and not shape:
+        raise InputError(f"{place} has modes, which are for arrays; give its shape too")
+    modes = whole(f"{place}.modes", entry.get("modes", DEFAULT_MODES), 1, MOST_MODES)
+    weight = amount(f"{place}.weight", entry.get("weight"))
+    return Output(name, shape, 1.0 if weight is None else weight, min(modes, size))
