@@ -1,0 +1,125 @@
+"""An array's reduced basis: the principal components of its runs on every level.
+
+On level `l` the array is `centre_l + sum_k c_k mode_k`, plus what the modes leave over. This is
+the proper orthogonal decomposition, as Higdon et al. (2008) use it for emulation.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jesloo.gp.precision import dot
+
+# Values that differ by no more than this many roundings count as equal.
+ROUNDINGS = 100
+# A run that all but sets a mode alone leaves a residual too small to be scaled up any further.
+MOST_LEVERAGE = 0.95
+
+
+class Basis(NamedTuple):
+    """Modes that the runs cannot support are zero."""
+
+    modes: Float[Array, "k size"]
+    """Orthogonal, with a mean square of 1. So a coefficient has the array's units."""
+    centre: Float[Array, "levels size"]
+    """The part of each level's mean that is outside the modes."""
+    leftover: Float[Array, "levels size"]
+    """The mean square of what the modes miss of a run that they have not seen."""
+    mean: Float[Array, "levels k"]
+    """Of each coefficient over each level's runs."""
+    variance: Float[Array, "levels k"]
+    """The mean square by which that mean misses a new run's coefficient."""
+    tail: Float[Array, " k"]
+    """The share of the runs' variance that is in each mode and those after it."""
+    leverage: Float[Array, " runs"]
+    """How far each run pulls the basis to itself, from 0 to 1."""
+    mean_leverage: Float[Array, " levels"]
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def reduced(
+    values: Float[Array, "runs size"], level: Int[Array, " runs"], levels: int, count: int
+) -> tuple[Basis, Float[Array, "k runs"]]:
+    """A basis of `count` modes, and each run's coefficients. A row of NaN is no run.
+
+    Each level is centred on its own mean, and scaled to count as much as any other. A basis
+    flatters the runs that it was fitted to. So a run's residual is divided by `1 - h`, as in a
+    regression on the coefficients with that run left out. Its leverage is
+    `h = 1 / n_l + sum_k u_k^2`, where `u` are the left singular vectors.
+    """
+    given, size = ~jnp.isnan(values[:, 0]), values.shape[1]
+    members = given[None, :] & (level[None, :] == jnp.arange(levels, dtype=level.dtype)[:, None])
+    counts = jnp.sum(members, axis=1, dtype=values.dtype)
+    averaging = members.astype(values.dtype) / jnp.maximum(counts, 1)[:, None]
+
+    # Taken from one of the level's runs first, so that a constant element gives exact zeros.
+    origin = jnp.where(counts[:, None] > 0, values[jnp.argmax(members, axis=1)], 0)
+    shifted = jnp.where(given[:, None], values - origin[level], 0)
+    shift = dot(averaging, shifted)
+    means, centred = origin + shift, jnp.where(given[:, None], shifted - shift[level], 0)
+
+    spread = dot(averaging, jnp.sum(centred**2, axis=1))
+    varies = spread > (ROUNDINGS * jnp.finfo(values.dtype).eps) ** 2 * jnp.sum(means**2, axis=1)
+    scale = jnp.where(varies, jax.lax.rsqrt(jnp.where(varies, counts * spread, 1)), 0)
+    directions, variances = _principal(centred, jnp.where(given, scale[level], 0), count)
+    # Half of the runs' freedom is kept back, to measure what the modes leave over.
+    usable = jnp.arange(count, dtype=counts.dtype) < jnp.sum(jnp.maximum(counts - 1, 0)) / 2
+    usable &= variances > 0
+    # An array that only grows or shrinks then has a positive coefficient, which may take the log.
+    sign = jnp.where(dot(directions, jnp.sum(means, axis=0)) < 0, -(size**0.5), size**0.5)
+    modes = jnp.where(usable[:, None], sign.astype(values.dtype)[:, None] * directions, 0)
+
+    mean, scores = dot(means, modes.T) / size, dot(centred, modes.T) / size
+    squares = size * (scale[level][:, None] * scores) ** 2 / jnp.where(usable, variances, 1)[None]
+    leverage = jnp.minimum(jnp.sum(averaging, axis=0) + jnp.sum(squares, axis=1), MOST_LEVERAGE)
+    residuals = (centred - dot(scores, modes)) / (1 - leverage)[:, None]
+    centre, widening = means - dot(mean, modes), (counts / jnp.maximum(counts - 1, 1)) ** 2
+    shares = jnp.where(usable, variances, 0) / jnp.maximum(jnp.sum(varies, dtype=counts.dtype), 1)
+    basis = Basis(
+        modes=modes,
+        centre=centre,
+        leftover=_borrowed(dot(averaging, residuals**2), centre, counts == 1),
+        mean=mean,
+        variance=_borrowed(widening[:, None] * dot(averaging, scores**2), mean, counts == 1),
+        tail=jnp.cumsum(shares[::-1])[::-1],
+        leverage=leverage,
+        mean_leverage=dot(averaging, leverage),
+    )
+    return basis, jnp.where(given[None, :], (mean[level] + scores).T, jnp.nan)
+
+
+def _principal(
+    centred: Float[Array, "runs size"], scale: Float[Array, " runs"], count: int
+) -> tuple[Float[Array, "k size"], Float[Array, " k"]]:
+    """The leading unit directions of the scaled rows, and their sums of squares.
+
+    They come from the smaller of the two Gram matrices, so a large field costs time and memory in
+    proportion to its size. A sum that rounding could account for is zero.
+    """
+    rows, size = centred.shape
+    if size <= rows:
+        scaled = scale[:, None] * centred
+        squares, vectors = _leading(dot(scaled.T, scaled), count)
+        # An element that never varies stays out of every mode, in spite of rounding.
+        return jnp.where(jnp.any(scaled != 0, axis=0)[None, :], vectors, 0), squares
+    squares, vectors = _leading(jnp.outer(scale, scale) * dot(centred, centred.T), count)
+    lengths = jnp.sqrt(jnp.where(squares > 0, squares, 1))
+    return dot(vectors * scale[None, :] / lengths[:, None], centred), squares
+
+
+def _leading(gram: Float[Array, "n n"], count: int) -> tuple[Array, Float[Array, "k n"]]:
+    """The greatest eigenvalues, with their vectors as rows, padded with zeros to `count`."""
+    values, vectors = jnp.linalg.eigh(gram)
+    values = jnp.where(values > ROUNDINGS * jnp.finfo(gram.dtype).eps * values[-1], values, 0)
+    extra = max(count - len(gram), 0)
+    values, vectors = values[::-1][:count], vectors.T[::-1][:count]
+    return jnp.pad(values, (0, extra)), jnp.pad(vectors, ((0, extra), (0, 0)))
+
+
+def _borrowed(squares: Array, means: Array, alone: Bool[Array, " levels"]) -> Array:
+    """One run shows no spread. Its level takes the widest, and its gap from the level below."""
+    gaps = jnp.diff(means, axis=0, prepend=jnp.zeros_like(means[:1]))
+    return jnp.where(alone[:, None], jnp.max(squares, axis=0, keepdims=True) + gaps**2, squares)
