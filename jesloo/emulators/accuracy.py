@@ -1,6 +1,7 @@
 """The top level's error, estimated from the runs alone."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,15 +25,23 @@ FEWEST_TOP_RESULTS = MATCHED + 2
 FEW_RESIDUALS = 3
 
 
-@jax.jit
-def estimated_nrmse(emulator: UnitEmulator) -> Float[Array, ""]:
-    """The posterior variance, corrected at each place by the LOO errors there, as an NRMSE.
+class Accuracy(NamedTuple):
+    """The top level's root mean squared error, and the range of its predicted mean."""
 
-    With `w = LOO_WEIGHT` and `n` top-level results, the error that is divided by the range is
+    error: Float[Array, ""]
+    range: Float[Array, ""]
+    has_evidence: Bool[Array, ""]
+
+
+@jax.jit
+def estimated_accuracy(emulator: UnitEmulator) -> Accuracy:
+    """The posterior variance, corrected at each place by the LOO errors there.
+
+    With `w = LOO_WEIGHT` and `n` top-level results, the error is
 
         sqrt(mean(variance understatement)^(1 - w) loo^w) (1 + (FEW_RESIDUALS / (n - MATCHED))^2)
 
-    It is infinite without evidence: while a level has too few results for LOO, or all but one of
+    It has no evidence while a level has too few results for LOO, or while all but one of
     the top level's are equal, as they are until a second run finds a feature. The offset then
     matches the equal ones and `rho` the other, so their LOO errors test nothing.
     """
@@ -44,9 +53,10 @@ def estimated_nrmse(emulator: UnitEmulator) -> Float[Array, ""]:
     error = jnp.sqrt(corrected ** (1 - LOO_WEIGHT) * loo**LOO_WEIGHT)
     counts = jnp.sum(residuals.mask, axis=1)
     error *= 1 + (FEW_RESIDUALS / (counts[-1] - MATCHED).astype(error.dtype)) ** 2
-    enough = (jnp.min(counts) > 1) & (counts[-1] >= FEWEST_TOP_RESULTS)
+    enough = jnp.all(counts != 1) & (counts[-1] >= FEWEST_TOP_RESULTS)
     varies = _unlike_the_rest(residuals.y[-1], residuals.mask[-1]) > 1
-    return jnp.where(enough & varies & (jnp.ptp(mean) > 0), error / jnp.ptp(mean), jnp.inf)
+    extent = jnp.ptp(mean)
+    return Accuracy(error=error, range=extent, has_evidence=enough & varies & (extent > 0))
 
 
 def _unlike_the_rest(y: Float[Array, " n"], mask: Bool[Array, " n"]) -> Int[Array, ""]:

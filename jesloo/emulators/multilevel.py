@@ -157,9 +157,10 @@ def _fit_levels(model: Model, design: Design, memory: Memory) -> tuple[MultiLeve
         if rows is not None and model.noise is not None and fit.noise is not None:
             learnt = noise.relearn(model.noise, data.x, rows, data.mask, fit.noise, fit.loo)
         rho = fit.rho
-        fitted = process.from_whitener(
-            fit.prior, data.x, data.y - rho * below, data.mask, fit.whitener
-        )
+        # A level with no results hands on the one below, and adds no doubt of its own.
+        share = jnp.where(jnp.any(data.mask), 1, jnp.finfo(rho.dtype).eps)
+        prior = fit.prior._replace(variance=share * fit.prior.variance)
+        fitted = process.from_whitener(prior, data.x, data.y - rho * below, data.mask, fit.whitener)
         seen = at_design(fitted, design.x)
         mean = rho * lower_mean + process.trend(fitted.prior, design.x) + seen.shift
         # With noise the lower GPs have seen the partners, and no run is exact.

@@ -39,10 +39,10 @@ def nearby(
 ) -> Float[Array, " m"]:
     """At each point, the average of one level's `values` with weights `distance^-power`.
 
-    This is Shepard's (1968) interpolation.
+    This is Shepard's (1968) interpolation. It is zero on a level with no results.
     """
     weights = jnp.where(mask[None, :], (distances(points, x) + SOFTENING) ** -power, 0)
-    return dot(weights, values) / jnp.sum(weights, axis=1)
+    return dot(weights, values) / jnp.where(jnp.any(mask), jnp.sum(weights, axis=1), 1)
 
 
 @jax.jit

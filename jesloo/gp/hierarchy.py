@@ -21,8 +21,9 @@ def top_weights(rho: Float[Array, " levels"]) -> Float[Array, " levels"]:
 
 
 def level_means(values: Float[Array, "levels n"], mask: Bool[Array, "levels n"]) -> Array:
-    """Each level's mean of the values that `mask` keeps."""
-    return jnp.sum(jnp.where(mask, values, 0), axis=1) / jnp.sum(mask, axis=1, dtype=values.dtype)
+    """Each level's mean of the values that `mask` keeps; zero if there are none."""
+    counts = jnp.maximum(jnp.sum(mask, axis=1, dtype=values.dtype), 1)
+    return jnp.sum(jnp.where(mask, values, 0), axis=1) / counts
 
 
 def value_range(values: Array, mask: Array, from_zero: Array | bool = False) -> Float[Array, ""]:

@@ -15,7 +15,7 @@ from oracles import (
 )
 from tinygp import kernels
 
-from jesloo.emulators.accuracy import estimated_nrmse
+from jesloo.emulators.accuracy import estimated_accuracy
 from jesloo.emulators.multilevel import MultiLevel, init, refit
 from jesloo.gp.model import make_model
 from jesloo.problems.paper import coarse, fine
@@ -117,5 +117,7 @@ def test_the_estimated_error_is_near_the_true_one():
         emulator = fitted(make_model(2), design_of(random_points(seed, [20, 30]), PAPER))
         truth = fine(POINTS.T)
         error = np.sqrt(np.mean((predict(emulator, POINTS)[0] - truth) ** 2)) / np.ptp(truth)
-        ratios.append(estimated_nrmse(emulator) / error)
+        estimate = estimated_accuracy(emulator)
+        assert estimate.has_evidence
+        ratios.append(estimate.error / estimate.range / error)
     assert 0.5 < np.median(ratios) < 2
