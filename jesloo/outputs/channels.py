@@ -1,0 +1,146 @@
+"""From runs to channels. A channel is a number, or an array's coefficient on one of its modes."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jesloo.arrays import on_host
+from jesloo.gp.data import Design, Replicates
+from jesloo.outputs.basis import Basis, reduced
+from jesloo.outputs.declared import Outputs
+
+
+class RunTable(NamedTuple):
+    """The runs that have results, with their places in a design. A place of -1 is none."""
+
+    level: Int[Array, " runs"]
+    row: Int[Array, " runs"]
+    """The run's point on its own level."""
+    row_above: Int[Array, " runs"]
+    """The point on the level above whose partner it is. With noise there is none."""
+    values: tuple[Float[Array, "runs size"], ...]
+    """For each output. A run that lacks it has a row of NaN."""
+    errors: Float[Array, "outputs runs"]
+    """The standard errors that were told, or NaN."""
+
+
+class Results(NamedTuple):
+    """What each channel has at a design's points. The fields are those of `Design`."""
+
+    y: Float[Array, "*channels levels n"]
+    partner: Float[Array, "*channels levels n"]
+    replicates: Replicates | None = None
+    """Here `runs` counts the finished ones alone."""
+
+    @property
+    def gives(self) -> Bool[Array, "*channels levels"]:
+        """Whether each level has any result."""
+        return jnp.any(~jnp.isnan(self.y), axis=-1)
+
+    def on(self, design: Design) -> Design:
+        """One channel's own design. Points may have been added since, as pending ones."""
+        replicates = self.replicates
+        if replicates is not None and design.replicates is not None:
+            pending = design.replicates.runs - design.replicates.finished
+            replicates = replicates._replace(runs=replicates.runs + pending)
+        return design._replace(y=self.y, partner=self.partner, replicates=replicates)
+
+
+class Channels(NamedTuple):
+    """All that is fitted."""
+
+    design: Design
+    """The points that the channels share. Its `y` is zero wherever a run gave any output."""
+    results: Results
+    output: Int[Array, " channels"]
+    """The index of the output that each belongs to."""
+    weight: Float[Array, " channels"]
+    tail: Float[Array, " channels"] | None = None
+    """As in `Basis`, and 1 for each output's first channel. It is None if all are numbers."""
+
+
+Bases = tuple[Basis | None, ...]
+"""For each output. A number has none."""
+
+
+def one_channel(design: Design) -> Channels:
+    """A design of one number."""
+    replicates = design.replicates and design.replicates._replace(runs=design.replicates.finished)
+    results = Results(y=design.y, partner=design.partner, replicates=replicates)
+    return Channels(
+        design=design,
+        results=jax.tree.map(lambda part: part[None], results),
+        output=on_host(np.zeros(1, np.int32)),
+        weight=on_host(np.ones(1, design.x.dtype)),
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def channels_from(outputs: Outputs, design: Design, runs: RunTable) -> tuple[Channels, Bases]:
+    """Reduce each array to its coefficients, and enter every channel's values in the design."""
+    dtype, levels = design.x.dtype, len(design.x)
+    bases, values = zip(
+        *(
+            reduced(table, runs.level, levels, output.modes) if output.shape else (None, table.T)
+            for output, table in zip(outputs, runs.values, strict=True)
+        ),
+        strict=True,
+    )
+    owner = np.repeat(np.arange(len(outputs), dtype=np.int32), [out.modes for out in outputs])
+    tails = [jnp.ones(1, dtype) if basis is None else basis.tail.at[0].set(1) for basis in bases]
+    channels = Channels(
+        design=design,
+        results=jax.vmap(partial(entered, design, runs))(jnp.vstack(values), runs.errors[owner]),
+        output=jnp.asarray(owner),
+        weight=jnp.asarray([output.weight for output in outputs], dtype)[owner],
+        tail=jnp.concatenate(tails) if any(output.shape for output in outputs) else None,
+    )
+    return channels, bases
+
+
+def entered(design: Design, runs: RunTable, values: Array, errors: Array) -> Results:
+    """One channel's results. With noise, the runs at each point are folded into one."""
+    nothing, capacity = jnp.full_like(design.y, jnp.nan), design.y.shape[1]
+    row, row_above = (
+        jnp.where((place < 0) | jnp.isnan(values), capacity, place)  # Past the end, so dropped.
+        for place in (runs.row, runs.row_above)
+    )
+    if design.replicates is None:
+        return Results(
+            y=nothing.at[runs.level, row].set(values, mode="drop"),
+            partner=nothing.at[runs.level + 1, row_above].set(values, mode="drop"),
+        )
+    y, replicates = _folded(design.y.shape, (runs.level, row), values, errors)
+    return Results(y=y, partner=nothing, replicates=replicates)
+
+
+def _folded(
+    shape: tuple[int, ...], places: tuple[Array, Array], values: Array, errors: Array
+) -> tuple[Array, Replicates]:
+    """The mean at each point, and its `Replicates`.
+
+    Told errors count only if every run there has one. An error of zero marks an exact run.
+    """
+
+    def total(each: Array) -> Array:
+        return jnp.zeros(shape, values.dtype).at[places].add(each.astype(values.dtype), mode="drop")
+
+    count = total(jnp.ones_like(values))
+    is_exact, is_told = total(errors == 0) > 0, total(errors > 0) == jnp.maximum(count, 1)
+    weights = jnp.where(is_told[places], errors**-2, 1)
+    weights = jnp.where(is_exact[places], (errors == 0).astype(values.dtype), weights)
+    precision = total(weights)
+    # From one of the point's runs, so that equal results have exactly their own value for a mean.
+    origin = jnp.full(shape, -jnp.inf, values.dtype).at[places].max(values, mode="drop")
+    mean = origin + total(weights / precision[places] * (values - origin[places]))
+    replicates = Replicates(
+        runs=count,
+        finished=count,
+        squares=jnp.where(is_exact | is_told, 0, total((values - mean[places]) ** 2)),
+        told=jnp.where(is_exact, -1, jnp.where(is_told, 1 / precision, 0)),
+    )
+    return jnp.where(count > 0, mean, jnp.nan), replicates

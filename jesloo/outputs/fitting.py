@@ -1,0 +1,151 @@
+"""Fit an emulator to each channel, and say how much each one's error counts."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jesloo.emulators.interface import UnitEmulator
+from jesloo.gp.data import Design
+from jesloo.gp.hierarchy import value_range
+from jesloo.gp.model import Model
+from jesloo.gp.sequence import kronecker
+from jesloo.outputs.basis import ROUNDINGS
+from jesloo.outputs.channels import Channels, Results
+from jesloo.outputs.mapping import channel, over_channels
+
+Fitted = TypeVar("Fitted", bound=UnitEmulator)
+Memory = TypeVar("Memory")
+
+PROBES = 128  # The points at which a channel's range and error are taken.
+# An array's modes are fitted until those left hold this share of its variance. That shows its
+# error. More are then fitted, until those left would add only this share to the squared error.
+FIRST_TAIL = 0.05
+NEGLIGIBLE = 0.03
+
+
+class Fits(NamedTuple, Generic[Fitted]):
+    """An emulator for each channel."""
+
+    emulators: Fitted
+    results: Results
+    fitted: Bool[Array, " channels"]
+    """The others' emulators mean nothing."""
+    log_importance: Float[Array, " channels"]
+    """The log of `(weight / range)^2` of its output, less the greatest. So it weighs a variance."""
+
+    @property
+    def steers(self) -> Bool[Array, " channels"]:
+        return self.log_importance > -jnp.inf
+
+
+class _Probe(NamedTuple):
+    """A channel's top level over the space."""
+
+    range: Float[Array, "*channels"]
+    signal: Float[Array, "*channels"]
+    """The variance of the predicted mean."""
+    error: Float[Array, "*channels"]
+    """The mean of the predicted variance."""
+
+    @property
+    def is_sound(self) -> Bool[Array, "*channels"]:
+        return jnp.isfinite(self.signal + self.error)
+
+
+@partial(jax.jit, static_argnums=0)
+def fit_channels(
+    refit: Callable[[Model, Design, Memory], tuple[Fitted, Memory]],
+    model: Model,
+    channels: Channels,
+    memory: Memory,
+) -> tuple[Fits[Fitted], Memory]:
+    """`refit` each channel that the top level gives, as far as an array's modes are worth it."""
+    design, results, count = channels.design, channels.results, len(channels.output)
+    # The highest level with results, which is not the last while an initial design is chosen.
+    top = len(design.y) - 1 - jnp.argmax(jnp.any(design.finished, axis=1)[::-1])
+    given = results.gives[:, top]
+
+    def fit(results: Results, memory: Memory) -> tuple[Fitted, Memory, _Probe | None]:
+        emulator, memory = refit(_from_first_level(model, results), results.on(design), memory)
+        return emulator, memory, _probe(emulator, results, top, design) if count > 1 else None
+
+    fit = jax.jit(fit)  # So that it is traced once.
+    shapes = jax.eval_shape(fit, *channel((results, memory), 0))
+    emulators, _, probes = jax.tree.map(lambda s: jnp.zeros((count, *s.shape), s.dtype), shapes)
+
+    def next_pass(number: Array, state: _Passes[Fitted, Memory]) -> _Passes[Fitted, Memory]:
+        tried, found = state
+        wanted = given & ~tried
+        if channels.tail is not None and (probes := found[2]) is not None:
+            wanted &= channels.tail > jnp.where(number, _least_tail(channels, probes), FIRST_TAIL)
+        return tried | wanted, over_channels(fit, wanted, results, found[1], otherwise=found)
+
+    state = (jnp.zeros(count, bool), (emulators, memory, probes))
+    if channels.tail is None or count == 1:
+        tried, (emulators, memory, probes) = next_pass(jnp.int32(0), state)
+    else:
+        tried, (emulators, memory, probes) = jax.lax.fori_loop(0, 2, next_pass, state)
+    fitted, log_importance = tried, jnp.zeros(1, design.x.dtype)
+    if probes is not None:
+        fitted = tried & probes.is_sound  # One channel's failed fit does not stop the others.
+        log_importance = _log_importance(channels, probes, fitted)
+    fits = Fits(emulators=emulators, results=results, fitted=fitted, log_importance=log_importance)
+    return fits, memory
+
+
+_Passes = tuple[Array, tuple[Fitted, Memory, _Probe | None]]
+
+
+def _from_first_level(model: Model, results: Results) -> Model:
+    """The cheapest level that gives a channel has none below it."""
+    is_first = results.gives & (jnp.cumsum(results.gives) == 1)
+    rho, estimate = jnp.where(is_first, 0, model.rho), model.estimate_rho & ~is_first
+    return replace(model, rho=rho, estimate_rho=estimate)
+
+
+def _probe(emulator: UnitEmulator, results: Results, top: Array, design: Design) -> _Probe:
+    """While the top level's results are all equal, the range is that of every level's."""
+    mean, variance = emulator.predict(
+        jnp.asarray(kronecker(PROBES, design.x.shape[2]), design.x.dtype)
+    )
+    y, finished = results.y, ~jnp.isnan(results.y)
+    rounding = ROUNDINGS * jnp.finfo(y.dtype).eps * jnp.nanmax(jnp.abs(y))
+    own, everywhere = value_range(y[top], finished[top]), value_range(y, finished)
+    extent = jnp.where(own > rounding, jnp.maximum(own, jnp.ptp(mean)), everywhere)
+    return _Probe(
+        range=jnp.where(extent > rounding, extent, 0),
+        signal=jnp.var(mean),
+        error=jnp.mean(variance),
+    )
+
+
+def _by_output(channels: Channels, values: Array, kept: Array) -> Float[Array, " channels"]:
+    """For each channel, the sum over those of its output that are `kept`."""
+    same = channels.output[:, None] == channels.output[None, :]
+    return jnp.sum(jnp.where(same & kept[None, :], values[None, :], 0), axis=1)
+
+
+def _least_tail(channels: Channels, probes: _Probe) -> Array:
+    """The share of an array's variance that may be left out, given the error of its modes."""
+    error, signal = (
+        _by_output(channels, x, probes.is_sound) for x in (probes.error, probes.signal)
+    )
+    return NEGLIGIBLE * error / jnp.maximum(error + signal, jnp.finfo(error.dtype).tiny)
+
+
+def _log_importance(channels: Channels, probes: _Probe, fitted: Array) -> Array:
+    """An array's squared range is the sum of its coefficients'.
+
+    A constant output has no error to remove. If no other is left, they all count alike.
+    """
+    squared_range = _by_output(channels, probes.range**2, fitted)
+    steers = fitted & (channels.weight > 0) & (squared_range > 0)
+    logs = jnp.where(steers, 2 * jnp.log(channels.weight) - jnp.log(squared_range), -jnp.inf)
+    weighted = fitted & (channels.weight > 0)
+    alike = jnp.where(jnp.where(jnp.any(weighted), weighted, fitted), 0, -jnp.inf)
+    return jnp.where(jnp.any(steers), logs - jnp.max(logs), alike.astype(logs.dtype))
