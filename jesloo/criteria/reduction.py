@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jesloo.emulators.cokriging import Cokriging, Moments, Sites, prior_at, variance_left, whiten
 from jesloo.emulators.pool import PooledRuns
@@ -109,29 +109,37 @@ def log_local_share(ahead: Lookahead, points: Float[Array, "m d"], level: Array)
     return removed - jnp.log(pair.upper_now)
 
 
-def partner_pays(
-    ahead: Lookahead, x: Float[Array, " d"], level: Array, costs: Array
-) -> Bool[Array, ""]:
-    """Whether the variance that a run takes from the level below, per unit cost, beats its own.
+class PartnerGain(NamedTuple):
+    """What a partner and its run would each remove from the run's variance, at their point."""
 
-    That is, `P(related) (rho^2 + var(rho)) revealed / C_(l-1) > own / C_l`.
+    partner: Float[Array, "*channels"]
+    own: Float[Array, "*channels"]
+    log_unit: Float[Array, "*channels"]
+    """The log of the factor that carries both to the user's units."""
+
+
+def partner_gain(ahead: Lookahead, x: Float[Array, " d"], level: Array) -> PartnerGain:
+    """The partner's is `P(related) (rho^2 + var(rho))` times what it reveals of the level below.
+
     Without its partner, a run cannot tell the two apart. `rho` counts with its uncertainty, so
     that a low early estimate does not end the purchase of the runs that would correct it.
     """
-    pair, parameters = _two_levels(ahead, x[None], level - 1, level), ahead.model.parameters
+    pair, model = _two_levels(ahead, x[None], level - 1, level), ahead.model
     own = jnp.maximum(pair.upper - pair.covariance**2 / pair.lower, 0)
-    revealed = pair.lower**2 / (pair.lower + parameters.roughness[level - 1])
-    square = parameters.rho[level] ** 2 + ahead.model.rho_variance[level]
-    taken = ahead.model.related()[level] * square * revealed
-    pays = (taken * costs[level] > own * costs[level - 1])[0]
-    # One noisy run settles little, and is bought on its own merit like any other.
-    return pays if ahead.noise is None else pays & ~ahead.noise.present[level - 1]
+    revealed = pair.lower**2 / (pair.lower + model.parameters.roughness[level - 1])
+    square = model.parameters.rho[level] ** 2 + model.rho_variance[level]
+    taken = model.related()[level] * square * revealed
+    if ahead.noise is not None:  # One noisy run settles little, and is bought on its own merit.
+        taken = jnp.where(ahead.noise.present[level - 1], 0, taken)
+    log_unit = 2 * jnp.log(model.units.slope(pair.upper_mean, level))
+    return PartnerGain(partner=taken[0], own=own[0], log_unit=log_unit[0])
 
 
 class _Pair(NamedTuple):
     """Two levels at each of some points, once the pending runs are in."""
 
     lower_prior: Moments
+    upper_mean: Float[Array, " m"]
     lower: Float[Array, " m"]
     upper: Float[Array, " m"]
     covariance: Float[Array, " m"]
@@ -148,6 +156,7 @@ def _two_levels(ahead: Lookahead, points: Array, low: Array, high: Array) -> _Pa
     known = jnp.where(ahead.runs.finished[None, :], whitened[size:], 0)
     return _Pair(
         lower_prior=prior._replace(mean=prior.mean[:size], variance=prior.variance[:size]),
+        upper_mean=prior.mean[size:],
         lower=lower,
         upper=upper,
         covariance=shared - jnp.sum(whitened[:size] * whitened[size:], axis=1),

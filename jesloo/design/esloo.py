@@ -22,8 +22,11 @@ from jesloo.emulators import multilevel
 from jesloo.emulators.multilevel import AtDesign, MultiLevel, refit
 from jesloo.gp.data import Design
 from jesloo.gp.model import MEANS, Model
-from jesloo.gp.noise import Noise
-from jesloo.gp.process import Prior, Process, leave_one_out
+from jesloo.gp.precision import dot
+from jesloo.gp.process import Process, leave_one_out
+from jesloo.outputs.channels import Channels, one_channel
+from jesloo.outputs.fitting import Fits, fit_channels
+from jesloo.outputs.mapping import channel, over_channels, repeated
 
 # The paper's floor: a squared exponential's correlation across the cube is then at least 1e-8.
 SHORTEST_LENGTHSCALE = math.sqrt(-0.5 / math.log(1e-8))
@@ -36,7 +39,7 @@ INDISTINCT = 0.25
 
 
 class Memory(NamedTuple):
-    """The warm starts of the emulator, and of the GPs on E."""
+    """The warm starts of each channel's emulator, and of the GPs on E."""
 
     emulator: multilevel.Memory
     errors: multilevel.Memory
@@ -55,15 +58,18 @@ class Assessment(NamedTuple):
     """For each level, the GP on its E-statistics, and the greatest of them."""
 
     errors: Process
+    """As one channel."""
     best: Array
-    priors: Prior
-    """The emulator's own. With `noise` they decide on a replicate."""
-    noise: Noise | None
+    fits: Fits[MultiLevel]
+    """With noise, they decide on a replicate."""
 
 
 @dataclass(frozen=True)
 class ESLOO:
     """Multi-level ES-LOO, as published (Kimpton et al., arXiv:2307.09095).
+
+    The paper has one output. With several, a point's E is the mean of theirs, each counted by its
+    weighted expected squared error there.
 
     Attributes:
         others: What the other levels add to the mean of the top level's error: their
@@ -84,25 +90,25 @@ class ESLOO:
         check_others(self.others)
         whole("edge_points", self.edge_points, 0, MOST_EDGE_POINTS)
 
-    def init(self, model: Model, dimension: int) -> Memory:
+    def init(self, model: Model, dimension: int, channels: int) -> Memory:
         return Memory(
-            emulator=multilevel.init(model, dimension),
-            errors=multilevel.init(replace(model, noise=None), dimension),
+            emulator=repeated(multilevel.init(model, dimension), channels),
+            errors=repeated(multilevel.init(replace(model, noise=None), dimension), 1),
         )
 
-    def fit(self, model: Model, design: Design, memory: Memory) -> tuple[MultiLevel, Memory]:
-        emulator, warm = refit(model, design, memory.emulator)
-        return emulator, memory._replace(emulator=warm)
+    def fit(
+        self, model: Model, channels: Channels, memory: Memory
+    ) -> tuple[Fits[MultiLevel], Memory]:
+        fits, warm = fit_channels(refit, model, channels, memory.emulator)
+        return fits, memory._replace(emulator=warm)
 
     def assess(
-        self, model: Model, emulator: MultiLevel, memory: Memory
+        self, model: Model, fits: Fits[MultiLevel], memory: Memory
     ) -> tuple[Assessment, Memory]:
         # The GPs on E are posed as an emulator with rho = 0, to reuse its compiled fit.
-        problem, best = _pose_errors(self.others, model, emulator, memory.errors)
-        errors, warm = refit(*problem)
-        assessment = Assessment(
-            errors=errors.levels, best=best, priors=emulator.levels.prior, noise=emulator.noise
-        )
+        problem, best = _pose_errors(self.others, model, fits, memory.errors)
+        errors, warm = fit_channels(refit, *problem)
+        assessment = Assessment(errors=errors.emulators.levels, best=best, fits=fits)
         return assessment, memory._replace(errors=warm)
 
     def criterion(
@@ -114,22 +120,30 @@ class ESLOO:
         constraints: Constraints,
     ) -> Criterion[Row]:
         """`EI_l(x) repulsion_l(x) / (C_(l-1) + C_l)`, from the GP on level `l`'s E-statistics."""
+        errors = channel(assessment.errors, 0)
         moving = jax.vmap(partial(repellers, edge_points=self.edge_points))(
-            design.x, assessment.errors.mask, design.taken
+            design.x, errors.mask, design.taken
         )
         moving = moving._replace(runs=design.replicates and design.replicates.runs)
 
         def prefers_repeat(level: Array, x: Array, sites: Array, _: Score) -> Array:
-            prior, noise = jax.tree.map(
-                lambda part: part[level], (assessment.priors, assessment.noise)
-            )
-            apart = 2 * prior.variance * (1 - prior.correlation(x[None], sites)[0])
-            return INDISTINCT * noise.at(x[None]) - apart
+            def margins(emulator: MultiLevel) -> Array:
+                prior, noise = jax.tree.map(
+                    lambda part: part[level], (emulator.levels.prior, emulator.noise)
+                )
+                apart = 2 * prior.variance * (1 - prior.correlation(x[None], sites)[0])
+                return INDISTINCT * noise.at(x[None]) - apart
+
+            fits = assessment.fits
+            importance = jnp.where(fits.results.gives[:, level], jnp.exp(fits.log_importance), 0)
+            return dot(importance, over_channels(margins, fits.steers, fits.emulators))
 
         def parts(row: Row, points: Array) -> dict[str, Array]:
             improvement, repulsion = log_pei_terms(
                 points, row.errors, row.best, row.repellers, self.edge_points
             )
+            # A level that gives no output that steers has no E to improve on.
+            improvement = jnp.where(row.best > 0, improvement, -jnp.inf)
             return {"improvement": improvement, "repulsion": repulsion, "cost": -jnp.log(row.cost)}
 
         def score(row: Row, points: Array) -> Array:
@@ -137,7 +151,7 @@ class ESLOO:
 
         return Criterion(
             levels=Row(
-                errors=assessment.errors,
+                errors=errors,
                 best=assessment.best,
                 repellers=moving,
                 cost=point_costs(costs),
@@ -149,19 +163,35 @@ class ESLOO:
         )
 
 
+def _top_level_errors(others: Others, emulator: MultiLevel) -> tuple[Array, Array]:
+    """One channel's error at each point that is left out: its mean, and its variance."""
+    # A level with no results adds nothing, so one level on its own gives single-level ES-LOO.
+    occupied = jnp.any(emulator.levels.mask, axis=1)
+    seen = AtDesign(*(jnp.where(occupied[:, None, None], part, 0) for part in emulator.at_design))
+    return top_level_error(jax.vmap(leave_one_out)(emulator.levels), seen, emulator.rho, others)
+
+
 @partial(jax.jit, static_argnums=0)
 def _pose_errors(
-    others: Others, model: Model, emulator: MultiLevel, memory: multilevel.Memory
-) -> tuple[tuple[Model, Design, multilevel.Memory], Array]:
-    """The arguments that fit a GP to each level's E-statistics, and each level's greatest."""
-    levels = emulator.levels
-    # A level with no results adds nothing, so one level on its own gives single-level ES-LOO.
-    occupied = jnp.any(levels.mask, axis=1)
-    seen = AtDesign(*(jnp.where(occupied[:, None, None], part, 0) for part in emulator.at_design))
-    e = e_statistic(*top_level_error(jax.vmap(leave_one_out)(levels), seen, emulator.rho, others))
-    size = jnp.sum(levels.mask, axis=1, dtype=jnp.int32)
-    y, unpaired = jnp.where(levels.mask, e, jnp.nan), jnp.zeros_like(levels.mask)
-    design = Design(x=levels.x, y=y, partner=jnp.full_like(e, jnp.nan), paired=unpaired, size=size)
+    others: Others, model: Model, fits: Fits[MultiLevel], memory: multilevel.Memory
+) -> tuple[tuple[Model, Channels, multilevel.Memory], Array]:
+    """The arguments that fit a GP to each level's E-statistics, and each level's greatest.
+
+    `E = sum_c share_c E_c`, with shares that go as `importance_c (variance_c + mean_c^2)`.
+    """
+    mean, variance = over_channels(partial(_top_level_errors, others), fits.steers, fits.emulators)
+    counts = fits.steers[:, None, None] & ~jnp.isnan(fits.results.y)
+    logs = fits.log_importance[:, None, None] + jnp.log(variance) + jnp.log1p(mean**2 / variance)
+    shares = jax.nn.softmax(logs, axis=0, where=counts) if len(logs) > 1 else 1
+    e = jnp.sum(jnp.where(counts, shares * e_statistic(mean, variance), 0), axis=0)
+    mask = jnp.any(counts, axis=0)
+    design = Design(
+        x=fits.emulators.levels.x[jnp.argmax(fits.steers)],
+        y=jnp.where(mask, e, jnp.nan),
+        partner=jnp.full_like(e, jnp.nan),
+        paired=jnp.zeros_like(mask),
+        size=jnp.sum(mask, axis=1, dtype=jnp.int32),
+    )
     model = replace(
         model,
         # E is never near zero. A zero mean would have to be offset by long length scales.
@@ -174,5 +204,5 @@ def _pose_errors(
         ),
     )
     # A result on any level changes E on all of them.
-    memory = memory._replace(warm=memory.warm._replace(stale=occupied))
-    return (model, design, memory), jnp.max(jnp.where(levels.mask, e, 0), axis=1)
+    memory = memory._replace(warm=memory.warm._replace(stale=jnp.any(mask, axis=1)[None]))
+    return (model, one_channel(design), memory), jnp.max(e, axis=1)

@@ -13,6 +13,7 @@ from jesloo.design.batch import Batch
 from jesloo.design.step import Request
 from jesloo.gp.data import Design
 from jesloo.gp.model import Model
+from jesloo.outputs.channels import RunTable
 
 # The energy `sum distance^-16` is ruled by the closest pairs, but unlike the least distance it
 # still rewards a swap that mends only one of them (Morris and Mitchell, 1995).
@@ -73,6 +74,18 @@ def level_below(model: Model, design: Design, level: int) -> tuple[Model, Design
     model = jax.tree.map(lambda entry: entry[np.full(len(first), level - 1)], model)
     rho = np.where(first, 0, 1).astype(design.x.dtype)
     return replace(model, rho=on_host(rho), estimate_rho=on_host(np.zeros_like(first))), alone
+
+
+def runs_below(runs: RunTable, level: int) -> RunTable:
+    """The runs of `level_below`'s design, in NumPy or JAX."""
+    module, kept = runs.row.__array_namespace__(), runs.level == level - 1
+    return RunTable(
+        level=0 * runs.level,
+        row=module.where(kept, runs.row, -1),
+        row_above=0 * runs.row - 1,
+        values=tuple(module.where(kept[:, None], table, np.nan) for table in runs.values),
+        errors=runs.errors,
+    )
 
 
 def initial_request(key: Array, level: int, index: Array | int, costs: Array) -> Request:

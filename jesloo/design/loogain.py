@@ -25,5 +25,8 @@ class LOOGain(IntegratedVariance):
     name: ClassVar[str] = "loogain"
 
     def weights(self, emulator: Ensemble, reference: Array) -> Array:
-        """How much the error counts at `(r, d)` points of the unit cube. Override it to steer."""
+        """How much the error counts at `(r, d)` points of the unit cube. Override it to steer.
+
+        With several outputs it is called for each number, and for each of an array's coefficients.
+        """
         return surprise(emulator, reference)

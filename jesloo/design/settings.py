@@ -12,6 +12,7 @@ from jesloo.design.strategy import AnyStrategy
 from jesloo.errors import InputError
 from jesloo.gp.data import MOST_ROWS
 from jesloo.gp.model import Kernels, Means, Model, Noises, Rho, make_model
+from jesloo.outputs.declared import Outputs, channel_count, outputs_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +24,16 @@ class Settings:
     initial_design: str
     explore_every: int | None
     model: Model
+    outputs: Outputs
 
     def model_in(self, dtype: DTypeLike) -> Model:
         """The model, in the working precision."""
         model = self.model
         return replace(model, rho=model.rho.astype(dtype), bounds=model.bounds.astype(dtype))
+
+    def cold_memory(self, model: Model, dimension: int) -> object:
+        """The strategy's memory before its first fit."""
+        return self.strategy.init(model, dimension, channel_count(self.outputs))
 
     def initial_strategy(self) -> ESLOO:
         """The ES-LOO rule that chooses the upper levels' initial points."""
@@ -47,6 +53,7 @@ def make_settings(
     rho: Rho,
     noise: Noises = "none",
     transform: str = "auto",
+    outputs: object = None,
 ) -> Settings:
     """Check a user's choices, and fill in the defaults."""
     defaults = [4 * dimension] + [max(4, dimension + 2)] * (levels - 1)
@@ -66,6 +73,12 @@ def make_settings(
             f'transform is "log", but "{chosen.name}" models the outputs as they stand; use the'
             " default strategy, or have the simulators return the log"
         )
+    declared = outputs_of(outputs)
+    if transform == "log" and (arrays := [output.name for output in declared if output.shape]):
+        raise InputError(
+            f'transform is "log", but {arrays[0]} is an array; use "auto", which chooses a scale'
+            " for each output, or have the simulators return the log"
+        )
     if not chosen.pooled and transform == "auto":
         transform = "none"
     model = make_model(
@@ -83,4 +96,5 @@ def make_settings(
         initial_design=initial_design,
         explore_every=explore_every,
         model=model,
+        outputs=declared,
     )

@@ -15,16 +15,17 @@ from jaxtyping import Array, Bool, Float, Int
 from jesloo.design.batch import Batch, take
 from jesloo.design.constraints import Constraints
 from jesloo.design.search import maximise
-from jesloo.design.strategy import Assessment, Fitted, Memory, Strategy
-from jesloo.emulators.interface import UnitEmulator
+from jesloo.design.strategy import Assessment, Memory, Strategy
 from jesloo.gp.data import Design
 from jesloo.gp.model import Model
+from jesloo.outputs.channels import Channels
+from jesloo.outputs.fitting import Fits, Fitted
 
 
-class Assessed(NamedTuple, Generic[Memory, Assessment]):
+class Assessed(NamedTuple, Generic[Memory, Fitted, Assessment]):
     """All that follows from one set of results. Every pick of a batch shares it."""
 
-    emulator: UnitEmulator
+    fits: Fits[Fitted]
     assessment: Assessment
     memory: Memory
     """The warm starts that this step leaves for the next."""
@@ -65,12 +66,12 @@ class Choice(NamedTuple):
 
 
 def assess(
-    strategy: Strategy[Memory, Fitted, Assessment], model: Model, design: Design, memory: Memory
-) -> Assessed[Memory, Assessment]:
-    """Refit the emulator, and let the strategy weigh it up."""
-    emulator, memory = strategy.fit(model, design, memory)
-    assessment, memory = strategy.assess(model, emulator, memory)
-    return Assessed(emulator=emulator, assessment=assessment, memory=memory)
+    strategy: Strategy[Memory, Fitted, Assessment], model: Model, channels: Channels, memory: Memory
+) -> Assessed[Memory, Fitted, Assessment]:
+    """Refit the emulators, and let the strategy weigh them up."""
+    fits, memory = strategy.fit(model, channels, memory)
+    assessment, memory = strategy.assess(model, fits, memory)
+    return Assessed(fits=fits, assessment=assessment, memory=memory)
 
 
 @partial(jax.jit, static_argnums=0)

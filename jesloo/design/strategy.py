@@ -7,13 +7,13 @@ from jaxtyping import Array, Float
 
 from jesloo.design.constraints import MARGIN, Constraints
 from jesloo.design.search import Search
-from jesloo.emulators.interface import UnitEmulator
 from jesloo.gp.data import Design
 from jesloo.gp.model import Model
+from jesloo.outputs.channels import Channels
+from jesloo.outputs.fitting import Fits, Fitted
 
 Memory = TypeVar("Memory")
 """A pytree of warm starts, which one fit passes to the next and the journal keeps."""
-Fitted = TypeVar("Fitted", bound=UnitEmulator)
 Assessment = TypeVar("Assessment")
 """A pytree of whatever the picks of one batch share."""
 Row = TypeVar("Row")
@@ -56,13 +56,13 @@ class Strategy(Protocol[Memory, Fitted, Assessment]):
     """How upper levels start, unless the user says."""
     search: ClassVar[Search]
 
-    def init(self, model: Model, dimension: int) -> Memory:
+    def init(self, model: Model, dimension: int, channels: int) -> Memory:
         """The memory, of warm starts, before the first fit."""
 
-    def fit(self, model: Model, design: Design, memory: Memory) -> tuple[Fitted, Memory]:
-        """The emulator of the finished runs, and the next memory."""
+    def fit(self, model: Model, channels: Channels, memory: Memory) -> tuple[Fits[Fitted], Memory]:
+        """Each channel's emulator of the finished runs, and the next memory."""
 
-    def assess(self, model: Model, emulator: Fitted, memory: Memory) -> tuple[Assessment, Memory]:
+    def assess(self, model: Model, fits: Fits[Fitted], memory: Memory) -> tuple[Assessment, Memory]:
         """The rest of the work done once for each set of results, and the next memory."""
 
     def criterion(

@@ -1,14 +1,13 @@
 """Baseline strategies that trust the co-kriging variance as it stands."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from jesloo.checks import finite
 from jesloo.criteria.reduction import (
@@ -16,7 +15,7 @@ from jesloo.criteria.reduction import (
     log_integrated_reduction,
     log_local_share,
     look_ahead,
-    partner_pays,
+    partner_gain,
 )
 from jesloo.design.constraints import Constraints
 from jesloo.design.costs import spending
@@ -29,6 +28,10 @@ from jesloo.emulators.training import Memory
 from jesloo.errors import InputError
 from jesloo.gp.data import Design
 from jesloo.gp.model import Model
+from jesloo.gp.precision import dot
+from jesloo.outputs.channels import Channels, Results
+from jesloo.outputs.fitting import Fits, fit_channels
+from jesloo.outputs.mapping import over_channels, repeated
 
 REFERENCE_POINTS = 256
 DIGIT_SHIFT = 101  # Brings up the digits of the random point that move the lattices least.
@@ -43,6 +46,31 @@ GOOD_ENOUGH = 0.9
 SOFT_EDGE = 0.008
 # That pull is towards failure, so these strategies keep a wider margin than the usual one.
 WIDE_MARGIN = 4.0
+
+
+class Omissions(NamedTuple):
+    """Where runs have finished without one channel's output, on the levels that give it at all."""
+
+    design: Design
+    """The channel's own."""
+    lacking: Bool[Array, "levels n"] | None
+    """None for an only output, without which a run has failed."""
+
+    def log_given(self, points: Array, level: Array | int) -> Float[Array, " m"]:
+        """The log of the chance that a run gives the output, judged as that of success is."""
+        return Constraints(failed=self.lacking).log_success(self.design, points, level, WIDE_MARGIN)
+
+
+class Prospect(NamedTuple):
+    """What one pick needs to know of a channel."""
+
+    emulator: Ensemble
+    ahead: Lookahead
+    weights: Float[Array, " r"]
+    """What the standardised variance at each reference point counts for, in the user's units."""
+    plain_weights: Float[Array, " r"]
+    """The same without the strategy's own `weights`."""
+    omissions: Omissions
 
 
 @dataclass(frozen=True)
@@ -71,40 +99,51 @@ class IntegratedVariance:
         if self.partners not in ("needed", "always"):
             raise InputError(f'partners is {self.partners!r}; use "needed" or "always"')
 
-    def init(self, model: Model, dimension: int) -> Memory:
-        return training.init(model, dimension)
+    def init(self, model: Model, dimension: int, channels: int) -> Memory:
+        return repeated(training.init(model, dimension), channels)
 
-    def fit(self, model: Model, design: Design, memory: Memory) -> tuple[Ensemble, Memory]:
-        return training.refit(model, design, memory)
+    def fit(
+        self, model: Model, channels: Channels, memory: Memory
+    ) -> tuple[Fits[Ensemble], Memory]:
+        return fit_channels(training.refit, model, channels, memory)
 
-    def assess(self, model: Model, emulator: Ensemble, memory: Memory) -> tuple[Ensemble, Memory]:
-        return emulator, memory
+    def assess(
+        self, model: Model, fits: Fits[Ensemble], memory: Memory
+    ) -> tuple[Fits[Ensemble], Memory]:
+        return fits, memory
 
     def criterion(
         self,
-        emulator: Ensemble,
+        fits: Fits[Ensemble],
         design: Design,
         costs: Array,
         shift: Array,
         constraints: Constraints,
     ) -> Criterion[Array]:
-        """`mean_r(weight_r reduction_l(r, x)) / C_l`, over reference points `r`.
+        """`sum_c importance_c mean_r(weight_cr reduction_cl(r, x)) / C_l`.
 
-        The reduction is that of the top level's variance at `r` by a run of level `l` at `x`. With
-        equal weights it is Cohn's (1996) criterion, per unit cost. A level's row is its index.
+        The reduction is that of channel `c`'s top-level variance at the reference point `r`, by a
+        run of level `l` at `x`. With one channel and equal weights it is Cohn's (1996) criterion,
+        per unit cost. A level's row is its index.
         """
         # Moved anew at each pick, and not with the candidates, so that no point is favoured.
         reference = constraints.snap(lattice(REFERENCE_POINTS, 7 * shift))
-        # One of the models says what share of the variance a run would remove. They take turns.
-        chosen = emulator.drawn((DIGIT_SHIFT * shift[0]) % 1)
-        model = jax.tree.map(lambda part: part[chosen], emulator.models)
-        ahead = look_ahead(model, emulator.noise, pool(design), reference)
-        log_success = partial(constraints.log_success, design, margin=WIDE_MARGIN)
-        weights = jnp.exp(SOFT_EDGE * log_success(reference, len(costs) - 1))
-        worth = self.worth(emulator, ahead, reference, self.weights(emulator, reference) * weights)
+        several = len(fits.fitted) > 1
+        prospect = partial(self._prospect, design, reference, shift, constraints, several)
+        prospects = over_channels(prospect, fits.steers, fits.emulators, fits.results)
         levels, spent = jnp.arange(len(costs)), spending(design, costs)
         owed = (levels > 0) & (spent * (len(costs) - 1) < self.upper_share * jnp.sum(spent))
-        precedence = jnp.where(owed, PRECEDENCE, 0)
+        precedence, gives = jnp.where(owed, PRECEDENCE, 0), fits.results.gives
+
+        def worth(prospects: Prospect, points: Array, level: Array) -> Array:
+            def of_channel(prospect: Prospect, gives: Array) -> Array:
+                # A level that tells it nothing is scored as the top, to keep the gradient finite.
+                removed = self.worth(prospect, points, jnp.where(gives[level], level, levels[-1]))
+                return removed + prospect.omissions.log_given(points, level)
+
+            each = over_channels(of_channel, fits.steers, prospects, gives)
+            logs = jnp.where(gives[:, level], fits.log_importance, -jnp.inf)
+            return _log_sum(logs[:, None] + each)
 
         def needs_partner(level: Array, x: Array) -> Array | bool:
             here = (
@@ -112,25 +151,35 @@ class IntegratedVariance:
                 if constraints.cost_function is None
                 else constraints.cost_function(x[None])[:, 0]
             )
-            safe = log_success(x[None], level - 1)[0] > -math.log(2)
-            return self.partners == "always" or partner_pays(ahead, x, level, here) & safe
+            gain = over_channels(
+                partial(partner_gain, x=x, level=level), fits.steers, prospects.ahead
+            )
+            counts = fits.steers & gives[:, level]
+            shares = jax.nn.softmax(fits.log_importance + gain.log_unit, where=counts)
+            partner = dot(shares, jnp.where(gives[:, level - 1], gain.partner, 0))
+            pays = partner * here[level] > dot(shares, gain.own) * here[level - 1]
+            safe = constraints.log_success(design, x[None], level - 1, WIDE_MARGIN)[0] > -math.log(
+                2
+            )
+            return self.partners == "always" or pays & safe
 
         def score(level: Array, points: Array) -> Array:
-            return worth(points, level) + (precedence - jnp.log(costs))[level]
+            return worth(prospects, points, level) + (precedence - jnp.log(costs))[level]
 
         def parts(level: Array, points: Array) -> dict[str, Array]:
-            plain = self.worth(emulator, ahead, reference, weights)(points, level)
+            plain = worth(prospects._replace(weights=prospects.plain_weights), points, level)
             return {
                 "variance removed": plain,
-                "LOO surprise": worth(points, level) - plain,
+                "LOO surprise": worth(prospects, points, level) - plain,
                 "cost": -jnp.log(costs[level]),
                 "owed a share": precedence[level],
             }
 
         def prefers_repeat(level: Array, x: Array, sites: Array, score: Score) -> Array:
-            scores, noise = score(jnp.concatenate([x[None], sites])), emulator.noise
+            scores, noise = score(jnp.concatenate([x[None], sites])), fits.emulators.noise
             margins = scores[1:] - scores[0] - math.log(GOOD_ENOUGH)
-            return jnp.where(noise is not None and noise.present[level], margins, -1)
+            noisy = noise is not None and jnp.any(fits.steers & noise.present[:, level])
+            return jnp.where(noisy, margins, -1)
 
         return Criterion(
             levels=levels,
@@ -145,12 +194,40 @@ class IntegratedVariance:
         """How much the variance at each reference point counts."""
         return jnp.ones_like(reference[:, 0])
 
-    def worth(
-        self, emulator: Ensemble, ahead: Lookahead, reference: Array, weights: Array
-    ) -> Callable[[Array, Array], Array]:
-        """From some points and a level's index, the log of what a run at each would remove."""
+    def worth(self, prospect: Prospect, points: Array, level: Array) -> Array:
+        """The log of what a run of a level at each point would remove, in the user's units."""
+        return log_integrated_reduction(prospect.ahead, points, level, prospect.weights)
+
+    def _prospect(
+        self,
+        design: Design,
+        reference: Array,
+        shift: Array,
+        constraints: Constraints,
+        several: bool,
+        emulator: Ensemble,
+        results: Results,
+    ) -> Prospect:
+        # One of the models says what share of the variance a run would remove. They take turns.
+        chosen = emulator.drawn((DIGIT_SHIFT * shift[0]) % 1)
+        model = jax.tree.map(lambda part: part[chosen], emulator.models)
+        own, top = results.on(design), len(design.y) - 1
+        runs = pool(own)
+        # No result is to come from a level that never gives this output.
+        runs = runs._replace(taken=runs.finished | (runs.taken & results.gives[runs.level]))
+        ahead = look_ahead(model, emulator.noise, runs, reference)
+        lacking = design.finished & ~own.finished & results.gives[:, None]
+        omissions = Omissions(design=own, lacking=lacking if several else None)
+        log_success = constraints.log_success(design, reference, top, WIDE_MARGIN)
+        edge = jnp.exp(SOFT_EDGE * (log_success + omissions.log_given(reference, top)))
         in_user_units = emulator.predict(reference)[1] / ahead.variance
-        return partial(log_integrated_reduction, ahead, weights=weights * in_user_units)
+        return Prospect(
+            emulator=emulator,
+            ahead=ahead,
+            weights=self.weights(emulator, reference) * edge * in_user_units,
+            plain_weights=edge * in_user_units,
+            omissions=omissions,
+        )
 
 
 @dataclass(frozen=True)
@@ -159,10 +236,13 @@ class MaxVariance(IntegratedVariance):
 
     name: ClassVar[str] = "maxvar"
 
-    def worth(
-        self, emulator: Ensemble, ahead: Lookahead, reference: Array, weights: Array
-    ) -> Callable[[Array, Array], Array]:
-        def removed(points: Array, level: Array) -> Array:
-            return log_local_share(ahead, points, level) + jnp.log(emulator.predict(points)[1])
+    def worth(self, prospect: Prospect, points: Array, level: Array) -> Array:
+        variance = prospect.emulator.predict(points)[1]
+        return log_local_share(prospect.ahead, points, level) + jnp.log(variance)
 
-        return removed
+
+def _log_sum(logs: Float[Array, "channels m"]) -> Float[Array, " m"]:
+    """Over the channels. One whose term is NaN is left out, so that the others still steer."""
+    if len(logs) == 1:
+        return logs[0]
+    return jax.nn.logsumexp(jnp.where(jnp.isnan(logs), -jnp.inf, logs), axis=0)

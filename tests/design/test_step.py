@@ -9,6 +9,8 @@ from jesloo.design import step
 from jesloo.design.batch import open_batch
 from jesloo.design.esloo import SHORTEST_LENGTHSCALE
 from jesloo.gp.model import make_model
+from jesloo.outputs.channels import one_channel
+from jesloo.outputs.mapping import channel
 
 ESLOO = jesloo.ESLOO()
 MODEL = make_model(2, rho=1.0)
@@ -16,7 +18,7 @@ DENSE = np.reshape(np.meshgrid(*[np.linspace(0, 1, 151)] * 2), (2, -1)).T
 
 
 def one_step(design, costs=(1.0, 8.0), strategy=ESLOO):
-    assessed = step.assess(strategy, MODEL, design, strategy.init(MODEL, 2))
+    assessed = step.assess(strategy, MODEL, one_channel(design), strategy.init(MODEL, 2, 1))
     request = step.Request(
         jax.random.PRNGKey(0),
         np.int32(0),
@@ -29,7 +31,7 @@ def one_step(design, costs=(1.0, 8.0), strategy=ESLOO):
 
 
 def hyperparameters(process):
-    prior = process.prior
+    prior = channel(process.prior, 0)
     return [
         jesloo.Hyperparameters(lengthscales, variance, mean=mean)
         for lengthscales, variance, mean in zip(
@@ -41,7 +43,9 @@ def hyperparameters(process):
 def published_criterion(assessed, xs, others="prediction"):
     """Each level's log PEI, rebuilt from the public functions with the step's hyperparameters."""
     ys = [PAPER[0](xs[0].T), PAPER[1](xs[1].T) - PAPER[0](xs[1].T)]
-    es = jesloo.es_loo(xs, ys, hyperparameters(assessed.emulator.levels), [1.0], others=others)
+    es = jesloo.es_loo(
+        xs, ys, hyperparameters(assessed.fits.emulators.levels), [1.0], others=others
+    )
     params = hyperparameters(assessed.assessment[0])
     return lambda points, level: jesloo.log_pei(points, xs[level], es[level], params[level])
 
