@@ -153,3 +153,23 @@ def dense_cokriging(model, runs, y, targets, noise=0.0):
 def correlations(x, lengthscales):
     shape = kernels.Matern52(distance=kernels.L2Distance())
     return transforms.Linear(1 / lengthscales, shape)(x, x)
+
+
+ALONG = np.linspace(0, 1, 40)
+SEVERAL = {"lift": {}, "drag": {"weight": 2}, "mass": {}, "pressure": {"shape": [40]}}
+
+
+def bump(x, shift=0.0, module=np):
+    """A curve whose first element is constant. It takes one point, in NumPy or JAX."""
+    curve = (1 + x[1]) * module.exp(-(((ALONG - 0.35 - 0.3 * x[0] - shift) / 0.25) ** 2))
+    return module.where(ALONG == 0, 7.0, curve)
+
+
+def wing(level, x, module=np):
+    """A constant mass, and a drag in other units that the cheap level does not give."""
+    lift = module.sin(3 * x[0]) + (1 + 0.2 * level) * x[1] ** 2
+    outputs = {"lift": lift, "mass": 3.0, "pressure": bump(x, 0.02 * (1 - level), module)}
+    return outputs | ({"drag": 1e6 * (2 + module.cos(2 * x[0] + x[1]))} if level else {})
+
+
+WING = [partial(wing, 0), partial(wing, 1)]

@@ -1,8 +1,9 @@
 """A whole campaign as one pure function."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,22 +14,28 @@ from numpy.typing import ArrayLike
 
 from jesloo.arrays import as_array
 from jesloo.campaigns import rounds
+from jesloo.campaigns.simulating import Traceable, nrmse_at
 from jesloo.checks import entries, level_costs, positive, refuse_budget, takes, whole
 from jesloo.design.batch import BatchMode, open_batch
 from jesloo.design.costs import point_costs
 from jesloo.design.settings import Settings, make_settings
 from jesloo.design.strategies import DEFAULT_STRATEGY
 from jesloo.design.strategy import AnyStrategy
-from jesloo.emulators.interface import UnitEmulator
 from jesloo.errors import InputError
 from jesloo.gp.model import Kernels, Means, Noises, Rho
 from jesloo.gp.sequence import kronecker
+from jesloo.outputs.array_emulator import OutputEmulator, output_emulator
+from jesloo.outputs.channels import channels_from, entered
+from jesloo.outputs.declared import Output, OutputsArgument, names_of, output_index
 
-Costs = ArrayLike | Sequence[float | Array | rounds.Traceable]
+Costs = ArrayLike | Sequence[float | Array | Traceable]
+Part = TypeVar("Part")
 
 
 class Campaign(NamedTuple):
     """What a campaign did. The first four have row 0 for the initial design, then one per step.
+
+    If it was given `outputs`, then `nrmse`, `ys` and `emulator` are dictionaries by their names.
 
     Attributes:
         level: The level chosen, from 1. It is 0 in row 0, and after the budget has run out.
@@ -36,33 +43,36 @@ class Campaign(NamedTuple):
         cost: The total spent so far.
         nrmse: The error at the test points as of the last refit; NaN without test points.
         xs: Every level's design points, `(levels, n, d)`, padded with NaN.
-        ys: Their outputs, `(levels, n)`, padded with NaN.
+        ys: Their outputs, `(levels, n)` and then an array's shape, padded with NaN.
         emulator: The final emulator. Use it through `predict`; its contents may change.
     """
 
     level: Int[Array, " rows"]
     x: Float[Array, "rows d"]
     cost: Float[Array, " rows"]
-    nrmse: Float[Array, " rows"]
+    nrmse: Float[Array, " rows"] | dict[str, Array]
     xs: Float[Array, "levels n d"]
-    ys: Float[Array, "levels n"]
-    emulator: UnitEmulator
+    ys: Float[Array, "levels n"] | dict[str, Array]
+    emulator: OutputEmulator | dict[str, OutputEmulator]
 
-    def predict(self, points: ArrayLike) -> tuple[Array, Array]:
+    def predict(self, points: ArrayLike, *, output: str | None = None) -> tuple[Array, Array]:
         """The final mean and variance of the top level, at `(m, d)` points of the unit cube."""
-        return self.emulator.predict(jnp.asarray(points, self.x.dtype))
+        emulators = self.emulator if isinstance(self.emulator, dict) else {"y": self.emulator}
+        index = output_index(tuple(map(Output, emulators)), output)
+        return list(emulators.values())[index].predict(jnp.asarray(points, self.x.dtype))
 
 
 def campaign(
     key: Array,
-    simulators: Sequence[rounds.Traceable],
+    simulators: Sequence[Traceable],
     dimension: int,
     costs: Costs,
     *,
+    outputs: OutputsArgument = None,
     steps: int | None = None,
     budget: ArrayLike | None = None,
     test_points: ArrayLike | None = None,
-    truth: rounds.Traceable | None = None,
+    truth: Traceable | None = None,
     batch_size: int = 1,
     batch: BatchMode = "free",
     initial: Sequence[int | None] | None = None,
@@ -82,8 +92,8 @@ def campaign(
 
     Args:
         key: `jax.random.key(seed)` gives the points of a `Study` with that seed.
-        simulators: For each level, a function from a point of the unit cube to a number. A
-            stochastic one takes a second argument, called `key`.
+        simulators: For each level, a function from a point of the unit cube to a number, or to a
+            dictionary of the `outputs`. A stochastic one takes a second argument, called `key`.
         dimension: The number of inputs.
         costs: What one run of each level costs. Its dtype is the campaign's. An entry may be a
             function of the point that JAX can trace; that counts as a traced cost below.
@@ -111,6 +121,7 @@ def campaign(
         rho=rho,
         noise=noise,
         transform=transform,
+        outputs=outputs,
     )
     if cost_function or any(isinstance(part, jax.core.Tracer) for part in (run_costs, ceiling)):
         if steps is None:
@@ -145,16 +156,41 @@ def campaign(
     def play(key: Array, costs: Array, budget: Array, points: Array | None) -> Campaign:
         dtype = jnp.result_type(costs, float)
         limits = rounds.CampaignLimits(costs.astype(dtype), budget.astype(dtype), jnp.int32(length))
-        score = None if points is None else rounds.nrmse_at(points.astype(dtype), truth)
+        score = None if points is None else nrmse_at(settings.outputs, points.astype(dtype), truth)
         state = rounds.start(plan, key, limits)
         state = state._replace(design=state.design.resized(rounds.most_rows(plan, length)))
         state = rounds.advance(plan, state, limits, score, math.ceil(length / per_round) + 1)
-        design = state.design
-        emulator, _ = settings.strategy.fit(settings.model_in(dtype), design, state.memory)
-        xs = jnp.where(design.taken[..., None], design.x, jnp.nan)
-        return Campaign(**state.trace._asdict(), xs=xs, ys=design.y, emulator=emulator)
+        return _campaign_of(settings, state, named=outputs is not None)
 
     return play(key, run_costs, ceiling, points)
+
+
+def _campaign_of(settings: Settings, state: rounds.State, named: bool) -> Campaign:
+    """Fit the last runs, and give each output its part."""
+    design, runs, trace, outputs = state.design, state.runs, state.trace, settings.outputs
+    channels, bases = channels_from(outputs, design, runs)
+    fits, _ = settings.strategy.fit(settings.model_in(design.x.dtype), channels, state.memory)
+
+    def ys(index: int) -> Array:
+        of_element = partial(entered, design, runs, errors=runs.errors[index])
+        y = jax.vmap(of_element, 1, -1)(runs.values[index]).y
+        return y.reshape(*design.y.shape, *outputs[index].shape)
+
+    def each(part: Callable[[int], Part]) -> Part | dict[str, Part]:
+        parts = dict(zip(names_of(outputs), map(part, range(len(outputs))), strict=True))
+        return parts if named else parts[outputs[0].name]
+
+    return Campaign(
+        level=trace.level,
+        x=trace.x,
+        cost=trace.cost,
+        nrmse=each(lambda index: trace.nrmse[:, index]),
+        xs=jnp.where(design.taken[..., None], design.x, jnp.nan),
+        ys=each(ys),
+        emulator=each(
+            lambda index: output_emulator(outputs, index, fits, bases, design.x.shape[2])
+        ),
+    )
 
 
 def _typical_costs(costs: Costs, dimension: int) -> tuple[Any, Partial | None]:

@@ -5,6 +5,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jesloo.gp.data import Design, Replicates
+from jesloo.outputs.channels import RunTable
+from jesloo.outputs.declared import Outputs
 
 
 def empty_design(
@@ -20,6 +22,18 @@ def empty_design(
         paired=zero > 0,
         size=jnp.zeros(levels, jnp.int32),
         replicates=Replicates(runs=zero, finished=zero, squares=zero, told=zero) if noisy else None,
+    )
+
+
+def empty_runs(outputs: Outputs, points: int, dtype: DTypeLike) -> RunTable:
+    """A table with room for the two runs of each of so many design points."""
+    nowhere = jnp.full(2 * points, -1, jnp.int32)
+    return RunTable(
+        level=jnp.zeros_like(nowhere),
+        row=nowhere,
+        row_above=nowhere,
+        values=tuple(jnp.full((2 * points, output.size), jnp.nan, dtype) for output in outputs),
+        errors=jnp.full((len(outputs), 2 * points), jnp.nan, dtype),
     )
 
 
@@ -56,23 +70,40 @@ def reserve(
     return design, jnp.stack(rows)
 
 
-def record(design: Design, level: Array, rows: Array, outputs: Float[Array, "2"]) -> Design:
-    """Enter the outputs of the runs that `reserve` gave rows for. NaN is a failure."""
-    outputs = jnp.where(rows >= 0, outputs, jnp.nan)
-    rows = jnp.where(jnp.isnan(outputs), design.y.shape[1], rows)  # Past the end, so dropped.
-    if design.replicates is None:
-        return design._replace(
-            y=design.y.at[level, rows[0]].set(outputs[0], mode="drop"),
-            partner=design.partner.at[level, rows[1]].set(outputs[1], mode="drop"),
-        )
+def record(
+    design: Design,
+    runs: RunTable,
+    number: Array,
+    level: Array,
+    rows: Array,
+    values: tuple[Float[Array, "2 size"], ...],
+) -> tuple[Design, RunTable]:
+    """Enter the outputs of the runs that `reserve` gave design point `number` rows for.
 
-    at, replicates = (jnp.stack([level, level - 1]), rows), design.replicates
-    count = replicates.finished[at] + 1
-    before = jnp.where(count > 1, design.y[at], outputs)
-    mean = before + (outputs - before) / count  # Welford's update.
-    squares = replicates.squares.at[at].add((outputs - before) * (outputs - mean), mode="drop")
-    finished = replicates.finished.at[at].set(count, mode="drop")
-    return design._replace(
-        y=design.y.at[at].set(mean, mode="drop"),
-        replicates=replicates._replace(finished=finished, squares=squares),
+    An output that a run lacks is NaN, and a run with none has failed.
+    """
+    finished = (rows >= 0) & jnp.any(~jnp.isnan(jnp.stack([part[:, 0] for part in values])), axis=0)
+    # A place past the end is dropped.
+    places = jnp.where(finished, 2 * number + jnp.arange(2, dtype=number.dtype), len(runs.row))
+    levels, at = (
+        jnp.stack([level, jnp.maximum(level - 1, 0)]),
+        jnp.where(finished, rows, design.y.shape[1]),
     )
+    is_partner = jnp.array([False, design.replicates is None])
+    runs = runs._replace(
+        level=runs.level.at[places].set(levels, mode="drop"),
+        row=runs.row.at[places].set(jnp.where(is_partner, -1, rows), mode="drop"),
+        row_above=runs.row_above.at[places].set(jnp.where(is_partner, rows, -1), mode="drop"),
+        values=tuple(
+            table.at[places].set(part, mode="drop")
+            for table, part in zip(runs.values, values, strict=True)
+        ),
+    )
+    if design.replicates is None:
+        y = design.y.at[level, at[0]].set(0, mode="drop")
+        return design._replace(
+            y=y, partner=design.partner.at[level, at[1]].set(0, mode="drop")
+        ), runs
+    count = design.replicates.finished.at[levels, at].add(1, mode="drop")
+    y = design.y.at[levels, at].set(0, mode="drop")
+    return design._replace(y=y, replicates=design.replicates._replace(finished=count)), runs

@@ -1,6 +1,6 @@
 """A campaign on traceable simulators, as a state and a `scan` over rounds of one batch each."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -8,27 +8,24 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jesloo.campaigns.entering import empty_design, record, reserve
-from jesloo.checks import takes
+from jesloo.campaigns.entering import empty_design, empty_runs, record, reserve
+from jesloo.campaigns.simulating import ErrorMeasure, Traceable, Values, outputs_at
 from jesloo.design import step
 from jesloo.design.batch import Batch
 from jesloo.design.constraints import Constraints
 from jesloo.design.costs import point_costs, spending
-from jesloo.design.initial import initial_request, latin_hypercube, level_below
+from jesloo.design.initial import initial_request, latin_hypercube, level_below, runs_below
 from jesloo.design.settings import Settings
-from jesloo.emulators.interface import UnitEmulator
 from jesloo.gp.data import Design, capacity_for
 from jesloo.gp.model import Model
+from jesloo.outputs.channels import RunTable, channels_from
 
 # Costs are summed in floating point, so a sum may pass the budget by this many epsilons of it.
 BUDGET_ROUNDING = 8
 # Folded into the key for the simulators' own randomness. No pick has this number.
 SIMULATION = 2**29
-
-Traceable = Callable[..., ArrayLike]
-"""A simulator that JAX can trace. It takes a point, and a `key` if it is stochastic."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +57,7 @@ class Trace(NamedTuple):
     level: Int[Array, " rows"]
     x: Float[Array, "rows d"]
     cost: Float[Array, " rows"]
-    nrmse: Float[Array, " rows"]
+    nrmse: Float[Array, "rows outputs"]
 
 
 class State(NamedTuple):
@@ -68,6 +65,7 @@ class State(NamedTuple):
 
     key: Array
     design: Design
+    runs: RunTable
     memory: object
     """The strategy's own."""
     steps: Int[Array, ""]
@@ -77,15 +75,7 @@ class State(NamedTuple):
 
 _Picking = tuple[Design, Array, Batch, Trace]
 _Picked = tuple[step.Choice, Array, Array]
-ErrorMeasure = Callable[[UnitEmulator], Array]
-
-
-def nrmse_at(points: Float[Array, "m d"], simulator: Traceable) -> ErrorMeasure:
-    """The root mean squared error of an emulator at `points`, over the simulator's range there."""
-    truth = jax.vmap(partial(_output, simulator, None))(points)
-    return lambda emulator: (
-        jnp.sqrt(jnp.mean((emulator.predict(points)[0] - truth) ** 2)) / jnp.ptp(truth)
-    )
+_Entered = tuple[Design, RunTable]
 
 
 def start(plan: Plan, key: Array, limits: CampaignLimits) -> State:
@@ -94,22 +84,23 @@ def start(plan: Plan, key: Array, limits: CampaignLimits) -> State:
     costs, model = limits.costs, plan.settings.model_in(dtype)
     capacity, spent = capacity_for(most_rows(plan, 0)), jnp.zeros((), dtype)
     design = empty_design(len(sizes), capacity, plan.dimension, dtype, model.noise is not None)
+    runs = empty_runs(plan.settings.outputs, sum(sizes) + plan.most_steps, dtype)
     for level, count in enumerate(sizes):
         if level == 0 or plan.settings.initial_design == "lhs":
             points = latin_hypercube(key, level, count, plan.dimension).astype(dtype)
         else:
-            points = _batch_below(plan, design, level, key, costs)
+            points = _batch_below(plan, design, runs, level, key, costs)
 
         def enter(
-            design: Design, point: tuple[Array, Array], level: int = level
-        ) -> tuple[Design, Array]:
-            (x, outputs), at = point, jnp.int32(level)
+            so_far: _Entered, point: tuple[Array, Array, Values], level: int = level
+        ) -> tuple[_Entered, Array]:
+            (design, runs), (number, x, values), at = so_far, point, jnp.int32(level)
             design, rows = reserve(design, at, x, jnp.array([True, level > 0]), _noisy(model))
-            return record(design, at, rows, outputs), _varying_cost(plan, at, x, rows)
+            return record(design, runs, number, at, rows, values), _varying_cost(plan, at, x, rows)
 
-        numbers = sum(sizes[:level]) + jnp.arange(count)
-        outputs = jax.vmap(partial(_run_point, plan, level, key))(numbers, points)
-        design, point_cost = jax.lax.scan(enter, design, (points, outputs))
+        numbers = sum(sizes[:level]) + jnp.arange(count, dtype=jnp.int32)
+        values = jax.vmap(partial(_run_point, plan, level, key))(numbers, points)
+        (design, runs), point_cost = jax.lax.scan(enter, (design, runs), (numbers, points, values))
         spent = _spent(plan, design, costs, spent + jnp.sum(point_cost))
 
     length = plan.most_steps + 1
@@ -117,13 +108,13 @@ def start(plan: Plan, key: Array, limits: CampaignLimits) -> State:
         level=jnp.zeros(length, jnp.int32),
         x=jnp.full((length, plan.dimension), jnp.nan, dtype),
         cost=jnp.full(length, spent),
-        nrmse=jnp.full(length, jnp.nan, dtype),
+        nrmse=jnp.full((length, len(plan.settings.outputs)), jnp.nan, dtype),
     )
-    memory = plan.settings.strategy.init(model, plan.dimension)
     return State(
         key=key,
         design=design,
-        memory=memory,
+        runs=runs,
+        memory=plan.settings.cold_memory(model, plan.dimension),
         steps=jnp.int32(0),
         done=jnp.bool_(False),
         trace=trace,
@@ -161,11 +152,12 @@ def _play(plan: Plan, limits: CampaignLimits, score: ErrorMeasure | None, state:
     """Refit, score, pick a batch and run it. A round that can pick nothing is the last."""
     settings, costs = plan.settings, limits.costs
     model = settings.model_in(costs.dtype)
-    assessed = step.assess(settings.strategy, model, state.design, state.memory)
+    channels, bases = channels_from(settings.outputs, state.design, state.runs)
+    assessed = step.assess(settings.strategy, model, channels, state.memory)
     trace, rows = state.trace, jnp.arange(plan.most_steps + 1)
     if score is not None:
-        error = jnp.where(rows >= state.steps, score(assessed.emulator), trace.nrmse)
-        trace = trace._replace(nrmse=error)
+        errors = score(assessed.fits, bases)[None, :]
+        trace = trace._replace(nrmse=jnp.where(rows[:, None] >= state.steps, errors, trace.nrmse))
     alone_and_paired = jnp.stack([costs, point_costs(costs)])
     ceiling = limits.budget * (1 + BUDGET_ROUNDING * jnp.finfo(costs.dtype).eps)
 
@@ -199,18 +191,20 @@ def _play(plan: Plan, limits: CampaignLimits, score: ErrorMeasure | None, state:
         )
         return (design, steps + choice.valid, choice.batch, trace), (choice, places, steps)
 
-    def run(design: Design, picked: _Picked) -> tuple[Design, None]:
+    def run(so_far: _Entered, picked: _Picked) -> tuple[_Entered, None]:
         choice, places, steps = picked
         branches = [partial(_run_point, plan, level, state.key) for level in range(len(costs))]
-        outputs = jax.lax.switch(choice.level, branches, sum(settings.initial) + steps, choice.x)
-        return record(design, choice.level, places, outputs), None
+        number = sum(settings.initial) + steps
+        values = jax.lax.switch(choice.level, branches, number, choice.x)
+        return record(*so_far, number, choice.level, places, values), None
 
     first = (state.design, state.steps, plan.batch, trace)
     (design, steps, _, trace), picked = jax.lax.scan(pick, first, length=plan.batch_size)
-    design, _ = jax.lax.scan(run, design, picked)
+    (design, runs), _ = jax.lax.scan(run, (design, state.runs), picked)
     return State(
         key=state.key,
         design=design,
+        runs=runs,
         memory=assessed.memory,
         steps=steps,
         done=steps == state.steps,
@@ -218,13 +212,16 @@ def _play(plan: Plan, limits: CampaignLimits, score: ErrorMeasure | None, state:
     )
 
 
-def _batch_below(plan: Plan, design: Design, level: int, key: Array, costs: Array) -> Array:
+def _batch_below(
+    plan: Plan, design: Design, runs: RunTable, level: int, key: Array, costs: Array
+) -> Array:
     """The initial points of `level`: a single-level ES-LOO batch on the level below."""
     settings, strategy = plan.settings, plan.settings.initial_strategy()
     design = design.resized(capacity_for(sum(settings.initial[level - 1 : level + 1])))
     model, alone = level_below(settings.model_in(costs.dtype), design, level)
-    memory = strategy.init(model, plan.dimension)
-    assessment = step.assess(strategy, model, alone, memory).assessment
+    channels, _ = channels_from(settings.outputs, alone, runs_below(runs, level))
+    memory = strategy.init(model, plan.dimension, len(channels.output))
+    assessment = step.assess(strategy, model, channels, memory).assessment
 
     def pick(alone: Design, number: Array) -> tuple[Design, Array]:
         choice = step.pick(strategy, assessment, alone, initial_request(key, level, number, costs))
@@ -251,14 +248,12 @@ def _spent(plan: Plan, design: Design, costs: Array, running_total: Array) -> Ar
     return jnp.sum(spending(design, costs)) if plan.cost_function is None else running_total
 
 
-def _run_point(plan: Plan, level: int, key: Array, number: Array, x: Array) -> Array:
-    """The level's output, and its partner's."""
-    keys = jax.random.split(jax.random.fold_in(key, SIMULATION + number))
-    partner = _output(plan.simulators[level - 1], keys[1], x) if level else jnp.nan
-    return jnp.array([_output(plan.simulators[level], keys[0], x), partner], x.dtype)
-
-
-def _output(simulator: Traceable, key: Array | None, x: Array) -> Array:
-    output = simulator(x, key=key) if takes(simulator, "key") else simulator(x)
-    y = jnp.asarray(output, x.dtype).reshape(())
-    return jnp.where(jnp.isfinite(y), y, jnp.nan)
+def _run_point(plan: Plan, level: int, key: Array, number: Array, x: Array) -> Values:
+    """Each output of the level, and of its partner, in two rows."""
+    keys, outputs = (
+        jax.random.split(jax.random.fold_in(key, SIMULATION + number)),
+        plan.settings.outputs,
+    )
+    own = outputs_at(outputs, plan.simulators[level], keys[0], x)
+    partner = outputs_at(outputs, plan.simulators[level - 1], keys[1], x) if level else own
+    return tuple(map(jnp.stack, zip(own, partner, strict=True)))

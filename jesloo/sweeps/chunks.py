@@ -20,9 +20,11 @@ from scipy.stats import qmc
 from jesloo.arrays import on_host
 from jesloo.campaigns import rounds
 from jesloo.campaigns.sharding import shard
+from jesloo.campaigns.simulating import nrmse_at
 from jesloo.compute import computing, key_of
 from jesloo.criteria.repulsion import MOST_FRAME_POINTS
 from jesloo.gp.data import capacity_for
+from jesloo.outputs.declared import channel_count, names_of
 from jesloo.sweeps.grid import Group, Member, Sweep
 
 COLUMNS = [
@@ -42,6 +44,8 @@ ROUNDS_PER_SCAN = 8
 # Bounds on how many matrices of each shape XLA holds at once for one level.
 SQUARE_MATRICES = 24
 CROSS_MATRICES = 4
+# And how many copies of each output, at the runs and at the test points.
+OUTPUT_COPIES = 4
 
 
 Rows = list[list[object]]
@@ -59,6 +63,12 @@ class Chunk(NamedTuple):
     width: int
 
 
+def columns_of(sweep: Sweep) -> list[str]:
+    """If any problem names its outputs, each step has a row for each, and a column says which."""
+    named = any(isinstance(entry, dict) and "outputs" in entry for entry in sweep.problems)
+    return COLUMNS + ["output"] * named
+
+
 def bytes_per_campaign(sweep: Sweep, plan: rounds.Plan) -> int:
     """The most working memory that one campaign can need."""
     levels = len(plan.simulators)
@@ -68,7 +78,9 @@ def bytes_per_campaign(sweep: Sweep, plan: rounds.Plan) -> int:
         plan.settings.strategy.search.candidates * repellers
         + (sweep.test_points + levels * rows) * rows
     )
-    entries = levels * (SQUARE_MATRICES * rows**2 + CROSS_MATRICES * cross)
+    outputs, runs = plan.settings.outputs, 2 * (sum(plan.settings.initial) + plan.most_steps)
+    entries = channel_count(outputs) * levels * (SQUARE_MATRICES * rows**2 + CROSS_MATRICES * cross)
+    entries += OUTPUT_COPIES * (runs + sweep.test_points) * sum(output.size for output in outputs)
     return entries * np.dtype(sweep.precision).itemsize
 
 
@@ -97,8 +109,9 @@ def run_chunk(chunk: Chunk) -> Rows:
             capacity = max(capacity_for(int(needed)), state.design.y.shape[-1])
             state = state._replace(design=state.design.resized(capacity))
             state = jax.device_get(advance(state, limits))
+    width = len(columns_of(sweep))
     return [
-        row
+        row[:width]
         for index, member in enumerate(members)
         for row in _rows(group, member, jax.tree.map(lambda part, i=index: part[i], state))
     ]
@@ -126,7 +139,7 @@ def programs(
         return rounds.start(plan_for(limits), key, limits)
 
     def advance(state: rounds.State, limits: rounds.CampaignLimits) -> rounds.State:
-        score = rounds.nrmse_at(points, truth)
+        score = nrmse_at(group.plan.settings.outputs, points, truth)
         return rounds.advance(plan_for(limits), state, limits, score, ROUNDS_PER_SCAN)
 
     return sweep, group, shard(start, width=width), shard(advance, width=width)
@@ -137,6 +150,9 @@ def _rows(group: Group, member: Member, state: rounds.State) -> Rows:
     before = [group.strategy, int(ratio) if ratio == math.floor(ratio) else ratio, member.seed]
     after = [group.problem, group.plan.batch_size]
     columns = zip(trace.level.tolist(), trace.cost.tolist(), trace.nrmse.tolist(), strict=True)
-    return [[*before, step, *row, *after] for step, row in enumerate(columns)][
-        : int(state.steps) + 1
+    return [
+        [*before, step, level, cost, error, *after, name]
+        for step, (level, cost, errors) in enumerate(columns)
+        if step <= state.steps
+        for name, error in zip(names_of(group.plan.settings.outputs), errors, strict=True)
     ]

@@ -1,17 +1,18 @@
 """A sweep's config: the grid of campaigns that it describes."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from pydantic import Field, ValidationError
 
 from jesloo.campaigns.campaign import most_steps
-from jesloo.campaigns.rounds import Plan, Traceable
+from jesloo.campaigns.rounds import Plan
+from jesloo.campaigns.simulating import Traceable, outputs_at
 from jesloo.checks import positive, suggestion, takes, whole
 from jesloo.design.batch import open_batch
 from jesloo.design.settings import make_settings
@@ -19,6 +20,7 @@ from jesloo.design.strategies import DEFAULT_STRATEGY, options_of, parse_strateg
 from jesloo.design.strategy import AnyStrategy
 from jesloo.errors import InputError
 from jesloo.files import toml
+from jesloo.outputs.declared import UNNAMED, Outputs, is_one_number, names_of, outputs_of
 from jesloo.problems.catalogue import PROBLEMS, Problem
 from jesloo.simulators.imported import import_object
 
@@ -33,6 +35,7 @@ class OwnProblem(toml.Schema):
     costs: list[float] | None = None
     truth: str | None = None
     cost_factor: str | None = None
+    outputs: object = None
 
 
 class Extras(NamedTuple):
@@ -40,6 +43,7 @@ class Extras(NamedTuple):
 
     truth: Traceable | None = None
     cost_factor: Traceable | None = None
+    outputs: object = None
 
 
 class Variant(NamedTuple):
@@ -124,7 +128,11 @@ class Sweep(toml.Schema):
             choices = {k: v[levels] if isinstance(v, list) else v for k, v in choices.items()}
         simulators, batch = problem.simulators[levels], choices.pop("batch")
         settings = make_settings(
-            len(simulators), problem.dimension, strategy=variant.strategy, **choices
+            len(simulators),
+            problem.dimension,
+            strategy=variant.strategy,
+            outputs=extras.outputs,
+            **choices,
         )
         unlimited = self.budget is None and self.steps is None
         budget = problem.budget if unlimited else self.budget
@@ -186,27 +194,35 @@ def _problem(number: int, entry: object, folder: Path) -> tuple[str, Problem, Ex
         raise InputError(f"{place}.{toml.describe(error, OwnProblem)}") from None
     functions = tuple(import_object(f"{place}.functions", each, folder) for each in own.functions)
     dimension = whole(f"{place}.dimension", own.dimension, 1)
+    with toml.naming(place):
+        outputs = outputs_of(own.outputs)
     for reference, function in zip(own.functions, functions, strict=True):
-        _check_traceable(f"{place}.functions has {reference!r}", function, dimension)
+        _check_traceable(f"{place}.functions has {reference!r}", function, dimension, outputs)
     costs = None if own.costs is None else tuple(own.costs)
     extras = {}
-    for key in Extras._fields:
+    for key, returns in (("truth", outputs), ("cost_factor", UNNAMED)):
         if (reference := getattr(own, key)) is not None:
             extras[key] = import_object(f"{place}.{key}", reference, folder)
-            _check_traceable(f"{place}.{key} is {reference!r}", extras[key], dimension)
+            _check_traceable(f"{place}.{key} is {reference!r}", extras[key], dimension, returns)
     if takes(functions[-1], "key") and own.truth is None:
         raise InputError(f"{place} has a stochastic top level, so give truth: its mean")
-    return own.name, Problem(functions, dimension, own.budget, costs), Extras(**extras)
+    return (
+        own.name,
+        Problem(functions, dimension, own.budget, costs),
+        Extras(**extras, outputs=own.outputs),
+    )
 
 
-def _check_traceable(mistake: str, function: Traceable, dimension: int) -> None:
+def _check_traceable(mistake: str, function: Traceable, dimension: int, outputs: Outputs) -> None:
     try:
-        key = {"key": jax.random.key(0)} if takes(function, "key") else {}
-        jax.eval_shape(lambda x: jnp.reshape(function(x, **key), ()), np.zeros(dimension))
+        jax.eval_shape(
+            partial(outputs_at, outputs, function, jax.random.key(0)), np.zeros(dimension)
+        )
     except Exception as error:
         cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        returns = "one number" if is_one_number(outputs) else names_of(outputs)
         raise InputError(
-            f"{mistake}, but JAX cannot trace it from {dimension} inputs to one number ({cause});"
+            f"{mistake}, but JAX cannot trace it from {dimension} inputs to {returns} ({cause});"
             " write it with jax.numpy, or use jesloo run"
         ) from None
 

@@ -16,7 +16,7 @@ from jesloo.errors import InputError
 from jesloo.executors.config import dask_client
 from jesloo.files import toml
 from jesloo.files.writing import as_csv
-from jesloo.sweeps.chunks import COLUMNS, Chunk, Rows, bytes_per_campaign, run_chunk
+from jesloo.sweeps.chunks import Chunk, Rows, bytes_per_campaign, columns_of, run_chunk
 from jesloo.sweeps.grid import Group, Sweep
 
 # A kill loses at most one chunk. A CPU device takes its campaigns one after another, so a few
@@ -73,7 +73,7 @@ def run_sweep(
         done += campaigns(chunk)
         progress(done, total)
     parts = (file(chunk).read_bytes() for chunk in chunks)
-    write_whole(out / "results.csv", chain([as_csv([COLUMNS]).encode()], parts))
+    write_whole(out / "results.csv", chain([as_csv([columns_of(sweep)]).encode()], parts))
     return out / "results.csv"
 
 
