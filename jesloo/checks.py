@@ -113,11 +113,11 @@ def is_missing(value: object) -> bool:
     return value is None or np.ma.is_masked(value) or type(value).__name__ == "NAType"
 
 
-def outputs_at(points: NDArray[np.float64], y: ArrayLike) -> NDArray[np.float64]:
+def outputs_at(points: NDArray[np.float64], y: ArrayLike, name: str) -> NDArray[np.float64]:
     """`y` as one number for each of the points."""
-    outputs = numbers("y", y)
+    outputs = numbers(name, y)
     if outputs.size != len(points) or outputs.squeeze().ndim > 1:
-        raise InputError(f"y has shape {outputs.shape}, but x has {len(points)} points")
+        raise InputError(f"{name} has shape {outputs.shape}, but x has {len(points)} points")
     return outputs.ravel()
 
 

@@ -17,6 +17,7 @@ from jesloo.design.strategies import (
 from jesloo.errors import InputError
 from jesloo.gp.kernels import KERNELS
 from jesloo.gp.model import MEANS, NOISES, TRANSFORMS
+from jesloo.outputs.declared import UNNAMED, OutputDescription, description_of
 from jesloo.records.cost_functions import Cost, probed
 from jesloo.records.space import InputDescription, Space
 
@@ -42,6 +43,7 @@ class Description(TypedDict):
     """A study's arguments."""
 
     inputs: dict[str, InputDescription]
+    outputs: dict[str, OutputDescription]
     levels: list[LevelDescription]
     strategy: str | dict[str, object]
     """Its `name` and options, or `CUSTOM`."""
@@ -73,6 +75,7 @@ def describe(
     del levels[0]["rho"]
     return {
         "inputs": space.description(),
+        "outputs": description_of(settings.outputs),
         "levels": levels,
         "strategy": {"name": strategy.name, **options_of(strategy)} if known else CUSTOM,
         "transform": TRANSFORMS[model.transform[0]],
@@ -103,16 +106,18 @@ def settings_of(description: Description, dimension: int) -> Settings:
         noise=[level["noise"] for level in levels],
         rho=[level["rho"] for level in levels[1:]],
         transform=description["transform"],
+        outputs=description["outputs"],
     )
 
 
 def completed(stored: Description) -> Description:
-    """A study stored without a `transform` has the one that its other arguments imply."""
+    """Format 1 has the one output `y`, and the `transform` that its other arguments imply."""
     strategy, upper = stored["strategy"], stored["levels"][1:]
     published = isinstance(strategy, dict) and strategy["name"] == ESLOO.name
     given = any(level["rho"] != "estimate" for level in upper)
     implied = "none" if published or given else "auto"
-    return stored | {"transform": stored.get("transform", implied)}
+    outputs = stored.get("outputs", description_of(UNNAMED))
+    return stored | {"transform": stored.get("transform", implied), "outputs": outputs}
 
 
 def differences(
@@ -120,11 +125,11 @@ def differences(
 ) -> Iterator[tuple[str, object, object]]:
     """Each place where two descriptions differ, with what each has there."""
     if isinstance(stored, dict) and isinstance(given, dict):
-        if list(stored) != list(given) and place == "inputs":
+        if list(stored) != list(given) and place in ("inputs", "outputs"):
             yield place, list(stored), list(given)
         for key in stored:
             yield from differences(stored[key], given.get(key), f"{place}.{key}".lstrip("."))
-    elif isinstance(stored, list) and isinstance(given, list):
+    elif place == "levels" and isinstance(stored, list) and isinstance(given, list):
         if len(stored) != len(given):
             yield f"the number of {place}", len(stored), len(given)
         for number, pair in enumerate(zip(stored, given, strict=False), start=1):

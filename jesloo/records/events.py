@@ -5,6 +5,7 @@ from typing import Literal, NotRequired, TypedDict
 from numpy.typing import ArrayLike
 
 from jesloo.records.description import Description
+from jesloo.records.values import Written
 
 
 class StudyEvent(TypedDict):
@@ -47,10 +48,11 @@ class AskEvent(TypedDict):
 
 
 class Ending(TypedDict, total=False):
-    """How a run ended: with `outputs`, or with the `reason` why it failed."""
+    """How a run ended: with `outputs`, or with a `reason`. That also says why any is `rejected`."""
 
-    outputs: dict[str, float]
+    outputs: dict[str, Written]
     errors: dict[str, float]
+    rejected: dict[str, Written]
     reason: str
     seconds: float
     cost: float

@@ -4,22 +4,27 @@ import math
 from collections import Counter
 from dataclasses import replace
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from jesloo.outputs.declared import Outputs, is_one_number
 from jesloo.records.events import AddEvent, AskedRun, Event, FitEvent, ResultEvent
 from jesloo.records.runs import Run, exact
 from jesloo.records.space import Space
-
-OUTPUT = "y"
+from jesloo.records.values import NOTHING, joined
 
 
 class Ledger:
     """Only `apply` changes it. Levels count from 0 here, except in a `Run` and in an event."""
 
-    def __init__(self, space: Space, noisy: list[bool]) -> None:
-        self.space = space
+    def __init__(
+        self, space: Space, outputs: Outputs, noisy: list[bool], arrays: Path | None
+    ) -> None:
+        """`arrays` is the folder of the binary files that events refer to."""
+        self.space, self.outputs, self.arrays = space, outputs, arrays
+        self._only = outputs[0].name if is_one_number(outputs) else ""
         self.levels = levels = len(noisy)
         self._declared_noisy = noisy
         self.noisy = list(noisy)  # A level also becomes so when it is told a standard error.
@@ -117,6 +122,10 @@ class Ledger:
         """Whether any of the level's design points has finished."""
         return any(self.at(level, key, "finished") for key in self.points[level])
 
+    def has_given(self, level: int, output: str) -> bool:
+        """Whether any of the level's runs has an output."""
+        return any(run.level == level + 1 and output in run.outputs for run in self.runs)
+
     def _ask(self, level: int, point: dict[str, float], step: int, runs: list[AskedRun]) -> None:
         x = np.array([point[name] for name in self.space.names], np.float64)
         x.setflags(write=False)
@@ -153,19 +162,35 @@ class Ledger:
             self.revision += bool(self.at(level, key, "finished"))
 
     def _settle(self, event: ResultEvent | AddEvent) -> None:
-        """A run's first output stands. One that comes after a failure or a cancel is welcome."""
-        run, y = self.run(event["id"]), event.get("outputs", {}).get(OUTPUT)
-        if run.status == "finished" or (run.status == "failed" and y is None):
+        """A run's first value of an output stands. One that it lacked is welcome later."""
+        run = self.run(event["id"])
+        if run.status != "pending" and not event.get("outputs"):
             return
-        level, key = run.level - 1, self._keys[run.id - 1]
-        cost = float(event.get("cost", self._planned[run.id - 1]))
-        if y is None:
-            self._end(replace(run, status="failed", cost=cost, reason=str(event["reason"])))
+        level, key, is_first = run.level - 1, self._keys[run.id - 1], run.status != "finished"
+        cost = float(event.get("cost", self._planned[run.id - 1])) if is_first else run.cost
+        outputs = joined(run.outputs, event.get("outputs"), self.arrays)
+        errors = joined(run.errors, event.get("errors"), self.arrays)
+        rejected = joined(run.rejected, event.get("rejected"), self.arrays)
+        if not outputs:
+            reason = str(event["reason"])
+            self._end(replace(run, status="failed", cost=cost, reason=reason, rejected=rejected))
             return
-        se = event.get("errors", {}).get(OUTPUT)
-        self._end(replace(run, status="finished", cost=cost, reason="", y=float(y), se=se))
-        self.noisy[level] |= bool(se)
-        self.with_real_cost[level] += [run.id] * ("cost" in event)
+        if len(outputs) == len(run.outputs):
+            return
+        finished = replace(
+            run,
+            status="finished",
+            cost=cost,
+            reason=event.get("reason", ""),
+            y=float(outputs.get(self._only, math.nan)),
+            se=errors.get(self._only),
+            outputs=outputs,
+            errors=errors,
+            rejected=rejected,
+        )
+        self._end(finished)
+        self.noisy[level] |= any(errors.values())
+        self.with_real_cost[level] += [run.id] * (is_first and "cost" in event)
         self.revision += 1
         if run.id in self.cancelled:
             self.cancelled.remove(run.id)
@@ -192,7 +217,8 @@ class Ledger:
         if not self.has_result(run):
             return
         level, planned = run.level - 1, self._planned[run.id - 1]
-        waiting = replace(run, status="pending", y=math.nan, cost=planned, reason="", se=None)
+        blank = replace(run, y=math.nan, se=None, outputs=NOTHING, errors=NOTHING, rejected=NOTHING)
+        waiting = replace(blank, status="pending", cost=planned, reason="")
         self.runs[run.id - 1] = waiting
         self.pending = dict.fromkeys(sorted([*self.pending, run.id]))
         self.spent -= exact(run.cost)
@@ -200,9 +226,10 @@ class Ledger:
         self.withdrawals[run.id] += 1
         if run.id in self.with_real_cost[level]:
             self.with_real_cost[level].remove(run.id)
-        if run.se:
-            others = (other.se for other in self.runs if other.level == run.level)
-            self.noisy[level] = self._declared_noisy[level] or any(others)
+        if any(run.errors.values()):
+            others = (other for other in self.runs if other.level == run.level)
+            told = any(any(other.errors.values()) for other in others)
+            self.noisy[level] = self._declared_noisy[level] or told
         self.revision += 1
         self.fits = []  # A wrong value may have led the warm starts astray.
         if run.id in self.added:

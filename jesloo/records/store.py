@@ -7,11 +7,13 @@ from contextlib import AbstractContextManager, contextmanager
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
+from typing import Literal
 from uuid import uuid4
 
 import numpy as np
 
 from jesloo.errors import InputError, shown
+from jesloo.outputs.declared import outputs_of
 from jesloo.records.cost_functions import Cost
 from jesloo.records.costs import CostModel
 from jesloo.records.description import Description, completed, differences
@@ -24,16 +26,20 @@ from jesloo.records.events import (
     WithdrawEvent,
 )
 from jesloo.records.journal import Journal, MemoryJournal
-from jesloo.records.ledger import OUTPUT, Ledger
+from jesloo.records.ledger import Ledger
 from jesloo.records.results import Result, asked_run, ending_of, events_of
+from jesloo.records.returned import Returned
 from jesloo.records.runs import Run
 from jesloo.records.space import Space
+from jesloo.records.values import written
 
 logger = logging.getLogger("jesloo")
 
 FORMAT = 2
 MOST_RUNS = 1_000_000
 TOKEN_LENGTH = 16
+ARRAYS = "arrays"
+VALUES: tuple[Literal["outputs", "rejected"], ...] = ("outputs", "rejected")
 
 Folder = str | PathLike[str]
 
@@ -41,9 +47,18 @@ Folder = str | PathLike[str]
 class Store:
     """Make one with `create` or `open`. Only it writes to the journal."""
 
-    def __init__(self, journal: Journal | MemoryJournal, costs: Sequence[Cost] | None) -> None:
-        """`costs` are the user's own, which may be functions; None if only the folder is known."""
+    def __init__(
+        self,
+        journal: Journal | MemoryJournal,
+        costs: Sequence[Cost] | None,
+        arrays: Path | None = None,
+    ) -> None:
+        """`costs` are the user's own, which may be functions; None if only the folder is known.
+
+        `arrays` is where a copy in memory finds the binary files of the study that it copies.
+        """
         self.folder = journal.folder
+        self._arrays = arrays if self.folder is None else self.folder / ARRAYS
         self._journal, self._costs = journal, costs
         self._started = False
         self.sync()
@@ -64,7 +79,7 @@ class Store:
             format=FORMAT,
             jesloo=version("jesloo"),
             id=uuid4().hex,
-            outputs=[OUTPUT],
+            outputs=list(description["outputs"]),
             settings=description,
         )
         with store.writing() as events:
@@ -101,7 +116,7 @@ class Store:
         head, *events = self._journal.events()
         journal = MemoryJournal()
         journal.append([head])
-        copy = Store(journal, self._costs)
+        copy = Store(journal, self._costs, self._arrays)
         for event in events:
             yield copy, event
             journal.append([event])
@@ -119,7 +134,7 @@ class Store:
             self.sync()
             yield events
             if events:
-                self._journal.append(events)
+                self._append(events)
                 self.sync()
 
     def tell(self, results: Sequence[Result]) -> int:
@@ -136,13 +151,19 @@ class Store:
                 outside,
                 "lies" if outside == 1 else "lie",
             )
+        if rejected := [result for result in results if result.returned.rejected]:
+            logger.warning(
+                "%d of these results had a value that is kept, but not used: %s.",
+                len(rejected),
+                rejected[0].returned.reason,
+            )
         return len(events)
 
-    def finish(self, run_id: int, y: float, reason: str, seconds: float | None) -> None:
+    def finish(self, run_id: int, returned: Returned, seconds: float | None) -> None:
         """Store a simulator's result. It leaves the ledger alone, so any thread may call it."""
         cost = seconds if self.description["measure_costs"] else None
-        result = Result(source="", y=y, reason=reason, seconds=seconds, cost=cost)
-        self._journal.append([{"event": "result", "id": run_id, **ending_of(result)}])
+        result = Result(source="", returned=returned, seconds=seconds, cost=cost)
+        self._append([{"event": "result", "id": run_id, **ending_of(result)}])
 
     def cancel(self, ids: Iterable[int]) -> None:
         """Give up all of the runs, or none."""
@@ -175,6 +196,19 @@ class Store:
             if (budget, steps) != (self.ledger.budget, self.ledger.most_steps):
                 events.append(LimitsEvent(event="limits", budget=budget, steps=steps))
 
+    def _append(self, events: Sequence[Event]) -> None:
+        """Large arrays are on disk before the lines that refer to them."""
+        endings = [
+            event for event in events if event["event"] == "result" or event["event"] == "add"
+        ]
+        if self.folder is not None:
+            for key in VALUES:
+                holders = [ending for ending in endings if key in ending]
+                tables = written([ending[key] for ending in holders], self.folder / ARRAYS)
+                for ending, table in zip(holders, tables, strict=True):
+                    ending[key] = table
+        self._journal.append(events)
+
     def _apply(self, event: Event) -> None:
         if not self._started:
             if event["event"] != "study":
@@ -200,7 +234,9 @@ class Store:
         levels = self.description["levels"]
         self.space, self.levels = Space(self.description["inputs"]), len(levels)
         self.seed = self.description["seed"]
-        self.ledger: Ledger = Ledger(self.space, [level["noise"] != "none" for level in levels])
+        self.outputs = outputs_of(self.description["outputs"])
+        noisy = [level["noise"] != "none" for level in levels]
+        self.ledger: Ledger = Ledger(self.space, self.outputs, noisy, self._arrays)
         self.cost_model = CostModel(self.ledger, levels, self._costs)
         self._started = True
 
