@@ -15,10 +15,13 @@ from numpy.typing import NDArray
 from jesloo.checks import entries, whole
 from jesloo.errors import InputError
 from jesloo.executors.workers import Workers, outcome_of
+from jesloo.outputs.declared import UNNAMED, names_of
 from jesloo.planning.initial import InitialDesign
 from jesloo.planning.interruptions import Interruptions
+from jesloo.records.returned import Returned
 from jesloo.records.runs import Run
 from jesloo.records.store import Store
+from jesloo.records.values import in_words
 from jesloo.simulators.attempts import recall
 from jesloo.simulators.function import Function
 from jesloo.simulators.processes import stop_runs
@@ -144,6 +147,7 @@ class Dispatcher:
             token=self._store.token(run),
             driver=self._name,
             remote=self._workers.remote,
+            outputs=self._store.outputs,
         )
 
     def _on_done(self, run_id: int, future: Future[Outcome]) -> None:
@@ -159,13 +163,14 @@ class Dispatcher:
 
     def _keep(self, run_id: int, outcome: Outcome) -> None:
         try:
-            self._store.finish(run_id, outcome.y, outcome.reason, outcome.seconds)
+            self._store.finish(run_id, outcome.returned, outcome.seconds)
         except OSError as error:
-            logger.error("Run %d gave y = %r, which could not be stored.", run_id, outcome.y)
+            result = in_words(outcome.returned.outputs, repr) or "a failure"
+            logger.error("Run %d gave %s, which could not be stored.", run_id, result)
             raise OSError(
                 error.errno,
                 f"{error.strerror}, so run {run_id} is still pending. Its result was"
-                f" {outcome.y!r}: tell the study that, or the run may be made again",
+                f" {result}: tell the study that, or the run may be made again",
             ) from None
 
     def _take_in(self, run_id: int, outcome: Outcome) -> None:
@@ -173,19 +178,41 @@ class Dispatcher:
         if outcome.interrupted:
             self._interruptions.note(run, outcome)
             return
-        if outcome.warning not in self._warnings:
-            self._warnings.add(outcome.warning)
-            logger.warning("%s.", outcome.warning)
+        self._warn_once(outcome.warning)
         self._failures = self._failures + 1 if run.status == "failed" else 0
         if run.status == "failed":
             logger.warning("Run %d on level %d failed: %s", run.id, run.level, run.reason)
         if self._callback is not None:
             self._callback(run)
+        if self._store.outputs != UNNAMED:
+            self._check_outputs(run, outcome.returned)
         if run.status == "failed":
             self._initial_design.check_not_all_failed(run.level - 1)  # Before any dearer run.
         if self._failures == MOST_FAILURES_IN_A_ROW:
             raise InputError(
                 f"{self._failures} runs in a row failed; run {run.id} because {run.reason}"
+            )
+
+    def _warn_once(self, warning: str) -> None:
+        if warning not in self._warnings:
+            self._warnings.add(warning)
+            logger.warning("%s.", warning)
+
+    def _check_outputs(self, run: Run, returned: Returned) -> None:
+        """A mistake stops the study, unless the level has given what is lacking before."""
+        lacking = [name for name in names_of(self._store.outputs) if name not in run.outputs]
+        never = (name for name in lacking if not self._ledger.has_given(run.level - 1, name))
+        if returned.mistaken and any(never):
+            raise InputError(
+                f"run {run.id} on level {run.level}: {returned.reason}. What it returned is kept,"
+                f" in study.runs[{run.id - 1}].rejected, and can still be told. Mend the simulator,"
+                " and run again"
+            )
+        if run.status == "finished" and returned.rejected:
+            self._warn_once(f"On level {run.level}, {returned.reason}. That is kept, but not used")
+        if run.status == "finished" and lacking and run.level == self._ledger.levels:
+            logger.warning(
+                "Run %d on level %d gave no %s.", run.id, run.level, " or ".join(lacking)
             )
 
 

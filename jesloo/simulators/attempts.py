@@ -1,6 +1,5 @@
 """Make a run at most once: whatever has ended already is collected from its folders."""
 
-import math
 import os
 from contextlib import suppress
 from functools import partial
@@ -47,7 +46,7 @@ def _ended(solver: Solver, job: Job) -> list[Outcome]:
 
 def _verdict(solver: Solver, ended: list[Outcome]) -> Outcome | None:
     """The first success, or the last failure once no retry is left, with the time of them all."""
-    successes = [outcome for outcome in ended if math.isfinite(outcome.y)]
+    successes = [outcome for outcome in ended if outcome.returned.outputs]
     if not successes and len(ended) <= solver.retries:
         return None
     seconds = sum(outcome.seconds or 0 for outcome in ended)

@@ -1,12 +1,10 @@
 """A program as a simulator."""
 
-import math
 import os
 import re
 import shutil
 import tempfile
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,20 +12,21 @@ import numpy as np
 
 from jesloo.checks import positive, suggestion, whole
 from jesloo.errors import InputError
-from jesloo.files.numerals import plain_number
+from jesloo.records.returned import Returned
 from jesloo.simulators.folders import EXIT, lock_file, read_record
+from jesloo.simulators.printed import last_line, printed
 from jesloo.simulators.processes import Child, failure_of
 from jesloo.simulators.simulator import Job, Outcome, Solver
 from jesloo.simulators.staging import Staging, unlink_mirror
 from jesloo.simulators.supervisor import Exit, Order
 
-TAIL_BYTES = 2**16
-LONGEST_QUOTE = 200
 BUILT_IN = ("id", "level", "seed")
 
 
 class Command(Solver):
     """A program whose last line of output is the result. Give it to `Study.run` as a simulator.
+
+    The result is a number. With several outputs it is a JSON object, and for one array a JSON list.
 
     No shell is involved. Each attempt works in a new folder, `runs/ID` in the study's, which keeps
     `stdout.txt` and `stderr.txt`. In a study with no folder, it is a temporary one.
@@ -143,19 +142,8 @@ class _Argument(NamedTuple):
 
 
 def _outcome(ending: Exit, job: Job, folder: Path) -> Outcome:
-    line = _last_line(folder / "stdout.txt")
-    if (failure := failure_of(ending, job)) is not None:
-        said = "" if ending["reason"] else _last_line(folder / "stderr.txt") or line
-        return failure._replace(reason=failure.reason + (said and f", after {said!r}"))
-    if (y := plain_number(line)) is None:
-        cause = f"its last line, {line!r}, is not a number" if line else "it printed nothing"
-        return Outcome(math.nan, cause, ending["seconds"])
-    return Outcome(y, seconds=ending["seconds"])
-
-
-def _last_line(path: Path) -> str:
-    lines = []
-    with suppress(FileNotFoundError), path.open("rb") as file:
-        file.seek(max(os.fstat(file.fileno()).st_size - TAIL_BYTES, 0))
-        lines = file.read().decode("utf-8-sig", errors="replace").strip().splitlines()
-    return lines[-1].strip()[:LONGEST_QUOTE] if lines else ""
+    stdout = folder / "stdout.txt"
+    if (failed := failure_of(ending, job)) is None:
+        return Outcome(printed(job.outputs, stdout), ending["seconds"])
+    said = "" if ending["reason"] else last_line(folder / "stderr.txt") or last_line(stdout)
+    return failed._replace(returned=Returned(reason=failed.reason + (said and f", after {said!r}")))

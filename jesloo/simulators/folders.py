@@ -1,7 +1,6 @@
 """A run's folders, one for each attempt, and the outcomes that are kept in them."""
 
 import json
-import math
 import os
 from collections.abc import Iterator
 from contextlib import suppress
@@ -10,6 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from jesloo.disk import sync_folder, write_whole
+from jesloo.errors import InputError
+from jesloo.records.returned import Returned
+from jesloo.records.values import Values, written
 from jesloo.simulators.simulator import Job, Outcome
 
 # Named so that no solver's own file is taken for one.
@@ -39,20 +41,29 @@ def lock_file(job: Job, holder: str) -> Path | None:
 
 def keep(outcome: Outcome, job: Job, folder: Path | None) -> None:
     """Write an outcome in its folder. If that fails, the journal may still take it."""
-    if folder is not None:
-        y = outcome.y if math.isfinite(outcome.y) else None
-        reason = outcome.reason or ("" if y is not None else f"its result was {outcome.y}")
-        record = {"token": job.token, "y": y, "reason": reason, "seconds": outcome.seconds}
-        with suppress(OSError):
-            write_whole(folder / OUTCOME, [json.dumps(record).encode()])
+    if folder is None:
+        return
+    returned = outcome.returned
+    with suppress(OSError):
+        outputs, rejected = written([returned.outputs, returned.rejected], folder)
+        record = returned._asdict() | {"outputs": outputs, "rejected": rejected}
+        record |= {"token": job.token, "seconds": outcome.seconds}
+        write_whole(folder / OUTCOME, [json.dumps(record).encode()])
 
 
 def kept(job: Job, folder: Path) -> Outcome | None:
-    """What `keep` wrote for this job, if anything."""
+    """What `keep` wrote for this job, if all of it can be read."""
     if (record := read_record(job, folder / OUTCOME)) is None:
         return None
-    y = math.nan if record["y"] is None else record["y"]
-    return Outcome(y, record["reason"], record["seconds"])
+    with suppress(InputError, KeyError):
+        returned = Returned(
+            outputs=dict(Values(record["outputs"], folder)),
+            rejected=dict(Values(record["rejected"], folder)),
+            reason=record["reason"],
+            mistaken=record["mistaken"],
+        )
+        return Outcome(returned, record["seconds"])
+    return None
 
 
 def read_record(job: Job, path: Path) -> Any:

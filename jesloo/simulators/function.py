@@ -1,7 +1,6 @@
 """A Python function as a simulator, here or in a process of its own."""
 
 import base64
-import math
 import os
 import pickle
 import signal
@@ -18,8 +17,9 @@ import numpy as np
 
 from jesloo.checks import takes
 from jesloo.errors import InputError
+from jesloo.records.returned import checked
 from jesloo.simulators.processes import Child, check_not_stopped, death_of
-from jesloo.simulators.simulator import Job, Outcome, Solver, as_output
+from jesloo.simulators.simulator import Job, Outcome, Solver, failure
 from jesloo.simulators.supervisor import Order
 
 # Seconds. If a function raised because its subprocess was stopped with everything else, this
@@ -56,11 +56,11 @@ def call(function: Callable[..., object], job: Job) -> Outcome:
             raise
         place = traceback.extract_tb(error.__traceback__)[-1]
         where = f"{Path(place.filename).name}, line {place.lineno}"
-        outcome = Outcome(math.nan, f"it raised {type(error).__name__}: {error} ({where})")
+        outcome = failure(f"it raised {type(error).__name__}: {error} ({where})")
     else:
-        outcome = _returned(y)
+        outcome = Outcome(checked(job.outputs, y))
     outcome = outcome._replace(seconds=time.perf_counter() - began)
-    if job.folder is not None and math.isnan(outcome.y):
+    if job.folder is not None and not outcome.returned.outputs:
         time.sleep(SHUTDOWN_SPREAD)
         check_not_stopped(job)
     return outcome
@@ -98,7 +98,7 @@ class _Worker:
             answer = self.child.receive()
         if answer is not None and "mistake" in answer:
             raise InputError(answer["mistake"])
-        return None if answer is None else Outcome(**answer)
+        return None if answer is None else pickle.loads(base64.b64decode(answer["outcome"]))
 
 
 def _is_from_a_stop(error: BaseException) -> bool:
@@ -106,10 +106,3 @@ def _is_from_a_stop(error: BaseException) -> bool:
     handlers = (signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT))
     codes = [getattr(handler, "__code__", None) for handler in handlers]
     return any(frame.f_code in codes for frame, _ in traceback.walk_tb(error.__traceback__))
-
-
-def _returned(y: object) -> Outcome:
-    try:
-        return Outcome(as_output(y), "it returned None" if y is None else "")
-    except InputError as error:
-        return Outcome(math.nan, str(error))

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from typing import IO, Any, cast
 
 from jesloo.simulators import supervisor
-from jesloo.simulators.simulator import Job, Outcome, interruption
+from jesloo.simulators.simulator import Job, Outcome, failure, interruption
 from jesloo.simulators.supervisor import STOP, Exit, Order
 
 LONGEST_TIMER = 1e9  # Seconds.
@@ -101,7 +101,7 @@ def failure_of(ending: Exit, job: Job) -> Outcome | None:
     """The outcome of a program that did not end well; None if it did."""
     status, seconds = ending["status"], ending["seconds"]
     if ending["reason"]:
-        return Outcome(math.nan, ending["reason"], seconds)
+        return failure(ending["reason"], seconds)
     if ending["stopped"]:
         return interruption("it was stopped")
     how = f"it exited with status {status}"
@@ -111,12 +111,12 @@ def failure_of(ending: Exit, job: Job) -> Outcome | None:
         return interruption(how)
     if job.remote and status in KILLED:
         return interruption(f"{how}, as happens when memory runs out")
-    return Outcome(math.nan, how, seconds) if status else None
+    return failure(how, seconds) if status else None
 
 
 def death_of(ending: Exit, job: Job) -> Outcome:
     """The outcome of a function's process that ended without an answer, whatever its status."""
-    return failure_of(ending, job) or Outcome(math.nan, "it exited with status 0")
+    return failure_of(ending, job) or failure("it exited with status 0")
 
 
 def stop_runs(driver: str) -> None:

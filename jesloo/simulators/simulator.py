@@ -1,14 +1,12 @@
 """What a simulator is given, and what it gives back."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jesloo.checks import numbers
-from jesloo.errors import InputError
+from jesloo.outputs.declared import UNNAMED, Outputs
+from jesloo.records.returned import Returned
 
 
 class Job(NamedTuple):
@@ -27,14 +25,13 @@ class Job(NamedTuple):
     """Names the call of `Study.run` that sent it."""
     remote: bool = False
     """Whether it is on a cluster."""
+    outputs: Outputs = UNNAMED
 
 
 class Outcome(NamedTuple):
     """What the simulator did, or else what happened to it."""
 
-    y: float
-    """NaN unless it gave a result."""
-    reason: str = ""
+    returned: Returned
     seconds: float | None = None
     interrupted: bool = False
     """It was stopped, or lost its worker. That says nothing of its point, so the run is pending."""
@@ -42,10 +39,19 @@ class Outcome(NamedTuple):
     """Of an interruption: there is no use in trying again until the user has mended something."""
     warning: str = ""
 
+    @property
+    def reason(self) -> str:
+        return self.returned.reason
+
+
+def failure(reason: str, seconds: float | None = None) -> Outcome:
+    """The outcome of an attempt that ended with no result."""
+    return Outcome(Returned(reason=reason), seconds)
+
 
 def interruption(reason: str, would_recur: bool = False) -> Outcome:
     """The outcome of an attempt that was not let finish."""
-    return Outcome(math.nan, reason, interrupted=True, would_recur=would_recur)
+    return Outcome(Returned(reason=reason), interrupted=True, would_recur=would_recur)
 
 
 class Solver(ABC):
@@ -66,11 +72,3 @@ class Solver(ABC):
 
 
 Simulator = Callable[..., object] | Solver
-
-
-def as_output(y: Any) -> float:
-    """A simulator's result as a float. Any missing value gives NaN, which marks a failed run."""
-    with suppress(InputError):
-        if not isinstance(y, str | bytes) and (values := numbers("y", y)).size == 1:
-            return values.item()
-    raise InputError(f"the result is {y!r:.80}; it must be one real number")

@@ -10,6 +10,7 @@ from functools import lru_cache
 
 from jesloo.checks import MOST_LEVELS
 from jesloo.errors import InputError
+from jesloo.records.returned import Returned
 from jesloo.simulators import folders
 from jesloo.simulators.function import call
 from jesloo.simulators.simulator import Outcome
@@ -28,7 +29,8 @@ def serve() -> None:
     sys.path[:] = json.loads(requests.readline())
     for line in requests:
         try:
-            answer = _answer(base64.b64decode(json.loads(line)))._asdict()
+            outcome = _answer(base64.b64decode(json.loads(line)))
+            answer = {"outcome": base64.b64encode(pickle.dumps(outcome)).decode()}
         except InputError as error:
             answer = {"mistake": str(error)}
         sys.stdout.flush()
@@ -41,7 +43,7 @@ def _answer(request: bytes) -> Outcome:
     loader, run = pickle.loads(request)
     function = _loaded(loader)
     if run is None:
-        return Outcome(0.0)
+        return Outcome(Returned())
     job, folder = run
     with locked(folders.lock_file(job, "attempt")):
         outcome = call(function, job)

@@ -52,5 +52,6 @@ def test_a_controller_that_is_down_for_a_while_is_waited_for(tmp_path, monkeypat
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
     solver = jesloo.Command(["echo", "42"])
     with SlurmExecutor([(solver, options_of({}))], tmp_path) as slurm:
-        assert slurm.submit(simulate, solver, Job(1, 1, {}, tmp_path / "runs")).result(120).y == 42
+        outcome = slurm.submit(simulate, solver, Job(1, 1, {}, tmp_path / "runs")).result(120)
+    assert outcome.returned.outputs == {"y": 42}
     assert "will be asked again" in caplog.text

@@ -27,7 +27,10 @@ def test_inputs_reach_the_program_with_every_digit_and_through_no_shell(tmp_path
     code = "import sys; print(sys.argv[1:]); print('1.5D-03'); print()"
     argv = [*PYTHON, code, "{k}", "--n={a b}", "$(echo {id});", "{{k}}", '{"k": {"v": {k}}}']
     assert (
-        made(jesloo.Command(argv), tmp_path, **{"k": 1.2345678901234567e-19, "a b": 3}).y == 0.0015
+        made(
+            jesloo.Command(argv), tmp_path, **{"k": 1.2345678901234567e-19, "a b": 3}
+        ).returned.outputs["y"]
+        == 0.0015
     )
     k = "1.2345678901234568e-19"
     expected = [repr(float(k)), "--n=3", "$(echo 7);", "{k}", f'{{"k": {{"v": {float(k)}}}}}']
@@ -38,7 +41,10 @@ def test_paths_are_relative_to_the_base_though_the_program_runs_elsewhere(tmp_pa
     (tmp_path / "solve.py").write_text("import sys; print(open(sys.argv[1][5:]).read())")
     (tmp_path / "mesh").write_text("4")
     assert (
-        made(jesloo.Command([sys.executable, "solve.py", "--in=mesh"], base=tmp_path), None).y == 4
+        made(
+            jesloo.Command([sys.executable, "solve.py", "--in=mesh"], base=tmp_path), None
+        ).returned.outputs["y"]
+        == 4
     )
 
 
@@ -57,7 +63,7 @@ def test_a_failure_has_its_reason(tmp_path, code, reason):
 
 def test_each_retry_has_a_clean_folder(tmp_path):
     code = "import os; open('f', 'x'); print(os.getcwd()[-3:] == '7.3' and 5)"
-    assert made(jesloo.Command([*PYTHON, code], retries=4), tmp_path).y == 5
+    assert made(jesloo.Command([*PYTHON, code], retries=4), tmp_path).returned.outputs["y"] == 5
     assert sorted(os.listdir(tmp_path / "runs")) == ["7", "7.2", "7.3"]
 
 
@@ -113,7 +119,7 @@ def test_a_function_with_a_timeout_may_print_hang_or_crash(tmp_path):
     first, second, hung, crashed = (
         made(function, None, a=a, b=b) for a, b in [(0, 0), (0, 0), (99, 0), (0, 1)]
     )
-    assert first.y == second.y != os.getpid()
+    assert first.returned.outputs["y"] == second.returned.outputs["y"] != os.getpid()
     assert (hung.reason, crashed.reason) == (
         "it passed its timeout of 1 s",
         "it exited with status 3",
@@ -165,7 +171,12 @@ def test_a_named_deck_still_finds_what_it_includes_and_a_script_its_own_folder(t
         "pathlib.Path(__file__).with_name('called').touch()\n"
         "print((here / 'mesh').read_text() + (here / '../library').read_text())"
     )
-    assert made(jesloo.Command([sys.executable, "solve.py", "deck"], base=base), tmp_path).y == 42
+    assert (
+        made(
+            jesloo.Command([sys.executable, "solve.py", "deck"], base=base), tmp_path
+        ).returned.outputs["y"]
+        == 42
+    )
     assert (base / "called").exists()
     assert not any(path.is_dir() for path in (tmp_path / "runs" / "7").iterdir())
 
