@@ -11,20 +11,23 @@ from jesloo.arrays import on_host
 from jesloo.compute import computing
 from jesloo.design import step
 from jesloo.design.settings import Settings
-from jesloo.emulators.accuracy import estimated_nrmse
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.errors import InputError
 from jesloo.gp.data import Design
 from jesloo.gp.model import TRANSFORMS, Model
-from jesloo.planning.padding import design_of
+from jesloo.outputs.array_emulator import OutputEmulator
+from jesloo.outputs.channels import channels_from
+from jesloo.planning.emulators import Emulators
+from jesloo.planning.padding import design_of, run_table_of
 from jesloo.planning.warm import warm_start
 from jesloo.records.store import Store
 
 
 class _Fit(NamedTuple):
     revision: int
-    capacity: int
-    emulator: UnitEmulator
+    layout: tuple[int, int]
+    """The capacity, and the count of cancelled runs, each of which moves the rows after it."""
+    emulators: Emulators
     memory: object
     """The strategy's own, which only it can read."""
 
@@ -33,12 +36,12 @@ class Fitter:
     """Its designs have room for `at_least` rows. Call the core under `computing()`."""
 
     def __init__(self, store: Store, settings: Settings, at_least: int = 0) -> None:
-        self.space = store.space
+        self.space, self.outputs = store.space, store.outputs
         self._store, self._ledger = store, store.ledger
         self._settings, self._strategy = settings, settings.strategy
         self._at_least = at_least
         self._fit: _Fit | None = None
-        self._assessed: step.Assessed[object, object] | None = None
+        self._assessed: step.Assessed[object, UnitEmulator, object] | None = None
 
     def over(self, store: Store, at_least: int) -> "Fitter":
         """The same settings, for other runs."""
@@ -60,59 +63,87 @@ class Fitter:
         """Every point so far."""
         return design_of(self._ledger, self._strategy.pooled, self._at_least)
 
-    def emulator(self) -> UnitEmulator:
-        """The emulator of every result so far."""
+    def emulators(self) -> Emulators:
+        """Those of every result so far."""
         ledger = self._store.current()
         if lacking := ledger.levels_without_results():
             raise InputError(
                 f"level {lacking[0] + 1} has no finished design point yet; run, tell or add one"
             )
         if self._fit is not None and self._fit.revision == ledger.revision:
-            return self._fit.emulator
+            return self._fit.emulators
         with self.computing():
-            return self._fitted(self.design()).emulator
+            return self._fitted(self.design()).emulators
 
-    def estimated_nrmse(self) -> float:
-        """That of the emulator of every result so far."""
+    def emulator(self, output: int, level: int = -1) -> OutputEmulator:
+        """One output's, to be asked about a level."""
         with self.computing():
-            return float(estimated_nrmse(self.emulator()))
+            return self.emulators().of(output, level)
 
-    def assessed(self, design: Design) -> step.Assessed[object, object]:
+    def estimated_nrmse(self, output: int) -> float:
+        """That of an output's emulator."""
+        with self.computing():
+            return self.emulators().estimated_nrmse(output)
+
+    def is_accurate(self, goal: float) -> bool:
+        """Whether each output's estimated NRMSE, times its weight, is the goal or less.
+
+        An output that has been constant does not hold up the others.
+        """
+        emulators = self.emulators()
+        return all(
+            output.weight * self.estimated_nrmse(index) <= goal
+            for index, output in enumerate(self.outputs)
+            if emulators.steers(index) or (output.weight and not emulators.gives(index)[-1])
+        )
+
+    def assessed(self, design: Design) -> step.Assessed[object, UnitEmulator, object]:
         """What the picks from the ledger's `design` share."""
         fit = self._fitted(design)
-        if self._assessed is None or self._assessed.emulator is not fit.emulator:
-            assessment, memory = self._strategy.assess(self.model, fit.emulator, fit.memory)
-            self._assessed = step.Assessed(
-                emulator=fit.emulator, assessment=assessment, memory=memory
-            )
+        if self._assessed is None or self._assessed.fits is not fit.emulators.fits:
+            fits = fit.emulators.fits
+            assessment, memory = self._strategy.assess(self.model, fits, fit.memory)
+            self._assessed = step.Assessed(fits=fits, assessment=assessment, memory=memory)
         return self._assessed
 
-    def fit_afresh(self, model: Model, dtype: str = "float64") -> UnitEmulator:
-        """The emulator under another model or precision, from a cold start. Nothing is kept."""
-        arguments = jax.tree.map(
-            lambda leaf: leaf.astype(dtype) if leaf.dtype == np.float64 else leaf,
-            (model, self.design(), self._cold_memory()),
-        )
-        return self._strategy.fit(*arguments)[0]
+    def fit_afresh(self, model: Model, dtype: str = "float64") -> Emulators:
+        """The emulators under another model or precision, from a cold start. Nothing is kept."""
+        return self._fit_from(model, self.design(), self._cold_memory(), dtype)[0]
 
     def _fitted(self, design: Design) -> _Fit:
-        revision, capacity = self._ledger.revision, design.x.shape[1]
-        if self._fit is None or (self._fit.revision, self._fit.capacity) != (revision, capacity):
+        revision, layout = self._ledger.revision, (design.x.shape[1], len(self._ledger.cancelled))
+        if self._fit is None or (self._fit.revision, self._fit.layout) != (revision, layout):
             self._check_scale()
             start = warm_start(self._ledger, self._cold_memory())
-            emulator, memory = self._strategy.fit(self.model, design, start)
-            self._fit = _Fit(revision=revision, capacity=capacity, emulator=emulator, memory=memory)
+            emulators, memory = self._fit_from(self.model, design, start, "float64")
+            self._fit = _Fit(revision=revision, layout=layout, emulators=emulators, memory=memory)
         return self._fit
 
+    def _fit_from(
+        self, model: Model, design: Design, memory: object, dtype: str
+    ) -> tuple[Emulators, object]:
+        table, runs = run_table_of(self._ledger, design.x.shape[1])
+        if dtype != "float64":
+            model, design, table, memory = jax.tree.map(
+                lambda leaf: leaf.astype(dtype) if leaf.dtype == np.float64 else leaf,
+                (model, design, table, memory),
+            )
+        channels, bases = channels_from(self.outputs, design, table)
+        del table  # It may hold large fields, which the fit does not need.
+        fits, memory = self._strategy.fit(model, channels, memory)
+        return Emulators(self.outputs, fits, bases, runs, self.space.dimension), memory
+
     def _cold_memory(self) -> object:
-        return self._strategy.init(self.model, self.space.dimension)
+        return self._settings.cold_memory(self.model, self.space.dimension)
 
     def _check_scale(self) -> None:
         if TRANSFORMS[self._settings.model.transform[0]] != "log":
             return
         for run in self._ledger.runs:
-            if run.status == "finished" and run.y <= 0:
-                raise InputError(
-                    f'transform is "log", but run {run.id} gave {run.y:g}, which is not positive;'
-                    ' the runs are safe, so export them and tell a study with transform "auto"'
-                )
+            for name, value in run.outputs.items():
+                if value <= 0:
+                    given = f"{value:g}" if len(self.outputs) == 1 else f"{name} = {value:g}"
+                    raise InputError(
+                        f'transform is "log", but run {run.id} gave {given}, which is not positive;'
+                        ' the runs are safe, so export them and tell a study with transform "auto"'
+                    )

@@ -12,14 +12,15 @@ from jesloo.checks import refuse_budget
 from jesloo.compute import key_of
 from jesloo.design import step
 from jesloo.design.constraints import Constraints
-from jesloo.design.initial import initial_request, latin_hypercube, level_below
+from jesloo.design.initial import initial_request, latin_hypercube, level_below, runs_below
 from jesloo.design.settings import Settings
 from jesloo.errors import InputError
 from jesloo.gp.data import Design
 from jesloo.gp.sequence import kronecker
+from jesloo.outputs.channels import channels_from
 from jesloo.planning.fitter import Fitter
 from jesloo.planning.limits import Limits
-from jesloo.planning.padding import design_of, failures_of, row_keys
+from jesloo.planning.padding import design_of, failures_of, row_keys, run_table_of
 from jesloo.records.runs import Run, exact
 from jesloo.records.store import Store
 
@@ -147,8 +148,10 @@ class InitialDesign:
             design = design_of(ledger, at_least=rows)
             model, alone = level_below(self._fitter.model, design, level)
             if assessment is None:
-                memory = strategy.init(model, self._space.dimension)
-                assessment = step.assess(strategy, model, alone, memory).assessment
+                runs = runs_below(run_table_of(ledger, design.x.shape[1])[0], level)
+                channels, _ = channels_from(ledger.outputs, alone, runs)
+                memory = strategy.init(model, self._space.dimension, len(channels.output))
+                assessment = step.assess(strategy, model, channels, memory).assessment
             failed = failures_of(ledger, design)
             if failed is not None:
                 failed = np.pad(failed[level - 1 : level], ((0, ledger.levels - 1), (0, 0)))

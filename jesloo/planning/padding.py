@@ -1,14 +1,14 @@
 """A ledger as the padded arrays that the core sees."""
 
-import math
-
 import numpy as np
 from numpy.typing import NDArray
 
 from jesloo.arrays import on_host
 from jesloo.errors import InputError
 from jesloo.gp.data import MOST_ROWS, Design, Replicates, capacity_for
+from jesloo.outputs.channels import RunTable
 from jesloo.records.ledger import Ledger
+from jesloo.records.runs import Run
 
 
 def row_keys(ledger: Ledger, level: int) -> list[bytes]:
@@ -17,7 +17,10 @@ def row_keys(ledger: Ledger, level: int) -> list[bytes]:
 
 
 def design_of(ledger: Ledger, pooled: bool = False, at_least: int = 0) -> Design:
-    """The design, with the capacity that the emulator needs, or `at_least` rows."""
+    """The design, with the capacity that the emulator needs, or `at_least` rows.
+
+    All outputs share it, so it holds zero for every result. `run_table_of` has the values.
+    """
     keys = [row_keys(ledger, level) for level in range(ledger.levels)]
     size = np.array(list(map(len, keys)), np.int32)
     x = np.zeros((ledger.levels, size.max(), ledger.space.dimension))
@@ -27,12 +30,12 @@ def design_of(ledger: Ledger, pooled: bool = False, at_least: int = 0) -> Design
     for level, points in enumerate(ledger.points):
         for row, key in enumerate(keys[level]):
             x[level, row] = points[key] if key in points else _unit(ledger, level, key)
+            y[level, row] = _mark(ledger, level, key)
             if noisy:
-                y[level, row], folded[:, level, row] = _fold(ledger, level, key)
-                continue
-            y[level, row] = _output(ledger, level, key)
-            if level and key in ledger.ids[level - 1]:
-                partner[level, row] = _output(ledger, level - 1, key)
+                runs = len(ledger.at(level, key, "finished", "pending"))
+                folded[:2, level, row] = max(runs, 1), len(ledger.at(level, key, "finished"))
+            elif level and key in ledger.ids[level - 1]:
+                partner[level, row] = _mark(ledger, level - 1, key)
                 paired[level, row] = key not in ledger.points[level - 1]
     design = Design(
         x=on_host(x),
@@ -51,6 +54,41 @@ def design_of(ledger: Ledger, pooled: bool = False, at_least: int = 0) -> Design
     return design.resized(capacity_for(rows))
 
 
+def run_table_of(ledger: Ledger, at_least: int) -> tuple[RunTable, list[Run]]:
+    """The finished runs' values, at the rows of `design_of`; and those runs, in order."""
+    noisy, entries = any(ledger.noisy), []
+    rows = [
+        {key: row for row, key in enumerate(row_keys(ledger, at))} for at in range(ledger.levels)
+    ]
+    for level, ids in enumerate(ledger.ids):
+        above = {} if noisy or level + 1 == ledger.levels else rows[level + 1]
+        for key in ids:
+            places = (level, rows[level].get(key, -1), above.get(key, -1))
+            entries += [
+                (run, places) for run in ledger.at(level, key, "finished")[: None if noisy else 1]
+            ]
+    entries.sort(key=lambda entry: entry[0].id)
+    capacity = capacity_for(max(len(entries), at_least))
+    levels, own, partnered = places_of_all = np.tile(
+        np.array([[0], [-1], [-1]], np.int32), capacity
+    )
+    values = [np.full((capacity, output.size), np.nan) for output in ledger.outputs]
+    errors = np.full((len(values), capacity), np.nan)
+    for index, (run, places) in enumerate(entries):
+        places_of_all[:, index] = places
+        for column, output in enumerate(ledger.outputs):
+            values[column][index] = np.ravel(run.outputs.get(output.name, np.nan))
+            errors[column, index] = run.errors.get(output.name, np.nan)
+    table = RunTable(
+        level=on_host(levels),
+        row=on_host(own),
+        row_above=on_host(partnered),
+        values=tuple(map(on_host, values)),
+        errors=on_host(errors),
+    )
+    return table, [run for run, _ in entries]
+
+
 def failures_of(ledger: Ledger, design: Design) -> NDArray[np.bool_] | None:
     """Which of the design's points have only failed runs; None if there are none."""
     failed = np.zeros(design.y.shape, bool)
@@ -61,30 +99,9 @@ def failures_of(ledger: Ledger, design: Design) -> NDArray[np.bool_] | None:
     return failed if failed.any() else None
 
 
-def _output(ledger: Ledger, level: int, key: bytes) -> float:
-    finished = ledger.at(level, key, "finished")
-    return finished[0].y if finished else np.nan
+def _mark(ledger: Ledger, level: int, key: bytes) -> float:
+    return 0.0 if ledger.at(level, key, "finished") else np.nan
 
 
 def _unit(ledger: Ledger, level: int, key: bytes) -> NDArray[np.float64]:
     return ledger.space.site(ledger.run(ledger.ids[level][key][0]).x)
-
-
-def _fold(ledger: Ledger, level: int, key: bytes) -> tuple[float, tuple[float, ...]]:
-    """The mean at a point, and the fields of `Replicates`.
-
-    Told errors count only if every run there has one. An error of zero marks an exact run.
-    """
-    runs = ledger.at(level, key, "finished")
-    count = len(runs) + len(ledger.at(level, key, "pending"))
-    if not runs:
-        return math.nan, (max(count, 1), 0, 0, 0)
-    if exact := [run.y for run in runs if run.se == 0]:
-        return exact[0], (count, len(runs), 0, -1)
-    if all(run.se for run in runs):
-        precisions = [(run.se or 1) ** -2 for run in runs]
-        total = sum(precisions)
-        mean = sum(run.y * (share / total) for run, share in zip(runs, precisions, strict=True))
-        return mean, (count, len(runs), 0, 1 / total)
-    mean = math.fsum(run.y for run in runs) / len(runs)
-    return mean, (count, len(runs), sum((run.y - mean) ** 2 for run in runs), 0)

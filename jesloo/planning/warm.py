@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jesloo.design.strategy import Memory
 from jesloo.records.events import FitEvent
@@ -21,7 +22,13 @@ def warm_start(ledger: Ledger, cold: Memory) -> Memory:
     """
     earlier = [fit["memory"] for fit in ledger.fits if fit["revision"] != ledger.revision]
     blanks, structure = jax.tree.flatten(cold)
-    if not earlier or list(map(np.shape, earlier[-1])) != list(map(np.shape, blanks)):
+    if not earlier or list(map(_sides, earlier[-1])) != list(map(_sides, blanks)):
         return cold
     pairs = zip(earlier[-1], blanks, strict=True)
-    return jax.tree.unflatten(structure, [np.array(leaf, blank.dtype) for leaf, blank in pairs])
+    leaves = [np.array(leaf, blank.dtype).reshape(blank.shape) for leaf, blank in pairs]
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _sides(leaf: ArrayLike) -> tuple[int, ...]:
+    """Without those of 1: format 1 has no axis for its only channel."""
+    return np.squeeze(leaf).shape

@@ -37,7 +37,7 @@ def test_thirty_steps_compile_once_for_each_capacity():
     jax.clear_caches()
     with compilations() as seen:
         campaign(steps=30)
-    assert 1 <= seen.count("jit(refit)") <= 2
+    assert 1 <= seen.count("jit(fit_channels)") <= 2
     assert len(seen) <= 7
 
 
