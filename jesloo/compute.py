@@ -1,8 +1,10 @@
 """The settings under which the shell calls the core."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from types import EllipsisType
 
 import jax
 import numpy as np
@@ -17,6 +19,7 @@ from jesloo.arrays import on_host
 SMALLEST_THREADED_MATRIX = 512
 # Points go to the core this many at a time: one compiled program, and flat memory.
 CHUNK = 1024
+CHUNK_VALUES = 2**21  # A large array takes fewer points, so that a chunk has no more than this.
 
 
 def key_of(seed: int) -> Array:
@@ -43,16 +46,21 @@ def in_chunks(
     function: Callable[[Array], Array | Sequence[Array]],
     points: NDArray[np.float64],
     to_unit: Callable[[NDArray[np.float64]], NDArray[np.float64]] = np.asarray,
+    shape: tuple[int, ...] = (),
 ) -> NDArray[np.float64]:
-    """`function(to_unit(points))` as one NumPy array, whose last axis is the points'."""
+    """`function(to_unit(points))` as one NumPy array. Its last axes are the points' and `shape`."""
+    length = min(max(CHUNK_VALUES // math.prod(shape), 1), CHUNK)
+
+    def rows(start: int, count: int) -> tuple[EllipsisType | slice, ...]:
+        return (..., slice(start, start + count), *[slice(None)] * len(shape))
 
     def at(piece: NDArray[np.float64]) -> NDArray[np.float64]:
-        chunk = np.pad(to_unit(piece), ((0, CHUNK - len(piece)), (0, 0)))
-        return np.asarray(jax.device_get(function(on_host(chunk))))[..., : len(piece)]
+        chunk = np.pad(to_unit(piece), ((0, length - len(piece)), (0, 0)))
+        return np.asarray(jax.device_get(function(on_host(chunk))))[rows(0, len(piece))]
 
-    first = at(points[:CHUNK])
-    values = np.empty((*first.shape[:-1], len(points)))
-    values[..., :CHUNK] = first
-    for start in range(CHUNK, len(points), CHUNK):
-        values[..., start : start + CHUNK] = at(points[start : start + CHUNK])
+    first = at(points[:length])
+    values = np.empty((*first.shape[: -1 - len(shape)], len(points), *shape))
+    values[rows(0, length)] = first
+    for start in range(length, len(points), length):
+        values[rows(start, length)] = at(points[start : start + length])
     return values

@@ -14,12 +14,12 @@ from jesloo.analysis import prediction
 from jesloo.analysis.diagnostics import diagnostics_of
 from jesloo.analysis.emulator import Emulator, emulator_of
 from jesloo.analysis.explanation import Explanation, explanation_of
-from jesloo.analysis.history import History, history_of
+from jesloo.analysis.history import History, histories_of
 from jesloo.analysis.levels import LevelWorth, levels_of
 from jesloo.analysis.sensitivity import Sensitivity, sensitivity_of
 from jesloo.analysis.summary import summary_of
 from jesloo.analysis.validation import Validation, against_runs, leave_one_out
-from jesloo.checks import amount, amounts, level_costs, level_index, outputs_at, positive, whole
+from jesloo.checks import amount, amounts, level_costs, level_index, positive, whole
 from jesloo.design.batch import BatchMode, open_batch
 from jesloo.design.settings import Settings, make_settings
 from jesloo.design.strategies import DEFAULT_STRATEGY
@@ -27,7 +27,15 @@ from jesloo.design.strategy import AnyStrategy
 from jesloo.disk import write_whole
 from jesloo.errors import InputError
 from jesloo.executors.workers import Workers
+from jesloo.files.columns import check_distinct
 from jesloo.gp.model import Kernels, Means, Noises, Rho
+from jesloo.outputs.declared import (
+    OutputDescription,
+    OutputsArgument,
+    description_of,
+    is_one_number,
+    output_index,
+)
 from jesloo.planning.dispatch import Dispatcher
 from jesloo.planning.fitter import Fitter
 from jesloo.planning.initial import InitialDesign
@@ -38,17 +46,21 @@ from jesloo.records.cost_functions import Cost
 from jesloo.records.description import describe, settings_of
 from jesloo.records.named import in_order_of
 from jesloo.records.results import Result, asked_run
+from jesloo.records.returned import column_of, told, told_errors, told_rows
 from jesloo.records.runs import Run
 from jesloo.records.space import InputDescription, Space
 from jesloo.records.store import Folder, Store
 from jesloo.report.html import summary_html
-from jesloo.simulators.simulator import Simulator, as_output
+from jesloo.simulators.simulator import Simulator
+
+Columns = ArrayLike | Mapping[str, ArrayLike]
 
 
 class Study:
     """Chooses where to run a multi-level simulator, and emulates its top level.
 
-    Levels count from 1, the cheapest. A `level` that is left out is the top.
+    Levels count from 1, the cheapest. A `level` that is left out is the top. With several
+    outputs, each question takes the name of one as its `output`.
     """
 
     def __init__(
@@ -56,6 +68,7 @@ class Study:
         inputs: Mapping[str, object],
         costs: Sequence[Cost],
         *,
+        outputs: OutputsArgument = None,
         initial: Sequence[int | None] | None = None,
         strategy: str | AnyStrategy = DEFAULT_STRATEGY,
         rho: Rho = None,
@@ -78,6 +91,9 @@ class Study:
                 `"scale": "log"` or `"integer": True`. Equal bounds hold an input fixed.
             costs: What one run of each level costs, in any unit: a number, or a function of the
                 point. A number is only a first guess if real costs are told: they are then learnt.
+            outputs: What a run gives, if not one number called `y`: a list of names, or a table for
+                each name. An array's has its `shape`, and the most `modes` of its basis. `weight`
+                is a factor on an output's error over its range: 1 by default, and 0 not to steer.
             initial: The number of initial points on each level. With `d` inputs, the default is
                 `4 d` on level 1 and `max(4, d + 2)` above it.
             strategy: `"loogain"`, the default; `"esloo"`, the published method; the baselines
@@ -115,7 +131,9 @@ class Study:
             rho=rho,
             noise=noise,
             transform=transform,
+            outputs=outputs,
         )
+        check_distinct(space.names, settings.outputs)
         seed = whole("seed", seed, 0, 2**63 - 1)
         description = describe(space, run_costs, settings, seed, bool(measure_costs))
         self._store = Store.create(description, run_costs, path)
@@ -167,6 +185,11 @@ class Study:
         return self._store.space.description()
 
     @property
+    def outputs(self) -> dict[str, OutputDescription]:
+        """Each output's `shape` and `weight`, and an array's most `modes`, in order."""
+        return description_of(self._store.outputs)
+
+    @property
     def runs(self) -> list[Run]:
         """Every run, in the order of its id."""
         return list(self._store.current().runs)
@@ -212,16 +235,25 @@ class Study:
         return self._planner.ask(count, opened, limits)
 
     def tell(
-        self, id: int, y: float | None, *, cost: float | None = None, se: float | None = None
+        self,
+        id: int,
+        y: ArrayLike | Mapping[str, ArrayLike | None] | None,
+        *,
+        cost: float | None = None,
+        se: float | Mapping[str, float] | None = None,
     ) -> None:
         """Record an asked run's result, NaN if it failed, and what it cost if not as planned.
 
-        `se` is the result's standard error, if it is known.
+        `se` is the result's standard error, if it is known. With several outputs, both are
+        dictionaries by name. An output that is left out, or is NaN, may be told later.
         The same result again changes nothing. A run that failed or was given up may still finish.
         """
         run = asked_run(self._store.current(), whole("id", id, 0))
-        cost, se = amount("cost", cost), amount("se", se)
-        self._store.tell([Result(source="", y=as_output(y), id=run.id, cost=cost, se=se)])
+        cost, (errors,) = amount("cost", cost), told_errors(self._store.outputs, se, None, 1)
+        returned = told(self._store.outputs, y)
+        self._store.tell(
+            [Result(source="", returned=returned, id=run.id, cost=cost, errors=errors)]
+        )
 
     def cancel(self, id: int) -> None:
         """Give up a pending run, at no cost; or forget where a failed one was.
@@ -242,12 +274,15 @@ class Study:
         self,
         level: int,
         x: ArrayLike,
-        y: ArrayLike,
+        y: Columns | Sequence[Mapping[str, ArrayLike | None]],
         *,
         cost: ArrayLike | None = None,
-        se: ArrayLike | None = None,
+        se: Columns | None = None,
     ) -> None:
         """Record existing runs: `(n, d)` points and the level's own `(n,)` outputs.
+
+        With several outputs, `y` and `se` are dictionaries with a column for each, which for an
+        array is `(n, *shape)`. `y` may also be a list with each run's own dictionary.
 
         They count towards the initial design and the budget. A run at the same point on the
         level below is the partner; where there is none, the emulator of that level stands in.
@@ -256,17 +291,17 @@ class Study:
         """
         level = whole("level", level, 1, self._store.levels)
         points = self._store.space.table("x", x, as_runs=True)
-        outputs = outputs_at(points, in_order_of(x, "y", y))
+        rows = told_rows(self._store.outputs, x, points, y)
         costs = amounts("cost", in_order_of(x, "cost", cost), len(points))
-        errors = amounts("se", in_order_of(x, "se", se), len(points))
+        errors = told_errors(self._store.outputs, se, x, len(points))
         results = [
             Result(
                 source=f"x[{row}]",
-                y=float(outputs[row]),
+                returned=rows[row],
                 level=level,
                 x=point,
                 cost=costs[row],
-                se=errors[row],
+                errors=errors[row],
             )
             for row, point in enumerate(points)
         ]
@@ -293,11 +328,13 @@ class Study:
         A run that is stopped, or loses its worker, stays pending and is tried again.
 
         Args:
-            simulators: For each level, a function from a 1-D array to a number, or a `Command`.
+            simulators: For each level, a function from a 1-D array to a number, or to a
+                dictionary of the outputs; or a `Command`.
             budget: The total cost, initial design included. It is never exceeded, but by the
                 amount that the last runs turn out to cost more than was planned for them.
             steps: The number of design points after the initial design.
-            accuracy: Stop once `estimated_nrmse()` is this or less.
+            accuracy: Stop once `estimated_nrmse()` is this or less: for each output, once it is
+                multiplied by the output's weight.
             batch_size: How many points are chosen between refits.
             batch: How a batch is shared among the levels; see `ask`.
             executor: Makes runs side by side. Each free worker gets a new point at once.
@@ -330,80 +367,106 @@ class Study:
             limits=Limits.of(budget, steps),
             batch_size=size,
             batch=opened,
-            is_accurate=lambda: goal is not None and self.estimated_nrmse() <= goal,
+            is_accurate=lambda: goal is not None and self._fitter.is_accurate(goal),
         )
 
     @property
     def rho(self) -> NDArray[np.float64]:
         """For each level above the first, the factor on the level below, given or estimated.
 
-        It relates the levels on the scale that they are modelled on: see `transform`.
+        It relates the levels on the scale that they are modelled on: see `transform`. It is that
+        of an only number; `levels` gives each output's.
         """
-        return np.array(self._fitter.emulator().rho)[1:]
+        if not is_one_number(self._store.outputs):
+            raise InputError(f"rho differs among {list(self.outputs)}; see levels(output=...)")
+        with self._fitter.computing():
+            return np.array(self._fitter.emulators().channels(0)[0].rho)[1:]
 
     def predict(
-        self, points: ArrayLike, level: int | None = None
+        self, points: ArrayLike, level: int | None = None, *, output: str | None = None
     ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """The mean and variance, each `(m,)`, at `(m, d)` points.
+        """The mean and variance, each `(m,)` or for an array `(m, *shape)`, at `(m, d)` points.
 
         The variance is that of the mean response. Add `noise_variance` for that of a new run.
         """
-        return prediction.predict(self._fitter, self._points(points), self._index(level))
-
-    def interval(
-        self, points: ArrayLike, probability: float = 0.95, level: int | None = None
-    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """The ends, each `(m,)`, of the central interval of the mean response at `(m, d)` points.
-
-        It need not be symmetric about the mean: on the log scale, both ends are positive.
-        """
-        return prediction.interval(
-            self._fitter, self._points(points), self._index(level), probability
+        return prediction.predict(
+            self._fitter, self._output(output), self._points(points), self._index(level)
         )
 
-    def noise_variance(self, points: ArrayLike, level: int | None = None) -> NDArray[np.float64]:
-        """The variance of the simulator's own noise at `(m, d)` points."""
-        return prediction.noise_variance(self._fitter, self._points(points), self._index(level))
+    def interval(
+        self,
+        points: ArrayLike,
+        probability: float = 0.95,
+        level: int | None = None,
+        *,
+        output: str | None = None,
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The ends of the mean response's central interval at `(m, d)` points, shaped as its mean.
 
-    def emulator(self, dtype: DTypeLike = "float64") -> Emulator:
+        A number's need not be symmetric about the mean: on the log scale, both ends are positive.
+        """
+        return prediction.interval(
+            self._fitter,
+            self._output(output),
+            self._points(points),
+            self._index(level),
+            probability,
+        )
+
+    def noise_variance(
+        self, points: ArrayLike, level: int | None = None, *, output: str | None = None
+    ) -> NDArray[np.float64]:
+        """The variance of the simulator's own noise at `(m, d)` points."""
+        return prediction.noise_variance(
+            self._fitter, self._output(output), self._points(points), self._index(level)
+        )
+
+    def emulator(self, dtype: DTypeLike = "float64", *, output: str | None = None) -> Emulator:
         """The emulator as a pure function, for use inside JAX programs.
 
         `"float64"` needs JAX's `jax_enable_x64`. `"float32"` is a fit of its own, which resolves
         about 0.3% of the output's deviation.
         """
-        return emulator_of(self._fitter, dtype)
+        return emulator_of(self._fitter, self._output(output), dtype)
 
-    def estimated_nrmse(self) -> float:
+    def estimated_nrmse(self, *, output: str | None = None) -> float:
         """An estimate of the top level's root mean squared error over its range."""
-        return self._fitter.estimated_nrmse()
+        return self._fitter.estimated_nrmse(self._output(output))
 
     def validate(
-        self, x: ArrayLike | None = None, y: ArrayLike | None = None, *, level: int | None = None
+        self,
+        x: ArrayLike | None = None,
+        y: Columns | None = None,
+        *,
+        level: int | None = None,
+        output: str | None = None,
     ) -> Validation:
         """Test the emulator on held-out runs, `(n, d)` and `(n,)`; or with none, by leave-one-out.
 
+        `y` is the output's own column, or a dictionary that holds it.
         Leave-one-out drops each top-level point in turn, on every level. With a `level`, it drops
         each point from that level alone, so that the errors are of what it adds to the one below.
         """
-        index = self._index(level)
+        index, which = self._index(level), self._output(output)
         if x is None and y is None:
-            return leave_one_out(self._fitter, None if level is None else index)
+            return leave_one_out(self._fitter, which, None if level is None else index)
         if x is None or y is None:
             raise InputError("held-out runs need both x and y")
         points = self._store.space.table("x", x, as_runs=False)
-        return against_runs(self._fitter, points, outputs_at(points, in_order_of(x, "y", y)), index)
+        column = column_of(self._store.outputs[which], x, points, y)
+        return against_runs(self._fitter, which, points, column, index)
 
-    def levels(self) -> list[LevelWorth]:
+    def levels(self, *, output: str | None = None) -> list[LevelWorth]:
         """Whether each level was worth its cost, the cheapest first."""
-        return levels_of(self._store.current(), self._fitter)
+        return levels_of(self._store.current(), self._fitter, [self._output(output)])[0]
 
-    def sensitivity(self, *, seed: int = 0) -> Sensitivity:
+    def sensitivity(self, *, seed: int = 0, output: str | None = None) -> Sensitivity:
         """The top level's Sobol indices and main effects. `seed` fixes the integrals' points."""
-        return sensitivity_of(self._fitter, whole("seed", seed, 0))
+        return sensitivity_of(self._fitter, self._output(output), whole("seed", seed, 0))
 
-    def history(self) -> History:
+    def history(self, *, output: str | None = None) -> History:
         """The estimated error against the spend so far."""
-        return history_of(self._store, self._fitter)
+        return histories_of(self._store, self._fitter, [self._output(output)])[0]
 
     def explain(self, step: int | None = None) -> Explanation:
         """Why a step, the last by default, chose its point and level."""
@@ -412,10 +475,16 @@ class Study:
         number = taken if step is None else whole("step", step, 1, taken)
         return explanation_of(self._store, self._settings, number)
 
-    def report(self, path: Folder | None = None, *, held_out: Validation | None = None) -> Path:
+    def report(
+        self,
+        path: Folder | None = None,
+        *,
+        held_out: Validation | Sequence[Validation] | None = None,
+    ) -> Path:
         """Write one self-contained HTML page, by default `report.html` in the study's folder.
 
-        `held_out` is a result of `validate(x, y)`, to show beside leave-one-out.
+        `held_out` is a result of `validate(x, y)`, to show beside leave-one-out; or a list of
+        them, for several outputs.
         """
         from jesloo.report.page import page_of  # Loads Matplotlib.
 
@@ -425,10 +494,16 @@ class Study:
         target = target / "report.html" if target.is_dir() else target
         if not target.parent.is_dir():
             raise InputError(f"there is no folder {target.parent} to write {target.name} in")
+        given = [held_out] if isinstance(held_out, Validation) else held_out or []
+        if not all(isinstance(test, Validation) and test.output in self.outputs for test in given):
+            raise InputError(
+                "held_out must be a result of this study's validate, or a list of them"
+            )
+        tests = {test.output: test for test in given}
         summary, found = summary_of(self._store), None
         if not summary.without_results:
             found = diagnostics_of(self._store, self._settings, self._fitter)
-        page = page_of(self.path.name if self.path else "Study", summary, found, held_out)
+        page = page_of(self.path.name if self.path else "Study", summary, found, tests)
         write_whole(target, [page.encode(errors="backslashreplace")])
         return target
 
@@ -438,6 +513,9 @@ class Study:
 
     def _points(self, points: ArrayLike) -> NDArray[np.float64]:
         return self._store.space.table("points", points, as_runs=False)
+
+    def _output(self, output: str | None) -> int:
+        return output_index(self._store.outputs, output)
 
     def _index(self, level: int | None) -> int:
         return level_index(level, self._store.levels)

@@ -8,11 +8,11 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
-from jesloo.analysis.prediction import noise_at, tails
+from jesloo.analysis.prediction import tails
 from jesloo.arrays import as_array, on_host
 from jesloo.checks import level_index, whole
-from jesloo.emulators.interface import UnitEmulator
 from jesloo.errors import InputError
+from jesloo.outputs.array_emulator import OutputEmulator, draws_of, noise_of
 from jesloo.planning.fitter import Fitter
 from jesloo.records.named import named_columns
 
@@ -25,18 +25,24 @@ class Emulator:
     Get one from `Study.emulator()`. Later runs do not change it. A point's last axis holds the
     inputs in order, unless it has names. Bounds are not checked, and an integer input may take any
     value. `level` counts from 1, is the top by default, and cannot be traced.
+
+    It is of one `output`. If that is an array, its `shape` follows the axes of each answer.
     """
 
-    _core: UnitEmulator
+    _core: OutputEmulator
     _origin: Float[Array, " d"]
     _width: Float[Array, " d"]
     names: tuple[str, ...] = field(metadata={"static": True})
     _columns: tuple[int, ...] = field(metadata={"static": True})
     _log: tuple[bool, ...] = field(metadata={"static": True})
     _dtype: str = field(metadata={"static": True})
+    output: str = field(metadata={"static": True})
+    shape: tuple[int, ...] = field(metadata={"static": True})
+    _gives: tuple[bool, ...] = field(metadata={"static": True})
+    """Whether each level has results of it."""
 
     def __repr__(self) -> str:
-        return f"<Emulator of {list(self.names)} on {len(self._core.rho)} levels>"
+        return f"<Emulator of {list(self.names)} on {len(self._gives)} levels>"
 
     def __getstate__(self) -> dict[str, object]:
         """With NumPy's arrays, since JAX would unpickle its own in whatever precision is on."""
@@ -49,14 +55,14 @@ class Emulator:
     def predict(self, x: ArrayLike, level: int | None = None) -> tuple[Array, Array]:
         """The mean and its variance at `(..., d)` points."""
         unit, shape = self._unit(x)
-        mean, variance = self._core.predict(unit, level_index(level, len(self._core.rho)))
+        mean, variance = self._core.predict(unit, self._index(level))
         return mean.reshape(shape), variance.reshape(shape)
 
     def interval(
         self, x: ArrayLike, probability: float = 0.95, level: int | None = None
     ) -> tuple[Array, Array]:
         """The ends of a central interval at `(..., d)` points. It need not be symmetric."""
-        (unit, shape), index = self._unit(x), level_index(level, len(self._core.rho))
+        (unit, shape), index = self._unit(x), self._index(level)
         low, high = self._core.quantiles(
             unit, on_host(tails(probability).astype(unit.dtype)), index
         )
@@ -64,20 +70,22 @@ class Emulator:
 
     def covariance(self, x: ArrayLike, level: int | None = None) -> Float[Array, "m m"]:
         """The posterior covariance among `(m, d)` points."""
-        return self._core.joint(self._unit(x)[0], level_index(level, len(self._core.rho)))[1]
+        return self._core.joint(self._unit(x)[0], self._index(level))[1]
 
     def sample(self, key: Array, x: ArrayLike, count: int = 1, level: int | None = None) -> Array:
         """`count` joint draws of the mean response at `(m, d)` points, as `(count, m)`."""
         (unit, shape), count = self._unit(x), whole("count", count, 1)
-        normals = jax.random.normal(key, (count, len(unit)), unit.dtype)
-        uniforms = jax.random.uniform(jax.random.fold_in(key, 1), (count,), unit.dtype)
-        index = level_index(level, len(self._core.rho))
-        return self._core.sample(unit, normals, uniforms, index).reshape(count, *shape)
+        return draws_of(self._core, key, unit, count, self._index(level)).reshape(count, *shape)
 
     def noise_variance(self, x: ArrayLike, level: int | None = None) -> Float[Array, "*m"]:
         """The variance of the simulator's own noise at `(..., d)` points."""
         unit, shape = self._unit(x)
-        return noise_at(self._core, unit, level_index(level, len(self._core.rho))).reshape(shape)
+        return noise_of(self._core, unit, self._index(level)).reshape(shape)
+
+    def _index(self, level: int | None) -> int:
+        if not self._gives[index := level_index(level, len(self._gives))]:
+            raise InputError(f"level {index + 1} has not given {self.output}")
+        return index
 
     def _in_order(self, x: ArrayLike) -> ArrayLike:
         """Points that have names, by those. They may be traced."""
@@ -88,6 +96,7 @@ class Emulator:
         return x
 
     def _unit(self, x: ArrayLike) -> tuple[Array, tuple[int, ...]]:
+        """The points on the unit cube, and the shape of an answer at them."""
         _check_precision(self._dtype)
         points = jnp.asarray(self._in_order(x), self._dtype)
         if points.shape[-1:] != (len(self.names),):
@@ -95,18 +104,18 @@ class Emulator:
         values = points.reshape(-1, len(self.names))[:, np.array(self._columns)]
         log = np.array([self._log])
         linear = jnp.where(log, jnp.log(jnp.where(log, values, 1)), values)
-        return (linear - self._origin[None]) / self._width[None], points.shape[:-1]
+        return (linear - self._origin[None]) / self._width[None], (*points.shape[:-1], *self.shape)
 
 
-def emulator_of(fitter: Fitter, dtype: DTypeLike) -> Emulator:
+def emulator_of(fitter: Fitter, output: int, dtype: DTypeLike) -> Emulator:
     """The value that `Study.emulator` gives."""
     name = getattr(dtype, "__name__", str(dtype))
     if name not in ("float64", "float32"):
         raise InputError(f'dtype is {dtype!r}; use "float64" or "float32"')
     _check_precision(name)
-    core, space = fitter.emulator(), fitter.space
+    core, space = fitter.emulator(output), fitter.space
     if name == "float32":  # Rounding the fit would not do: its jitter is too small for that.
-        core = fitter.fit_afresh(fitter.model, name)
+        core = fitter.fit_afresh(fitter.model, name).of(output)
     axes = space.axes()
     return Emulator(
         _core=core,
@@ -116,6 +125,9 @@ def emulator_of(fitter: Fitter, dtype: DTypeLike) -> Emulator:
         _columns=tuple(space.columns.tolist()),
         _log=tuple(axes.log.tolist()),
         _dtype=name,
+        output=fitter.outputs[output].name,
+        shape=fitter.outputs[output].shape,
+        _gives=tuple(fitter.emulators().gives(output).tolist()),
     )
 
 

@@ -1,6 +1,8 @@
 """How the estimated error has fallen with the spend."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,9 +42,9 @@ class History:
         return float(2 ** np.polyfit(cost, nrmse, 1)[0])
 
 
-def history_of(store: Store, fitter: Fitter) -> History:
-    """Replay the journal, and refit at evenly spaced spends."""
-    present_nrmse, total = fitter.estimated_nrmse(), float(store.ledger.spent)
+def histories_of(store: Store, fitter: Fitter, outputs: Sequence[int]) -> list[History]:
+    """Replay the journal, and refit at evenly spaced spends. One pass serves all the outputs."""
+    present, total = list(map(fitter.estimated_nrmse, outputs)), float(store.ledger.spent)
     rows = min(fitter.design().x.shape[1], MOST_PADDING)
     cost, nrmse = [], []
     mark = gap = 0.0
@@ -50,10 +52,16 @@ def history_of(store: Store, fitter: Fitter) -> History:
         spent = float(earlier.ledger.spent)
         if mark <= spent < total - gap / 2 and _has_enough(earlier.ledger):
             cost.append(spent)
-            nrmse.append(fitter.over(earlier, rows).estimated_nrmse())
+            nrmse.append(list(map(partial(_estimate, fitter.over(earlier, rows)), outputs)))
             gap = gap or (total - spent) / (CHECKPOINTS - 1)
             mark = spent + gap
-    return History(cost=np.array([*cost, total]), nrmse=np.array([*nrmse, present_nrmse]))
+    columns = np.array([*nrmse, present]).T
+    return [History(cost=np.array([*cost, total]), nrmse=column) for column in columns]
+
+
+def _estimate(fitter: Fitter, output: int) -> float:
+    """Infinite before the top level has given the output."""
+    return fitter.estimated_nrmse(output) if fitter.emulators().gives(output)[-1] else np.inf
 
 
 def _has_enough(ledger: Ledger) -> bool:

@@ -1,18 +1,21 @@
 """Whether each level was worth its cost."""
 
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Literal
+from functools import cache, partial
+from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from jesloo.analysis.prediction import Floats
 from jesloo.arrays import on_host
 from jesloo.compute import CHUNK, in_chunks
-from jesloo.emulators.accuracy import estimated_nrmse
 from jesloo.emulators.residuals import error_parts
 from jesloo.gp.hierarchy import top_weights
 from jesloo.gp.sequence import kronecker
+from jesloo.outputs.array_emulator import ArrayEmulator
+from jesloo.planning.emulators import Emulators
 from jesloo.planning.fitter import Fitter
 from jesloo.records.ledger import Ledger
 
@@ -34,7 +37,7 @@ class LevelWorth:
 
     Attributes:
         level: From 1, the cheapest.
-        rho: The factor on the level below; NaN on level 1.
+        rho: The factor on the level below; NaN on level 1. An array's is its leading mode's.
         rho_sd: Its standard error; zero if it was given, or there are too few runs to estimate it.
         cost_share: Of the spend, failed runs included.
         variance_share: Of the output's variance, for what the level adds to the one below.
@@ -58,22 +61,73 @@ class LevelWorth:
     reason: str
 
 
-def levels_of(ledger: Ledger, fitter: Fitter) -> list[LevelWorth]:
-    """A verdict for each level, the cheapest first."""
-    emulator, error = fitter.emulator(), fitter.estimated_nrmse()
-    count, points = ledger.levels, fitter.space.runnable(kronecker(CHUNK, fitter.space.dimension))
+class _Parts(NamedTuple):
+    """One output's figures, with an entry for each level."""
+
+    rho: Floats
+    rho_sd: Floats
+    variances: Floats
+    errors: Floats
+    gaps: Floats
+    points: Floats
+
+
+def levels_of(ledger: Ledger, fitter: Fitter, outputs: Sequence[int]) -> list[list[LevelWorth]]:
+    """For each output, a verdict for each level, the cheapest first."""
+    without = cache(partial(_without, fitter))  # Each fit serves all the outputs.
+    return [_levels_for(ledger, fitter, output, without) for output in outputs]
+
+
+def _parts_of(fitter: Fitter, output: int) -> _Parts:
+    """An array's are sums over its modes, and its `rho` is that of the mode that varies most."""
+    emulator, points = fitter.emulator(output), kronecker(CHUNK, fitter.space.dimension)
+    points, count = fitter.space.runnable(points), len(fitter.model.rho)
     with fitter.computing():
-        means = [in_chunks(partial(emulator.predict, level=at), points)[0] for at in range(count)]
-        residuals = emulator.residuals()
-        arrays = (emulator.rho, top_weights(emulator.rho), error_parts(residuals, emulator.rho))
-        rho, weights, errors = map(np.array, arrays)
-        rho_sd = np.sqrt(np.array(emulator.rho_variance))
-        enough = np.array(residuals.mask).sum(axis=1).min() >= FEWEST_POINTS
-        without = [_error_without(fitter, at) if enough else np.nan for at in range(count - 1)]
-    below, extent = np.vstack([0 * means[0], *means[:-1]]), np.ptp(means[-1]) or np.inf
-    variances = np.var(weights[:, None] * (means - rho[:, None] * below) / extent, axis=1)
-    gaps = np.sqrt(np.mean(((means - below) / extent) ** 2, axis=1))
-    rho[0] = rho_sd[0] = gaps[0] = np.nan
+        channels = list(fitter.emulators().channels(output).values())
+        means = np.array(
+            [
+                [in_chunks(partial(each.predict, level=at), points)[0] for at in range(count)]
+                for each in channels
+            ]
+        )
+        rho = np.array([each.rho for each in channels])
+        weights = np.array([top_weights(each.rho) for each in channels])
+        errors = np.sum([error_parts(each.residuals(), each.rho) for each in channels], axis=0)
+        rest = np.zeros((count, 1))
+        if isinstance(emulator, ArrayEmulator):
+            rest = np.array([emulator.truncation(at).mean for at in range(count)])
+        counts = np.array(channels[0].residuals().mask).sum(axis=1)
+    below, ranges = (
+        np.roll(means, 1, axis=1) * (np.arange(count) > 0)[:, None],
+        np.ptp(means[:, -1], axis=1),
+    )
+    extent, leading = math.hypot(*ranges) or np.inf, int(ranges.argmax())
+    own = weights[..., None] * (means - rho[..., None] * below) / extent
+    squares = np.sum(np.mean(((means - below) / extent) ** 2, axis=2), axis=0)
+    return _Parts(
+        rho=rho[leading],
+        rho_sd=np.sqrt(np.array(channels[leading].rho_variance)),
+        variances=np.sum(np.var(own, axis=2), axis=0),
+        errors=errors,
+        gaps=np.sqrt(squares + np.mean(((rest - np.roll(rest, 1, axis=0)) / extent) ** 2, axis=1)),
+        points=counts,
+    )
+
+
+def _levels_for(
+    ledger: Ledger, fitter: Fitter, output: int, cut_loose: Callable[[int], Emulators]
+) -> list[LevelWorth]:
+    count, error = ledger.levels, fitter.estimated_nrmse(output)
+    rho, rho_sd, variances, errors, gaps, points = _parts_of(fitter, output)
+    gives, name = fitter.emulators().gives(output), fitter.outputs[output].name
+    enough = points[gives].min() >= FEWEST_POINTS
+    with fitter.computing():
+        without = [
+            cut_loose(at).estimated_nrmse(output) if enough and gives[at] else np.nan
+            for at in range(count - 1)
+        ]
+    unrelated = ~(gives & np.append(False, gives[:-1]))
+    rho[unrelated] = rho_sd[unrelated] = gaps[unrelated] = np.nan
     costs = ledger.spending()
     gains = np.array([*without, np.nan]) / (error if 0 < error < np.inf else np.nan)
     # What the error would have gained from spending the money up to each level above it instead.
@@ -83,7 +137,11 @@ def levels_of(ledger: Ledger, fitter: Fitter) -> list[LevelWorth]:
     def worth(index: int) -> LevelWorth:
         verdict: Verdict = "unclear"
         reason = f"cannot be judged until every level has {FEWEST_POINTS} points"
-        if enough:
+        if not gives[index]:
+            verdict, reason = "useless", f"does not give {name}"
+        elif 0 < index == count - 1 and unrelated[index]:
+            verdict, reason = "useful", f"was needed: level {index} does not give {name}"
+        elif enough:
             verdict, reason = _verdict(
                 index + 1, count, gaps[index], gains[index], rivals[index], error
             )
@@ -130,14 +188,14 @@ def _verdict(
     return "unclear", f"helped, but dearer runs might have done as much for the money: {change}"
 
 
-def _error_without(fitter: Fitter, level: int) -> float:
-    """The estimated NRMSE once the level above is cut loose from this one, and fitted afresh."""
+def _without(fitter: Fitter, level: int) -> Emulators:
+    """The emulators once the level above is cut loose from this one, and fitted afresh."""
     model = fitter.model
     cut = np.arange(len(model.rho)) == level + 1
     rho = on_host(np.where(cut, 0, model.rho))
     model = replace(model, rho=rho, estimate_rho=model.estimate_rho & ~cut)
-    return float(estimated_nrmse(fitter.fit_afresh(model)))
+    return fitter.fit_afresh(model)
 
 
-def _shares(amounts: NDArray[np.float64]) -> NDArray[np.float64]:
+def _shares(amounts: Floats) -> Floats:
     return amounts / (np.sum(amounts) or np.inf)

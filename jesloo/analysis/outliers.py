@@ -1,5 +1,7 @@
 """Results that look like slips: far from the rest of their level, and not as its trend suggests."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,19 +26,21 @@ class Outlier(NamedTuple):
     """A result, and the range of those that it was compared with."""
 
     run: Run
+    """With the output in question for its `y`."""
     low: float
     high: float
 
 
-def outliers_of(space: Space, runs: list[Run], loo: list[Validation]) -> list[Outlier]:
-    """`loo` is each level's leave-one-out, as far as there is one."""
-    finished, found = [run for run in runs if run.status == "finished"], []
+def outliers_of(
+    space: Space, runs: list[Run], loo: Sequence[Validation | None], output: str
+) -> list[Outlier]:
+    """Those of a number. `loo` is each level's leave-one-out, as far as there is one."""
+    found = []
+    finished = [replace(run, y=float(run.outputs[output])) for run in runs if output in run.outputs]
     for level in sorted({run.level for run in finished}):
-        own = [run for run in finished if run.level == level]
+        own, test = [run for run in finished if run.level == level], loo[level - 1]
         compared = own if len(own) > FEWEST_OTHERS else finished
-        suspects = _far(compared) or (
-            _missed(space, own, loo[level - 1]) if level <= len(loo) else []
-        )
+        suspects = _far(compared) or ([] if test is None else _missed(space, own, test))
         others = [run.y for run in compared if run not in suspects]
         found += [Outlier(run, min(others), max(others)) for run in suspects if run.level == level]
     return found

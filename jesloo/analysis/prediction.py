@@ -1,39 +1,44 @@
-"""A study's predictions at checked points in the user's units. A `level` is an index."""
+"""A study's predictions at checked points in the user's units.
+
+An `output` and a `level` are indices.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jesloo.arrays import on_host
 from jesloo.checks import finite
 from jesloo.compute import in_chunks
-from jesloo.emulators.interface import UnitEmulator
 from jesloo.errors import InputError
+from jesloo.outputs.array_emulator import noise_of
 from jesloo.planning.fitter import Fitter
 
 Floats = NDArray[np.float64]
 
 
-def predict(fitter: Fitter, points: Floats, level: int) -> tuple[Floats, Floats]:
+def predict(fitter: Fitter, output: int, points: Floats, level: int) -> tuple[Floats, Floats]:
     """The mean response and its variance."""
-    mean, variance = _at(fitter, points, lambda emulator, unit: emulator.predict(unit, level))
+    emulator = fitter.emulator(output, level)
+    mean, variance = _at(fitter, output, points, lambda unit: emulator.predict(unit, level))
     return mean, variance
 
 
 def interval(
-    fitter: Fitter, points: Floats, level: int, probability: float = 0.95
+    fitter: Fitter, output: int, points: Floats, level: int, probability: float = 0.95
 ) -> tuple[Floats, Floats]:
     """The ends of the mean response's central interval."""
-    ends = on_host(tails(probability))
-    low, high = _at(fitter, points, lambda emulator, unit: emulator.quantiles(unit, ends, level))
+    ends, emulator = on_host(tails(probability)), fitter.emulator(output, level)
+    low, high = _at(fitter, output, points, lambda unit: emulator.quantiles(unit, ends, level))
     return low, high
 
 
-def noise_variance(fitter: Fitter, points: Floats, level: int) -> Floats:
+def noise_variance(fitter: Fitter, output: int, points: Floats, level: int) -> Floats:
     """The variance of one run about the mean response."""
-    return _at(fitter, points, lambda emulator, unit: noise_at(emulator, unit, level))
+    emulator = fitter.emulator(output, level)
+    return _at(fitter, output, points, lambda unit: noise_of(emulator, unit, level))
 
 
 def tails(probability: float) -> Floats:
@@ -43,16 +48,11 @@ def tails(probability: float) -> Floats:
     return np.array([1 - probability, 1 + probability], float) / 2
 
 
-def noise_at(emulator: UnitEmulator, unit: Float[Array, "m d"], level: int) -> Float[Array, " m"]:
-    """`noise_variance` at points of the unit cube."""
-    return 0 * unit[:, 0] if emulator.noise is None else emulator.noise.of(level).at(unit)
-
-
 def _at(
     fitter: Fitter,
+    output: int,
     points: Floats,
-    function: Callable[[UnitEmulator, Array], Array | tuple[Array, Array]],
+    function: Callable[[Array], Array | tuple[Array, Array]],
 ) -> Floats:
-    emulator = fitter.emulator()
     with fitter.computing():
-        return in_chunks(lambda unit: function(emulator, unit), points, fitter.space.to_unit)
+        return in_chunks(function, points, fitter.space.to_unit, fitter.outputs[output].shape)

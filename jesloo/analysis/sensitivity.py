@@ -10,7 +10,10 @@ from numpy.typing import NDArray
 from scipy.integrate import simpson
 from scipy.stats import qmc
 
+from jesloo.analysis.prediction import Floats
+from jesloo.analysis.validation import CONSTANT
 from jesloo.emulators.interface import UnitEmulator
+from jesloo.outputs.array_emulator import ArrayEmulator
 from jesloo.planning.fitter import Fitter
 from jesloo.records.space import InputDescription
 
@@ -34,6 +37,8 @@ class Sensitivity:
     """How the top level depends on inputs that are independent, and uniform on their own scales.
 
     Each array has a row for each input. A fixed input's indices are zero, and its curve is flat.
+    For an output that is an array, the indices are shares of the sum of its elements' variances
+    (Lamboni, Monod and Makowski, 2011), and the effects are those on the mean of its elements.
 
     Attributes:
         inputs: As `Study.inputs`.
@@ -44,6 +49,8 @@ class Sensitivity:
         grid: `(d, k)` values of each input.
         effect: `(d, k)`: the output there, averaged over the other inputs.
         effect_interval: `(d, k, 2)`: its 95% intervals.
+        first_by_element: `(d, *shape)`: each element's own index; zero where it is constant.
+        total_by_element: Likewise.
     """
 
     inputs: dict[str, InputDescription]
@@ -54,19 +61,27 @@ class Sensitivity:
     grid: NDArray[np.float64]
     effect: NDArray[np.float64]
     effect_interval: NDArray[np.float64]
+    first_by_element: NDArray[np.float64]
+    total_by_element: NDArray[np.float64]
 
 
-def sensitivity_of(fitter: Fitter, seed: int) -> Sensitivity:
+def sensitivity_of(fitter: Fitter, output: int, seed: int) -> Sensitivity:
     """The estimates are those of the emulator's mean, and the intervals those of its samples."""
     space, rng = fitter.space, np.random.default_rng(seed)
     count, dimension = len(space.names), space.dimension
-    rows = 2 ** int(np.log2(np.clip(POINTS / SEQUENCES / (dimension + 2), *ROWS)))
+    channels, modes, rest = _expansion(fitter, output)
+    points = POINTS / len(channels) ** 0.5  # Each of an array's modes takes as long as a number.
+    rows = 2 ** int(np.log2(np.clip(points / SEQUENCES / (dimension + 2), *ROWS)))
     sequences = [qmc.Sobol(2 * dimension, rng=rng).random(rows) for _ in range(SEQUENCES)]
     a, b = np.hsplit(np.vstack(sequences), 2)
     crossed = np.where(np.eye(dimension, dtype=bool)[None], b[:, None], a[:, None])
-    values = _paths(fitter, np.concatenate([a[:, None], b[:, None], crossed], axis=1), rng)
-    apart = sobol_indices(values[0].reshape(SEQUENCES, rows, -1))
-    found = sobol_indices(values)
+    groups, means, variances = np.concatenate([a[:, None], b[:, None], crossed], axis=1), [], []
+    for emulator in channels:
+        values = _paths(fitter, emulator, groups, rng)
+        means.append(values[0].copy())
+        variances.append(_variances(values))
+    apart = _shares(np.sum([_variances(mean.reshape(SEQUENCES, rows, -1)) for mean in means], 0))
+    found = _shares(np.sum(variances, axis=0))
     standard_error = apart.std(axis=0, ddof=1) / np.sqrt(SEQUENCES)
     found[1:] += standard_error * rng.standard_t(SEQUENCES - 1, found[1:].shape)
     indices = np.zeros((2, count, 3))
@@ -75,13 +90,18 @@ def sensitivity_of(fitter: Fitter, seed: int) -> Sensitivity:
     knots, background = np.linspace(0, 1, KNOTS), a[:BACKGROUND]
     along = np.eye(dimension, dtype=bool)[:, None, None, :]
     lines = np.where(along, knots[None, None, :, None], background[None, :, None, :])
-    curves = _paths(fitter, lines.reshape(-1, KNOTS, dimension), rng)
-    curves = curves.reshape(-1, dimension, BACKGROUND, KNOTS).mean(axis=2)
+    curves = np.zeros((1 + SAMPLES, dimension, KNOTS))
+    for emulator, loading in zip(channels, modes.mean(axis=1), strict=True):
+        paths = _paths(fitter, emulator, lines.reshape(-1, KNOTS, dimension), rng)
+        curves += loading * paths.reshape(-1, dimension, BACKGROUND, KNOTS).mean(axis=2)
     # So few points misplace each curve as a whole, and the indices' many points put it right.
-    overall = values[0, :, :2].mean()
+    overall = rest + modes.mean(axis=1) @ [mean[:, :2].mean() for mean in means]
     curves += overall - simpson(curves[0], x=knots)[None, :, None]
     effects = np.full((count, KNOTS, 3), overall)
     effects[space.columns] = _with_interval(curves)
+    by_element = np.zeros((2, count, modes.shape[1]))
+    by_element[:, space.columns] = np.clip(_by_element(np.array(means), modes), 0, 1)
+    by_element = by_element.reshape(2, count, *fitter.outputs[output].shape)
     return Sensitivity(
         inputs=space.description(),
         first=indices[0, :, 0],
@@ -91,20 +111,59 @@ def sensitivity_of(fitter: Fitter, seed: int) -> Sensitivity:
         grid=space.from_unit(np.repeat(knots[:, None], dimension, axis=1)).T,
         effect=effects[..., 0],
         effect_interval=effects[..., 1:],
+        first_by_element=by_element[0],
+        total_by_element=by_element[1],
     )
 
 
-def sobol_indices(values: NDArray[np.float64]) -> NDArray[np.float64]:
-    """`(s, 2, d)` first-order (Saltelli, 2010) and total (Jansen, 1999) indices.
+def _expansion(fitter: Fitter, output: int) -> tuple[list[UnitEmulator], Floats, float]:
+    """An output's channels, their modes, and the mean of the rest. A number's one mode is 1."""
+    emulator = fitter.emulator(output)
+    with fitter.computing():
+        channels = fitter.emulators().channels(output)
+        if not isinstance(emulator, ArrayEmulator):
+            return list(channels.values()), np.ones((1, 1)), 0.0
+        modes, rest = np.asarray(emulator.basis.modes), np.asarray(emulator.truncation().mean)
+    return list(channels.values()), modes[list(channels)], float(rest.mean())
+
+
+def _variances(values: Floats) -> Floats:
+    """`(s, 3, d)`: first-order (Saltelli, 2010) and total (Jansen, 1999) variances, and the whole.
 
     `values` are `(s, rows, d + 2)`: at `A`, at `B`, and at `A` with each input from `B`.
     """
-    values = values - values[:, :1, :1]  # A constant gives exact zeros.
-    values = values - values[..., :2].mean(axis=(1, 2), keepdims=True)
-    variance = np.mean(values[..., :2] ** 2, axis=(1, 2))[:, None, None]
+    values = _centred(values)
     change = values[..., 2:] - values[..., :1]
-    parts = np.stack([np.mean(values[..., 1:2] * change, 1), np.mean(change**2, 1) / 2], axis=1)
-    return parts / np.where(variance > 0, variance, np.inf)
+    first, total = np.mean(values[..., 1:2] * change, 1), np.mean(change**2, 1) / 2
+    whole = np.mean(values[..., :2] ** 2, axis=(1, 2))[:, None]
+    return np.stack(np.broadcast_arrays(first, total, whole), axis=1)
+
+
+def _shares(variances: Floats) -> Floats:
+    """The `(s, 2, d)` Sobol indices."""
+    return variances[:, :2] / np.where(variances[:, 2:] > 0, variances[:, 2:], np.inf)
+
+
+def _by_element(values: Floats, modes: Floats) -> Floats:
+    """`(2, d, size)` indices, from `values` with a row for each mode.
+
+    Each variance is a quadratic form in an element's loadings, so no array need be predicted.
+    """
+    values = _centred(values)
+    change, ends = values[..., 2:] - values[..., :1], values[..., :2].reshape(len(values), -1)
+    first = np.einsum("kr,lrd->dkl", values[..., 1], change) / values.shape[1]
+    total = np.einsum("krd,lrd->dkl", change, change) / (2 * values.shape[1])
+    whole, *parts = (
+        np.sum(form @ modes * modes, axis=0)
+        for form in (ends @ ends.T / ends.shape[1], *first, *total)
+    )
+    varies = whole > CONSTANT**2 * whole.max()
+    return np.reshape(parts, (2, len(first), -1)) / np.where(varies, whole, np.inf)
+
+
+def _centred(values: Floats) -> Floats:
+    values = values - values[:, :1, :1]  # A constant gives exact zeros.
+    return values - values[..., :2].mean(axis=(1, 2), keepdims=True)
 
 
 def _with_interval(values: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -114,10 +173,10 @@ def _with_interval(values: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def _paths(
-    fitter: Fitter, groups: NDArray[np.float64], rng: np.random.Generator
+    fitter: Fitter, emulator: UnitEmulator, groups: NDArray[np.float64], rng: np.random.Generator
 ) -> NDArray[np.float64]:
     """The mean, then the samples, at `(rows, size, d)` points. No group is split among chunks."""
-    emulator, space, size = fitter.emulator(), fitter.space, groups.shape[1]
+    space, size = fitter.space, groups.shape[1]
     anchors = space.runnable(qmc.LatinHypercube(space.dimension, rng=rng).random(ANCHORS))
     normals, uniforms = rng.standard_normal((SAMPLES, ANCHORS + CHUNK)), rng.random(SAMPLES)
     points, parts = space.runnable(groups.reshape(-1, space.dimension)), []

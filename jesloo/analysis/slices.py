@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jesloo.analysis.prediction import Floats
+from jesloo.outputs.declared import Output
 from jesloo.records.space import Space
 
 GRID = 60
@@ -34,12 +35,24 @@ class Surface(NamedTuple):
     sd: Floats
 
 
-Slices = Curve | list[Surface]
+class Spread(NamedTuple):
+    """An array at the centre of the space, and at both ends of the input that moves it most."""
+
+    output: str
+    labels: list[tuple[str, str]]
+    """For each point, a word and the name of any input that it goes with."""
+    mean: Floats
+    sd: Floats
 
 
-def slices_of(space: Space, predict: Predict, interval: Predict) -> Slices:
-    """A curve if one input varies, or else a surface for each pair of those that matter most."""
+Slices = Curve | list[Surface] | Spread
+
+
+def slices_of(space: Space, output: Output, predict: Predict, interval: Predict) -> Slices:
+    """A number's curve if one input varies, or else a surface for each pair that matters most."""
     centre = np.full(space.dimension, 0.5)
+    if output.shape:
+        return _spread(space, output, predict)
     if space.dimension == 1:
         points = grid_through(space, [0], centre)
         low, high = interval(points)
@@ -52,6 +65,15 @@ def slices_of(space: Space, predict: Predict, interval: Predict) -> Slices:
 
     strongest = strongest_axes(lambda x: predict(x)[0], space, centre, MOST_MAPPED_INPUTS)
     return list(map(surface, combinations(strongest, 2)))
+
+
+def _spread(space: Space, output: Output, predict: Predict) -> Spread:
+    lines = 0.5 + np.eye(space.dimension)[:, None, :] * np.array([-0.5, 0, 0.5])[None, :, None]
+    found = [predict(space.from_unit(line)) for line in lines]
+    axis = int(np.argmax([np.sum(np.var(mean, axis=0)) for mean, _ in found]))
+    (mean, variance), name = found[axis], space.varying[axis].name
+    labels = [("Lowest", name), ("The centre of the space", ""), ("Highest", name)]
+    return Spread(output=output.name, labels=labels, mean=mean, sd=np.sqrt(variance))
 
 
 def grid_through(space: Space, axes: Sequence[int], through: Floats) -> Floats:

@@ -3,6 +3,7 @@
 from collections import Counter
 from typing import NamedTuple
 
+from jesloo.outputs.declared import UNNAMED, Output
 from jesloo.records.runs import Run
 from jesloo.records.space import Space
 from jesloo.records.store import Store
@@ -20,12 +21,21 @@ class LevelSummary(NamedTuple):
     spent: float
 
 
+class OutputSummary(NamedTuple):
+    """An output, and how many of each level's runs have given it."""
+
+    output: Output
+    results: list[int]
+
+
 class Summary(NamedTuple):
     """A study's terms and its runs."""
 
     space: Space
     runs: list[Run]
     levels: list[LevelSummary]
+    outputs: list[OutputSummary]
+    """Empty for a study that does not name its one output."""
     strategy: str
     spent: float
     budget: float | None
@@ -50,10 +60,16 @@ def summary_of(store: Store) -> Summary:
         )
         for number, level in enumerate(store.description["levels"], start=1)
     ]
+    given = Counter((name, run.level) for run in ledger.runs for name in run.outputs)
+    outputs = [
+        OutputSummary(output, [given[output.name, at + 1] for at in range(ledger.levels)])
+        for output in store.outputs
+    ]
     return Summary(
         space=store.space,
         runs=list(ledger.runs),
         levels=levels,
+        outputs=[] if store.outputs == UNNAMED else outputs,
         strategy=strategy if isinstance(strategy, str) else str(strategy["name"]),
         spent=float(ledger.spent),
         budget=ledger.budget,

@@ -22,7 +22,7 @@ def study_with(changes, cheap=coarse, dear=fine):
 
 def suspects(study):
     loo = [study.validate(level=level) for level in (1, 2)]
-    return [found.run.id for found in outliers_of(Space(SQUARE), study.runs, loo)]
+    return [found.run.id for found in outliers_of(Space(SQUARE), study.runs, loo, "y")]
 
 
 @pytest.mark.parametrize("changes", [{}, {25: 130}, {3: 130, 9: -999}, {3: 13}])
