@@ -12,19 +12,22 @@ import typer
 from rich.console import Console
 from rich.table import Table
 
-from jesloo.analysis.summary import summary_of
+from jesloo.analysis.summary import Summary, summary_of
 from jesloo.cli.arguments import ConfigPath, Folder, Seed
 from jesloo.cli.config import Config
 from jesloo.cli.console import console
 from jesloo.files import toml
-from jesloo.files.run_tables import read_results, result_fields, run_table
+from jesloo.files.columns import value_columns
+from jesloo.files.run_tables import asked_table, read_results, result_table
 from jesloo.files.table import missing_inputs, read_table
 from jesloo.files.writing import as_csv
+from jesloo.outputs.declared import UNNAMED, output_index, outputs_of
 from jesloo.records.space import Space
 from jesloo.records.store import Store
+from jesloo.records.values import in_words
 from jesloo.study import Study
 
-ROWS_PER_WRITE = 4096
+CELLS_PER_WRITE = 2**16
 
 File = Annotated[Path, typer.Argument(metavar="FILE", help="CSV, text or .xlsx; - for stdin.")]
 Ids = Annotated[list[int], typer.Argument(metavar="ID...", help="Runs' ids.")]
@@ -63,7 +66,7 @@ def ask(
         if pending
         else study.ask(n, batch=batch, budget=ledger.budget, steps=ledger.most_steps)
     )
-    _print_rows(run_table(ledger.space, runs, ["seed"] * seeds))
+    _print_rows(asked_table(ledger.space, runs, seeds))
     if not pending and sum(not run.partner for run in runs) < n:
         console.print(_why_no_more(Store.open(folder)))
 
@@ -76,13 +79,17 @@ def tell(
         typer.Option("--fresh", help="Take a noisy row that equals a stored run for a replicate."),
     ] = False,
 ) -> None:
-    """Store results: id,y for asked runs, or level,<inputs>,y for ones that you have."""
+    """Store results: id,y for asked runs, or level,<inputs>,y for ones that you have.
+
+    With named outputs, their columns take the place of y.
+    """
     store = Store.open(folder)
     results, blank = read_results(file, store.ledger, fresh)
     news = store.tell(results)
+    what = "y is" if store.outputs == UNNAMED else "the outputs are"
     notes = {
         "known already": len(results) - news,
-        "left out, as y is blank or the run has not ended": blank,
+        f"left out, as {what} blank or the run has not ended": blank,
     }
     others = "".join(f"; {count} {note}" for note, count in notes.items() if count)
     console.print(f"Stored {news} results{others}. {len(store.ledger.pending)} runs are pending.")
@@ -100,7 +107,7 @@ def withdraw(folder: Folder, ids: Ids) -> None:
     before = list(store.ledger.runs)
     store.withdraw(ids)
     for run in (before[run_id - 1] for run_id in dict.fromkeys(ids)):
-        result = f"y = {run.y!r}" if run.status == "finished" else "the failure"
+        result = in_words(run.outputs, repr) or "the failure"
         later = "It is pending again" if run.id in store.ledger.pending else "It no longer counts"
         console.print(f"Withdrew {result} of run {run.id}. {later}.")
 
@@ -118,7 +125,8 @@ def status(
     if as_json:
         totals = {kind: sum(by_level[kind]) for kind in ("pending", "failed")}
         progress = {"spent": summary.spent, "budget": summary.budget, "steps": summary.steps}
-        print(json.dumps(progress | by_level | totals))
+        outputs = {output.name: results for output, results in summary.outputs}
+        print(json.dumps(progress | by_level | totals | ({"outputs": outputs} if outputs else {})))
         return
     table, out = (
         Table(box=None, pad_edge=False),
@@ -130,6 +138,8 @@ def status(
         table.add_row(*map(str, row))
     share = "" if summary.budget is None else f" of {summary.budget:g}"
     out.print(f"Spent {summary.spent:g}{share}, with {summary.steps} steps taken.", table)
+    if summary.outputs:
+        out.print("", _outputs_table(summary))
     for run in [run for run in summary.runs if run.status == "failed"][-5:]:
         out.print(f"Run {run.id} on level {run.level} failed: {run.reason}", soft_wrap=True)
 
@@ -145,26 +155,40 @@ def predict(
         float | None,
         typer.Option(help="Add low,high: the interval with this probability, such as 0.95."),
     ] = None,
+    output: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Which output, if there are several.")
+    ] = None,
 ) -> None:
     """Print the top level's prediction at a table's points, as CSV: <inputs>,mean,sd."""
     study = Study.open(folder)
-    space = Space(study.inputs)
+    space, outputs = Space(study.inputs), outputs_of(study.outputs)
+    chosen = outputs[output_index(outputs, output, "--output")]
     table = read_table(file, space, lambda columns: missing_inputs(space, columns))
     points = table.points(space, np.arange(len(table.lines)), as_runs=False)
-    mean, variance = study.predict(points, level)
+    mean, variance = study.predict(points, level, output=output)
     columns = {"mean": mean, "sd": np.sqrt(variance)}
     if noise:
-        columns["noise_sd"] = np.sqrt(study.noise_variance(points, level))
+        columns["noise_sd"] = np.sqrt(study.noise_variance(points, level, output=output))
     if interval is not None:
-        columns["low"], columns["high"] = study.interval(points, interval, level)
-    rows = zip(map(space.values, points), *columns.values(), strict=True)
-    _print_rows(chain([[*space.names, *columns]], ([*x, *rest] for x, *rest in rows)))
+        columns["low"], columns["high"] = study.interval(points, interval, level, output=output)
+    header = [*space.names, *(key for name in columns for key in value_columns(chosen, name))]
+    values = np.hstack([part.reshape(len(points), chosen.size) for part in columns.values()])
+    rows = ([*space.values(x), *row.tolist()] for x, row in zip(points, values, strict=True))
+    _print_rows(chain([header], rows))
 
 
-def export(folder: Folder, seeds: Seeds = False) -> None:
-    """Print every run as CSV: id,level,<inputs>,y,status,cost."""
+def export(
+    folder: Folder,
+    seeds: Seeds = False,
+    output: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Only this output; may be repeated.")
+    ] = None,
+) -> None:
+    """Print every run as CSV: id,level,<inputs>,<outputs>,status,cost."""
     ledger = Store.open(folder).ledger
-    _print_rows(run_table(ledger.space, ledger.runs, result_fields(ledger.runs) + ["seed"] * seeds))
+    indices = [output_index(ledger.outputs, name, "--output") for name in output or ()]
+    shown = [ledger.outputs[index] for index in dict.fromkeys(indices)] or ledger.outputs
+    _print_rows(result_table(ledger, shown, seeds))
 
 
 COMMANDS = (init, ask, tell, cancel, withdraw, status, predict, export)
@@ -173,9 +197,21 @@ COMMANDS = (init, ask, tell, cancel, withdraw, status, predict, export)
 def _print_rows(rows: Iterable[Sequence[object]]) -> None:
     """In UTF-8, whatever the locale."""
     rows = iter(rows)
-    while text := as_csv(islice(rows, ROWS_PER_WRITE)):
-        sys.stdout.buffer.write(text.encode())
+    for first in rows:
+        more = islice(rows, CELLS_PER_WRITE // len(first))
+        sys.stdout.buffer.write(as_csv(chain([first], more)).encode())
     sys.stdout.buffer.flush()
+
+
+def _outputs_table(summary: Summary) -> Table:
+    table = Table("Output", box=None, pad_edge=False)
+    levels = (f"On level {number}" for number in range(1, len(summary.levels) + 1))
+    for heading in ("Shape", "Weight", *levels):
+        table.add_column(heading, justify="right")
+    for output, results in summary.outputs:
+        shape = " by ".join(map(str, output.shape)) or "number"
+        table.add_row(output.name, shape, f"{output.weight:g}", *map(str, results))
+    return table
 
 
 def _why_no_more(store: Store) -> str:

@@ -67,6 +67,7 @@ class Config(Schema):
     """A whole config. `Study` checks the values; `docs/config.md` gives their meaning."""
 
     inputs: dict[str, object]
+    outputs: Any = None
     levels: list[Level] = Field(min_length=1)
     seed: int = 0
     budget: float | None = None
@@ -104,6 +105,7 @@ class Config(Schema):
                 level.checked_cost(f"levels[{n}].cost", base)
                 for n, level in enumerate(self.levels, 1)
             ],
+            outputs=self.outputs,
             initial=[level.initial for level in self.levels],
             strategy=parse_strategy(self.strategy),
             rho=["estimate" if level.rho is None else level.rho for level in self.levels[1:]],

@@ -21,26 +21,37 @@ def report(
     folder: Folder,
     held_out: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Top-level runs to test against: <inputs>,y."),
+        typer.Option(metavar="FILE", help="Top-level runs to test against: <inputs>,<outputs>."),
     ] = None,
 ) -> None:
     """Write report.html in DIR: the accuracy, the inputs, the levels, and whether to go on."""
     study, ledger = Study.open(folder), Store.open(folder).ledger
-    test = None
+    tests = []
     if held_out is not None:
-        test = study.validate(*read_held_out(held_out, ledger))
+        x, columns = read_held_out(held_out, ledger)
+        tests = [study.validate(x, y, output=name) for name, y in columns.items()]
     elif not ledger.levels_without_results():
-        test = stored_validation(study, folder)
+        tests = stored_validations(study, folder)
     with console.status("Working out the diagnostics"):
-        study.report(held_out=test)
+        study.report(held_out=tests)
     console.print(f"Wrote {folder / 'report.html'}")
 
 
-def stored_validation(study: Study, folder: Path) -> Validation | None:
-    """The test on every held-out run that `jesloo run` has made, if two or more have finished."""
+def stored_validations(study: Study, folder: Path) -> list[Validation]:
+    """Each output's test on the held-out runs that `jesloo run` has made, if two have it."""
     folders = sorted(folder.glob(HELD_OUT.format(count="*")))
     stores = [Store.open(path) for path in folders if Journal(path).file.is_file()]
-    runs = [run for store in stores for run in store.ledger.runs if run.status == "finished"]
-    if len(runs) < 2:
-        return None
-    return study.validate(np.array([run.x for run in runs]), [run.y for run in runs])
+    tests = []
+    for name in emulated(study):
+        runs = [run for store in stores for run in store.ledger.runs if name in run.outputs]
+        if len(runs) > 1:
+            x, y = np.array([run.x for run in runs]), np.array([run.outputs[name] for run in runs])
+            tests.append(study.validate(x, y, output=name))
+    return tests
+
+
+def emulated(study: Study) -> list[str]:
+    """The outputs that the top level has given."""
+    top = max((run.level for run in study.runs), default=0)
+    given = {name for run in study.runs if run.level == top for name in run.outputs}
+    return [name for name in study.outputs if name in given]

@@ -1,5 +1,7 @@
 """`jesloo run`."""
 
+import math
+import re
 import shlex
 import signal
 import sys
@@ -14,19 +16,23 @@ from jesloo import plots
 from jesloo.analysis.validation import Validation
 from jesloo.cli.config import Config
 from jesloo.cli.console import console, progress_bar
-from jesloo.cli.report import HELD_OUT, stored_validation
+from jesloo.cli.report import HELD_OUT, emulated, stored_validations
 from jesloo.disk import write_whole
 from jesloo.errors import InputError, shown
 from jesloo.files import toml
-from jesloo.files.run_tables import result_fields, run_table
+from jesloo.files.run_tables import result_table
 from jesloo.files.writing import as_csv
+from jesloo.outputs.declared import is_one_number, outputs_of
 from jesloo.records.journal import Journal
 from jesloo.records.runs import Run
-from jesloo.records.space import Space
+from jesloo.records.store import Store
+from jesloo.records.values import in_words
 from jesloo.simulators.simulator import Solver
 from jesloo.study import Study
 
 DOTS_PER_INCH = 130
+WIDEST_ARRAY = 1000  # In runs.csv. `jesloo export` has them all.
+LONGEST_STEM = 40
 VALIDATION_SEED = 2**62  # Far from any that a user picks, or the two designs would share points.
 ENDINGS = {
     "budget": "The budget buys no further point.",
@@ -52,24 +58,32 @@ def run_study(path: Path, out: Path, seed: int | None) -> None:
         try:
             with config.started(out, simulators) as executor:
                 ending = _run(study, config, simulators, executor)
-                validation = _validate(study, config, simulators[-1], executor, out)
+                tests = _validate(study, config, simulators[-1], executor, out)
         except KeyboardInterrupt:
             console.print(
                 f"Stopped. The finished runs are in {shown(out)}; the same command goes on."
             )
             raise
 
-    written = [table, out / "emulator.png"]
-    rows = run_table(Space(study.inputs), study.runs, result_fields(study.runs))
-    write_whole(table, [as_csv(rows).encode()])
-    plots.slices(study).savefig(written[-1], dpi=DOTS_PER_INCH)
-    if validation is not None:
-        written.append(out / "validation.png")
-        plots.validation(validation).savefig(written[-1], dpi=DOTS_PER_INCH)
-    _summarise(study, ending, validation)
+    ledger, written = Store.open(out).ledger, [table]
+    narrow = [output for output in ledger.outputs if output.size <= WIDEST_ARRAY]
+    write_whole(table, [as_csv(result_table(ledger, narrow, seeds=False)).encode()])
+    for name in emulated(study):
+        written.append(out / f"emulator{_suffix(study, name)}.png")
+        plots.slices(study, output=name).savefig(written[-1], dpi=DOTS_PER_INCH)
+    for test in tests:
+        written.append(out / f"validation{_suffix(study, test.output)}.png")
+        plots.validation(test).savefig(written[-1], dpi=DOTS_PER_INCH)
+    _summarise(study, ending, tests)
     for file in written:
         console.print(f"Wrote {shown(file)}")
     console.print(f"For the diagnostics: jesloo report {shlex.quote(shown(out))}")
+
+
+def _suffix(study: Study, output: str) -> str:
+    """What tells one of several outputs' files from the others', whatever their names."""
+    names, stem = list(study.outputs), re.sub(r"\W", "_", output)[:LONGEST_STEM]
+    return f"-{names.index(output) + 1}-{stem}" if len(names) > 1 else ""
 
 
 def _run(study: Study, config: Config, simulators: list[Solver], executor: Executor | None) -> str:
@@ -84,9 +98,8 @@ def _run(study: Study, config: Config, simulators: list[Solver], executor: Execu
         stage = f"step {run.step}" if run.step else "initial design"
         bar.update(task, completed=done, detail=f"{stage}, {study.spent:g} spent")
         if not console.is_terminal and run.status == "finished":  # A log file gets no live bar.
-            console.print(
-                f"Run {run.id} on level {run.level} gave {run.y:.6g}; {study.spent:g} spent"
-            )
+            gave = in_words(run.outputs, "{:.6g}".format) if math.isnan(run.y) else f"{run.y:.6g}"
+            console.print(f"Run {run.id} on level {run.level} gave {gave}; {study.spent:g} spent")
 
     with bar:
         ending = study.run(simulators, **config.limits(), executor=executor, callback=show)
@@ -96,18 +109,24 @@ def _run(study: Study, config: Config, simulators: list[Solver], executor: Execu
 
 def _validate(
     study: Study, config: Config, simulator: Solver, executor: Executor | None, out: Path
-) -> Validation | None:
+) -> list[Validation]:
     """Make the held-out runs. There is no verdict if fewer than two of them finish.
 
     They are the initial design of a study of their own, so they are as safe as any other run, and
     the same for every seed.
     """
     if not (count := config.validation):
-        return None
+        return []
     folder, limits = out / HELD_OUT.format(count=count), config.limits()
     noise = config.noises()[-1:]
     held_out = Study(
-        study.inputs, [1], initial=[count], noise=noise, seed=VALIDATION_SEED, path=folder
+        study.inputs,
+        [1],
+        outputs=study.outputs,
+        initial=[count],
+        noise=noise,
+        seed=VALIDATION_SEED,
+        path=folder,
     )
     with progress_bar() as bar:
         task = bar.add_task("Validating", total=count, completed=int(held_out.spent), detail="")
@@ -121,14 +140,16 @@ def _validate(
         )
     if failed := sum(run.status != "finished" for run in held_out.runs):
         console.print(f"{failed} of the validation runs failed.")
-    return stored_validation(study, out)
+    return stored_validations(study, out)
 
 
-def _summarise(study: Study, ending: str, validation: Validation | None) -> None:
+def _summarise(study: Study, ending: str, tests: list[Validation]) -> None:
     table = Table(box=None, pad_edge=False)
-    for heading in ("Level", "Initial", "Chosen", "Partners", "Failed", "Cost", "rho"):
+    has_rho = is_one_number(outputs_of(study.outputs))
+    for heading in ("Level", "Initial", "Chosen", "Partners", "Failed", "Cost", *["rho"] * has_rho):
         table.add_column(heading, justify="right")
-    for level, rho in enumerate(["", *(f"{value:.3g}" for value in study.rho)], start=1):
+    for level in sorted({run.level for run in study.runs}):
+        rho = [f"{study.rho[level - 2]:.3g}"] if has_rho and level > 1 else []
         runs = [run for run in study.runs if run.level == level]
         counts = (
             sum(not run.partner and not run.step for run in runs),
@@ -136,12 +157,14 @@ def _summarise(study: Study, ending: str, validation: Validation | None) -> None
             sum(run.partner for run in runs),
             sum(run.status == "failed" for run in runs),
         )
-        table.add_row(str(level), *map(str, counts), f"{sum(run.cost for run in runs):g}", rho)
+        table.add_row(str(level), *map(str, counts), f"{sum(run.cost for run in runs):g}", *rho)
     console.print(f"{ENDINGS[ending]} {len(study.runs)} runs cost {study.spent:g}.")
     console.print(table)
-    console.print(f"Estimated NRMSE: {study.estimated_nrmse():.3g}")
-    if validation is not None:
-        console.print(
-            f"NRMSE on {len(validation.y)} unseen top-level runs: {validation.nrmse:.3g}"
-            f" ({validation.coverage:.0%} of them inside the 95% interval)"
-        )
+    for name in emulated(study):
+        of = f" of {name}" * (len(study.outputs) > 1)
+        console.print(f"Estimated NRMSE{of}: {study.estimated_nrmse(output=name):.3g}")
+        for test in (test for test in tests if test.output == name):
+            console.print(
+                f"NRMSE{of} on {len(test.y)} unseen top-level runs: {test.nrmse:.3g}"
+                f" ({test.coverage:.0%} of them inside the 95% interval)"
+            )

@@ -1,24 +1,38 @@
 """Tables of runs: results and held-out runs in, and a study's runs out."""
 
+import logging
 import math
 from collections.abc import Container, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jesloo.checks import amount
 from jesloo.errors import InputError
+from jesloo.files.columns import error_column, value_columns
 from jesloo.files.statuses import status_of
 from jesloo.files.table import Key, Table, missing_inputs, read_table
+from jesloo.outputs.declared import Output, Outputs
 from jesloo.records.ledger import Ledger
 from jesloo.records.results import Result, asked_run
+from jesloo.records.returned import Returned, checked
 from jesloo.records.runs import Run
 from jesloo.records.space import Space
+
+logger = logging.getLogger("jesloo")
 
 # Inputs beside an id may have lost digits in a spreadsheet. Off by more than this share of their
 # range, they are another run's.
 ROUNDING = 0.02
+
+
+class _Column(NamedTuple):
+    """One output, with a row for each of the table's."""
+
+    values: NDArray[np.float64]
+    blank: NDArray[np.bool_]
 
 
 def read_results(path: Path, ledger: Ledger, fresh: bool = False) -> tuple[list[Result], int]:
@@ -26,7 +40,8 @@ def read_results(path: Path, ledger: Ledger, fresh: bool = False) -> tuple[list[
 
     Unless the runs are all `fresh`, a noisy one that equals a stored run is taken to be that run.
     """
-    space = ledger.space
+    space, outputs = ledger.space, ledger.outputs
+    errors = {output.name: error_column(outputs, output) for output in outputs if not output.shape}
 
     def lacks_point(columns: Container[Key]) -> list[str]:
         return ["level"] * ("level" not in columns and ledger.levels > 1) + missing_inputs(
@@ -36,27 +51,38 @@ def read_results(path: Path, ledger: Ledger, fresh: bool = False) -> tuple[list[
     def lacks(columns: dict[Key, int]) -> list[str]:
         missing = [] if "id" in columns else lacks_point(columns)
         nothing = len(missing) > len(space.varying) - (ledger.levels == 1)
-        return (["id", *missing] if nothing else missing) + ["y"] * ("y" not in columns)
+        return (["id", *missing] if nothing else missing) + _lacking(outputs, columns)
 
-    table = read_table(path, space, lacks, ("id", "level", "y", "cost", "se"), ("status", "reason"))
+    own = ("id", "level", *_headings(outputs), "cost", *errors.values())
+    table = read_table(path, space, lacks, own, ("status", "reason"))
+    columns = _columns(table, outputs)
+    if absent := [output.name for output in outputs if output.name not in columns]:
+        logger.warning(
+            "%s has no column for %s, which can be told later.", path, " or ".join(absent)
+        )
     has_points, count = not lacks_point(table.numbers), len(table.lines)
     statuses = _statuses(table)
-    failed = statuses == "failed"
-    rows = np.flatnonzero(~table.blank["y"] & (statuses == "finished") | failed)
+    failed, blank = statuses == "failed", np.all([part.blank for part in columns.values()], axis=0)
+    rows = np.flatnonzero(~blank & (statuses == "finished") | failed)
 
     results, existing = {}, []
     for row in rows.tolist():
         try:
             run = _asked(table, row, ledger, has_points)
+            returned = checked(outputs, {name: part.values[row] for name, part in columns.items()})
+            if failed[row] or not (returned.outputs or returned.rejected):
+                returned = Returned(
+                    reason=_reason(table, row, bool(failed[row])) or returned.reason
+                )
+            told = {name: amount(key, _cell(table, key, row)) for name, key in errors.items()}
             result = Result(
-                table.place(row),
-                math.nan if failed[row] else float(table.numbers["y"][row]),
+                source=table.place(row),
+                returned=returned,
                 id=run.id if run else None,
                 level=run.level if run else _level(table, row, ledger.levels),
                 cost=amount("cost", _cell(table, "cost", row)),
-                se=amount("se", _cell(table, "se", row)),
+                errors={name: error for name, error in told.items() if error is not None},
                 maybe_known=not fresh,
-                reason=_reason(table, row, bool(failed[row])),
             )
         except InputError as error:
             raise InputError(f"{table.place(row)}: {error}") from None
@@ -68,21 +94,65 @@ def read_results(path: Path, ledger: Ledger, fresh: bool = False) -> tuple[list[
     return list(results.values()), count - len(rows)
 
 
-def read_held_out(path: Path, ledger: Ledger) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """The points and outputs of a table's finished top-level runs."""
-    space = ledger.space
+def read_held_out(
+    path: Path, ledger: Ledger
+) -> tuple[NDArray[np.float64], dict[str, NDArray[np.float64]]]:
+    """The points of a table's finished top-level runs, and each output that any of them has."""
+    space, outputs = ledger.space, ledger.outputs
 
     def lacks(columns: dict[Key, int]) -> list[str]:
-        return missing_inputs(space, columns) + ["y"] * ("y" not in columns)
+        return missing_inputs(space, columns) + _lacking(outputs, columns)
 
-    table = read_table(path, space, lacks, ("level", "y"), ("status",))
-    usable = ~table.blank["y"] & np.isfinite(table.numbers["y"]) & (_statuses(table) == "finished")
+    table = read_table(path, space, lacks, ("level", *_headings(outputs)), ("status",))
+    usable, columns = _statuses(table) == "finished", _columns(table, outputs)
     if "level" in table.numbers:
         usable &= table.numbers["level"] == ledger.levels
-    if not usable.any():
+    given = {
+        name: usable & np.isfinite(part.values).all(axis=tuple(range(1, part.values.ndim)))
+        for name, part in columns.items()
+    }
+    rows = np.flatnonzero(np.any(list(given.values()), axis=0))
+    if not len(rows):
         raise InputError(f"{path} has no finished run of level {ledger.levels}, the top")
-    rows = np.flatnonzero(usable)
-    return table.points(space, rows, as_runs=False), table.numbers["y"][rows]
+    values = {name: part.values[rows] for name, part in columns.items() if given[name].any()}
+    return table.points(space, rows, as_runs=False), values
+
+
+def _headings(outputs: Outputs) -> list[str]:
+    """With the column after each array's last, which would show that the table's is too long."""
+    beyond = [f"{output.name}[{output.size}]" for output in outputs if output.shape]
+    return [heading for output in outputs for heading in value_columns(output)] + beyond
+
+
+def _lacking(outputs: Outputs, columns: Container[Key]) -> list[str]:
+    """A table needs only one of the outputs. An array that is numbered from 1 is refused later."""
+    firsts = [f"{output.name}[0]" if output.shape else output.name for output in outputs]
+    seconds = [f"{output.name}[1]" for output in outputs if output.shape]
+    return [] if any(heading in columns for heading in firsts + seconds) else firsts
+
+
+def _columns(table: Table, outputs: Outputs) -> dict[str, _Column]:
+    """Each output that the table has. An array must be there whole, or not at all."""
+    columns = {}
+    for output in outputs:
+        keys = value_columns(output)
+        if not (found := [key for key in _headings((output,)) if key in table.numbers]):
+            continue
+        if found != keys:
+            raise InputError(
+                f"{table.path} has {len(found)} columns from {found[0]} to {found[-1]}, but"
+                f" {output.name} has shape {output.shape}, and needs {keys[0]} to {keys[-1]}"
+            )
+        blank = np.column_stack([table.blank[key] for key in keys])
+        if (partly := blank.any(axis=1) & ~blank.all(axis=1)).any():
+            row = int(partly.argmax())
+            raise InputError(
+                f"{table.place(row)}: {keys[blank[row].argmax()]} is blank, but the rest of"
+                f" {output.name} is not; is the line cut short?"
+            )
+        values = np.column_stack([table.numbers[key] for key in keys])
+        columns[output.name] = _Column(values.reshape(len(values), *output.shape), blank[:, 0])
+    return columns
 
 
 def _statuses(table: Table) -> NDArray[np.str_]:
@@ -146,13 +216,24 @@ def _level(table: Table, row: int, levels: int) -> int:
     return int(level or 0)
 
 
-def run_table(space: Space, runs: Iterable[Run], fields: Sequence[str]) -> Iterator[list[object]]:
-    """A header, and a row for each run, with these of its fields after the inputs."""
-    yield ["id", "level", *space.names, *fields]
+def asked_table(space: Space, runs: Iterable[Run], seeds: bool) -> Iterator[list[object]]:
+    """A header, and a row for each run that is to be made."""
+    yield ["id", "level", *space.names, *["seed"] * seeds]
     for run in runs:
-        yield [run.id, run.level, *space.values(run.x), *(getattr(run, name) for name in fields)]
+        yield [run.id, run.level, *space.values(run.x), *[run.seed] * seeds]
 
 
-def result_fields(runs: Sequence[Run]) -> list[str]:
-    """The fields that an export has. Standard errors are there only if any were told."""
-    return ["y", "status", "cost", *["se"] * any(run.se is not None for run in runs)]
+def result_table(ledger: Ledger, shown: Sequence[Output], seeds: bool) -> Iterator[list[object]]:
+    """A header, and a row for every run. Standard errors are there only if any were told."""
+    told = [output for output in shown if any(output.name in run.errors for run in ledger.runs)]
+    rows = asked_table(ledger.space, ledger.runs, seeds=False)
+    headings = [heading for output in shown for heading in value_columns(output)]
+    errors = [error_column(ledger.outputs, output) for output in told]
+    yield [*next(rows), *headings, "status", "cost", *errors, *["seed"] * seeds]
+    for run, row in zip(ledger.runs, rows, strict=True):
+        for output in shown:
+            row += (
+                np.broadcast_to(run.outputs.get(output.name, np.nan), output.shape).ravel().tolist()
+            )
+        row += [run.status, run.cost, *(run.errors.get(output.name) for output in told)]
+        yield row + [run.seed] * seeds

@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from collections import defaultdict
 from collections.abc import Callable, Container, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -15,11 +16,11 @@ from jesloo.files.numerals import local_number
 from jesloo.files.workbook import UNCOMPUTED
 from jesloo.records.space import Space
 
-# In jesloo's own tables these follow the inputs, which settles it when an input shares a name.
-AFTER_INPUTS = ("y", "status", "cost", "se", "reason")
+# In jesloo's own tables only these precede the inputs, which settles it if one shares a name.
+BEFORE_INPUTS = ("id", "level")
 
 Key = int | str
-"""An input's position, or the name of one of jesloo's own columns."""
+"""An input's position, or the name of an output's column or of one of jesloo's own."""
 
 
 class Table(NamedTuple):
@@ -63,13 +64,15 @@ def read_table(
     text: Sequence[str] = (),
 ) -> Table:
     """The inputs' columns and jesloo's `own`, from under the first header that `lacks` nothing."""
-    names: dict[Key, str] = {name: name for name in own if name not in AFTER_INPUTS}
+    names: dict[Key, str] = {name: name for name in own if name in BEFORE_INPUTS}
     names |= dict(enumerate(map(folded, space.names)))
-    names |= {name: name for name in (*own, *text) if name in AFTER_INPUTS}
+    names |= {name: folded(name) for name in (*own, *text) if name not in BEFORE_INPUTS}
     sheet = find_sheet(path, lambda header: lacks(_match(names, header)))
     columns = _match(names, sheet.header)
+    used = {index: sheet.header[index] for index in columns.values()}
+    headings = set(used.values())
     for index, heading in enumerate(sheet.header):
-        if index not in columns.values() and heading in [sheet.header[i] for i in columns.values()]:
+        if index not in used and heading in headings:
             raise InputError(f"{path} has two columns called {heading!r}; rename or remove one")
     return _read(path, sheet, columns, text)
 
@@ -78,16 +81,16 @@ def _match(names: dict[Key, str], header: list[str]) -> dict[Key, int]:
     """Each name's column. Exact matches come first, as inputs may differ only in their case."""
     columns: dict[Key, int] = {}
     for form in (str, str.casefold):
-        headings = list(map(form, header))
+        used, free = set(columns.values()), defaultdict[str, list[int]](list)
+        for index, heading in enumerate(header):
+            free[form(heading)] += [index] * (index not in used)
         for key, name in names.items():
-            free = (i for i, heading in enumerate(headings) if heading == form(name))
-            index = next((i for i in free if i not in columns.values()), None)
-            if key not in columns and index is not None:
-                columns[key] = index
+            if key not in columns and (indices := free.get(form(name))):
+                columns[key] = indices.pop(0)
     # With an input called y, and no other input's column, a lone y beside id is the output.
     inputs = [key for key in columns if isinstance(key, int)]
     alone = len(inputs) == 1 and names[inputs[0]].casefold() == "y" and "level" not in columns
-    if alone and "id" in columns and "y" not in columns:
+    if alone and "id" in columns and "y" in names and "y" not in columns:
         columns["y"] = columns.pop(inputs[0])
     return columns
 

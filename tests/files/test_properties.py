@@ -14,8 +14,9 @@ from hypothesis import strategies as st
 import jesloo
 from jesloo.files.decoding import folded
 from jesloo.files.numerals import local_number, plain_number
-from jesloo.files.run_tables import read_results, result_fields, run_table
+from jesloo.files.run_tables import read_results, result_table
 from jesloo.files.writing import as_csv, cell
+from jesloo.outputs.declared import UNNAMED
 from jesloo.records.ledger import Ledger
 from jesloo.records.runs import Run
 from jesloo.records.space import Space
@@ -32,7 +33,7 @@ TEXT = st.lists(st.sampled_from(PIECES), max_size=30).map("".join)
 def read(content, space, levels=2):
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "runs").write_bytes(content)
-        return read_results(path, Ledger(space, [False] * levels))[0]
+        return read_results(path, Ledger(space, UNNAMED, [False] * levels, None))[0]
 
 
 def read_or_refuse(content):
@@ -61,14 +62,16 @@ def test_any_text_is_a_number_or_none(text):
 @given(st.lists(NAMES | AWKWARD, min_size=1, max_size=3, unique_by=folded), st.data())
 def test_an_exported_table_reads_back_the_same(names, data):
     space = Space(dict.fromkeys(names, (-1e300, 1e300)))
-    runs = []
+    ledger = Ledger(space, UNNAMED, [False, False], None)
+    runs = ledger.runs
     for run_id in range(1, 4):
         x, y = np.array([data.draw(FINITE) for _ in names]), data.draw(FINITE | st.just(math.nan))
         status, cost = "failed" if math.isnan(y) else "finished", abs(data.draw(FINITE))
-        runs.append(Run(run_id, data.draw(st.integers(1, 2)), x, y, status, cost, 0, False))
-    results = read(as_csv(run_table(space, runs, result_fields(runs))).encode(), space)
+        level, outputs = data.draw(st.integers(1, 2)), {} if math.isnan(y) else {"y": y}
+        runs.append(Run(run_id, level, x, y, status, cost, 0, False, outputs=outputs))
+    results = read(as_csv(result_table(ledger, UNNAMED, seeds=False)).encode(), space)
     np.testing.assert_array_equal(
-        [[r.level, *r.x, r.y, r.cost] for r in results],
+        [[r.level, *r.x, r.outputs.get("y", math.nan), r.cost] for r in results],
         [[r.level, *r.x, r.y, r.cost] for r in runs],
     )
 

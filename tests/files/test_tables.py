@@ -161,7 +161,7 @@ def test_an_unknown_status_is_refused_with_its_line(tell, word):
 def test_a_failed_run_is_not_held_out(tell, tmp_path):
     tell("level,débit max,k,y,status\n2,3,0.5,0,crashed\n2,4,0.5,7,done\n")
     ledger = Store.open(tmp_path / "study").ledger
-    assert read_held_out(tmp_path / "runs.csv", ledger)[1].tolist() == [7]
+    assert read_held_out(tmp_path / "runs.csv", ledger)[1]["y"].tolist() == [7]
 
 
 @pytest.mark.parametrize(
