@@ -3,16 +3,21 @@
 `design` and `slices` take a study. The others take what one of its methods returns.
 """
 
+from functools import partial
+
 from matplotlib.figure import Figure
 
 from jesloo.analysis.slices import slices_of
+from jesloo.outputs.declared import output_index, outputs_of
 from jesloo.records.space import Space
 from jesloo.report import maps
+from jesloo.report.arrays import by_element
 from jesloo.report.charts import effects, history, levels, sensitivity, validation
 from jesloo.report.maps import criterion
 from jesloo.study import Study
 
 __all__ = [
+    "by_element",
     "criterion",
     "design",
     "effects",
@@ -29,7 +34,12 @@ def design(study: Study) -> Figure:
     return maps.design(Space(study.inputs), study.runs)
 
 
-def slices(study: Study) -> Figure:
-    """The top level's mean and deviation with the design, over the inputs that move it most."""
-    space = Space(study.inputs)
-    return maps.slices(space, study.runs, slices_of(space, study.predict, study.interval))
+def slices(study: Study, *, output: str | None = None) -> Figure:
+    """The top level's mean and deviation with the design, over the inputs that move it most.
+
+    An array is shown at the centre of the space, and at both ends of the input that moves it most.
+    """
+    space, outputs = Space(study.inputs), outputs_of(study.outputs)
+    chosen = outputs[output_index(outputs, output)]
+    answers = (partial(answer, output=output) for answer in (study.predict, study.interval))
+    return maps.slices(space, study.runs, chosen.name, slices_of(space, chosen, *answers))

@@ -11,6 +11,7 @@ from jesloo.analysis.levels import LevelWorth
 from jesloo.analysis.sensitivity import Sensitivity
 from jesloo.analysis.validation import DEVIATIONS_95, Validation
 from jesloo.records.space import Space
+from jesloo.report import arrays
 from jesloo.report.drawing import canvas, label, name_of
 
 MOST_BARS = 24
@@ -36,7 +37,12 @@ def history(history: History) -> Figure:
 
 
 def validation(validation: Validation) -> Figure:
-    """Predictions with their 95% intervals against the outputs, and the standardised errors."""
+    """Predictions with their 95% intervals against the outputs, and the standardised errors.
+
+    An array is shown at the points with the least, the median and the most error.
+    """
+    if validation.y.ndim > 1:
+        return arrays.validation(validation)
     figure, y = canvas(10, 4.2), validation.y
     against, standard = figure.subplots(1, 2)
     against.plot([y.min(), y.max()], [y.min(), y.max()], color="grey", linewidth=1)

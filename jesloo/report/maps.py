@@ -11,9 +11,18 @@ from matplotlib.ticker import MaxNLocator
 
 from jesloo.analysis.explanation import Explanation
 from jesloo.analysis.prediction import Floats
-from jesloo.analysis.slices import GRID, Curve, Slices, Surface, grid_through, strongest_axes
+from jesloo.analysis.slices import (
+    GRID,
+    Curve,
+    Slices,
+    Spread,
+    Surface,
+    grid_through,
+    strongest_axes,
+)
 from jesloo.records.runs import Run
 from jesloo.records.space import Space
+from jesloo.report import arrays
 from jesloo.report.drawing import TITLE_PAD, add_legend, canvas, draw_points, label, name_of
 
 MOST_STRIPS = 30
@@ -55,10 +64,15 @@ def design(space: Space, runs: list[Run]) -> Figure:
     return figure
 
 
-def slices(space: Space, runs: list[Run], found: Slices) -> Figure:
+def slices(space: Space, runs: list[Run], output: str, found: Slices) -> Figure:
     """The top level's mean and deviation with the design, over the inputs that move it most."""
+    if isinstance(found, Spread):
+        return arrays.spread(found)
     runs = [run for run in runs if not run.partner and space.contains(run.x)]
-    figure = _curve(space, runs, found) if isinstance(found, Curve) else _maps(space, runs, found)
+    if isinstance(found, Curve):
+        figure = _curve(space, runs, output, found)
+    else:
+        figure = _maps(space, runs, output, found)
     add_legend(figure, runs)
     return figure
 
@@ -121,29 +135,31 @@ def _map(
         label(axes, side, space.varying[axis])
 
 
-def _maps(space: Space, runs: list[Run], surfaces: list[Surface]) -> Figure:
-    alone = len(surfaces) == 1
+def _maps(space: Space, runs: list[Run], output: str, surfaces: list[Surface]) -> Figure:
+    alone, subject = len(surfaces) == 1, "the top level" if output == "y" else name_of(output)
     figure = canvas(11, 4.8) if alone else canvas(13, 7.4)
     panels = figure.subplots(*((1, 2) if alone else (2, len(surfaces))))
     for surface, column in zip(surfaces, np.reshape(panels, (2, -1)).T, strict=True):
         layers = (("Mean", surface.mean, "viridis"), ("Standard deviation", surface.sd, "Blues"))
         for axes, (title, values, colours) in zip(column, layers, strict=True):
             _map(axes, space, surface.pair, surface.points, values, colours)
-            axes.set_title(f"{title} of the top level", pad=TITLE_PAD)
+            axes.set_title(f"{title} of {subject}", pad=TITLE_PAD)
             draw_points(axes, runs, _places(space, surface.pair, runs), numbered=alone)
     if space.dimension > 2:
         figure.suptitle("Slices through the centre; the points are projected onto them")
     return figure
 
 
-def _curve(space: Space, runs: list[Run], curve: Curve) -> Figure:
+def _curve(space: Space, runs: list[Run], output: str, curve: Curve) -> Figure:
     figure = canvas(10, 4.5)
     axes, (column,) = figure.subplots(), space.columns
     axes.fill_between(curve.points[:, column], curve.low, curve.high, alpha=0.25)
     axes.plot(curve.points[:, column], curve.mean)
-    axes.set(title="The top level's mean and 95% interval", ylabel="Output")
+    axes.set(title="The top level's mean and 95% interval")
+    axes.set_ylabel("Output" if output == "y" else name_of(output))
     label(axes, "x", space.varying[0])
     floor = np.min(curve.low)
-    at = np.array([[run.x[column], run.y if run.status == "finished" else floor] for run in runs])
+    runs = [run for run in runs if output in run.outputs or run.status != "finished"]
+    at = np.array([[run.x[column], run.outputs.get(output, floor)] for run in runs])
     draw_points(axes, runs, at.reshape(-1, 2), numbered=True)
     return figure

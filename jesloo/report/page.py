@@ -2,14 +2,17 @@
 
 import base64
 import io
+from collections.abc import Mapping
 from importlib.metadata import version
+from typing import NamedTuple
 
+import numpy as np
 from matplotlib.figure import Figure
 
-from jesloo.analysis.diagnostics import Diagnostics
+from jesloo.analysis.diagnostics import Diagnostics, OutputDiagnostics
 from jesloo.analysis.summary import Summary
 from jesloo.analysis.validation import Validation
-from jesloo.report import charts, maps, verdicts
+from jesloo.report import arrays, charts, maps, verdicts
 from jesloo.report.html import render, summary_html
 
 DOTS_PER_INCH = 110
@@ -17,21 +20,35 @@ MOST_FAILURES = 100
 ACCURATE = "How accurate is it?"
 
 
+class Section(NamedTuple):
+    """What the page says of one output."""
+
+    name: str
+    verdicts: dict[str, list[str]]
+    found: OutputDiagnostics | None = None
+    validations: Mapping[str, Validation] = {}
+    pictures: Mapping[str, str] = {}
+
+
 def page_of(
-    title: str, summary: Summary, found: Diagnostics | None, held_out: Validation | None
+    title: str, summary: Summary, found: Diagnostics | None, held_out: Mapping[str, Validation]
 ) -> str:
     """A study with no emulator yet has no diagnostics, and gets its design and its failures."""
     figures = {"design": maps.design(summary.space, summary.runs)} if summary.runs else {}
+    sections = [Section("", _too_early(summary))]
     if found is not None:
-        figures |= _figures(summary, found, held_out)
+        sections = [
+            _section(summary, name, each, held_out.get(name))
+            for name, each in found.outputs.items()
+        ]
+    if found is not None and found.explanation is not None:
+        figures["criterion"] = maps.criterion(found.explanation)
     return render(
         "report.html",
         title=title,
         summary=summary_html(summary),
-        verdicts=_too_early(summary) if found is None else _verdicts(found, held_out),
-        validations={} if found is None else _validations(found, held_out),
-        levels=[] if found is None else found.levels,
-        sensitivity=found and found.sensitivity,
+        sections=sections,
+        accurate=ACCURATE,
         explanation=found and found.explanation,
         pictures={name: _encoded(figure) for name, figure in figures.items()},
         names=summary.space.names,
@@ -41,13 +58,31 @@ def page_of(
     )
 
 
+def _section(
+    summary: Summary, name: str, found: OutputDiagnostics | None, held_out: Validation | None
+) -> Section:
+    if found is None:
+        return Section(name, {ACCURATE: ["There is no emulator: the top level has not given it."]})
+    loo = found.loo
+    if len(summary.outputs) > 1 and loo is not None and np.all(loo.y == loo.y[0]):
+        return Section(name, {ACCURATE: [verdicts.constant(loo)]})
+    figures = _figures(summary, name, found, held_out)
+    return Section(
+        name=name,
+        verdicts=_verdicts(found, held_out),
+        found=found,
+        validations=_validations(found, held_out),
+        pictures={key: _encoded(figure) for key, figure in figures.items()},
+    )
+
+
 def _too_early(summary: Summary) -> dict[str, list[str]]:
     lacking = list(map(str, summary.without_results))
     which = f"level{'s' * (len(lacking) > 1)} {verdicts.listed(lacking)}"
     return {ACCURATE: [f"There is no emulator yet: it needs a finished point on {which}."]}
 
 
-def _verdicts(found: Diagnostics, held_out: Validation | None) -> dict[str, list[str]]:
+def _verdicts(found: OutputDiagnostics, held_out: Validation | None) -> dict[str, list[str]]:
     estimate = found.history.nrmse[-1]
     suspects = list(map(verdicts.outlier, found.outliers))
     return ({"Is any result suspect?": suspects} if suspects else {}) | {
@@ -58,7 +93,7 @@ def _verdicts(found: Diagnostics, held_out: Validation | None) -> dict[str, list
     }
 
 
-def _validations(found: Diagnostics, held_out: Validation | None) -> dict[str, Validation]:
+def _validations(found: OutputDiagnostics, held_out: Validation | None) -> dict[str, Validation]:
     tests = {"Held-out runs": held_out, "Top-level prediction, leave-one-out": found.loo}
     for level, test in enumerate(found.loo_by_level, start=1):
         tests[f"Level {level}'s own part, leave-one-out"] = test
@@ -66,11 +101,11 @@ def _validations(found: Diagnostics, held_out: Validation | None) -> dict[str, V
 
 
 def _figures(
-    summary: Summary, found: Diagnostics, held_out: Validation | None
+    summary: Summary, name: str, found: OutputDiagnostics, held_out: Validation | None
 ) -> dict[str, Figure]:
     """Those that have something to show."""
     figures = {
-        "slices": maps.slices(summary.space, summary.runs, found.slices),
+        "slices": maps.slices(summary.space, summary.runs, name, found.slices),
         "effects": charts.effects(found.sensitivity),
     }
     if len(found.history.cost) > 1:
@@ -83,8 +118,8 @@ def _figures(
         figures["levels"] = charts.levels(found.levels)
     if (found.sensitivity.total > 0).sum() > 1:
         figures["sensitivity"] = charts.sensitivity(found.sensitivity)
-    if found.explanation is not None:
-        figures["criterion"] = maps.criterion(found.explanation)
+        if found.modes:
+            figures["by_element"] = arrays.by_element(found.sensitivity)
     return figures
 
 

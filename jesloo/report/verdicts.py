@@ -37,11 +37,21 @@ def accuracy(estimate: float, loo: Validation | None, held_out: Validation | Non
         return text
     count, kind = len(test.y), "left-out" if held_out is None else "held-out"
     inside = round(test.coverage * count)
-    text += f" The 95% intervals cover {inside} of {count} {kind} points"
+    covered = f"{test.coverage:.0%} of the values at" if test.y.ndim > 1 else f"{inside} of"
+    text += f" The 95% intervals cover {covered} {count} {kind} points"
     if binom.cdf(inside, count, 0.95) < SIGNIFICANCE:
         return f"{text}, so they are too narrow: do not rely on them."
     return text + (
         ", which are too few to be sure of either figure." if count < FEW_POINTS else "."
+    )
+
+
+def constant(loo: Validation) -> str:
+    """How accurate is it, for one of several outputs that has never varied?"""
+    value = f", {loo.y[0]:.6g}" if loo.y.ndim == 1 else ""
+    return (
+        f"All {len(loo.y)} top-level points have given the same value{value}. The emulator predicts"
+        " that, and cannot know of a feature that they all miss."
     )
 
 

@@ -93,7 +93,7 @@ def test_a_held_out_table_gives_its_finished_top_level_runs(tmp_path):
     ledger, table = Store.open(tmp_path).ledger, tmp_path / "runs.csv"
     table.write_text("Level;A;y\r\n1;0,1;5\r\n2;0,2;6\r\n2;0,3;\r\n2;0,4;NaN\r\n", "utf-8-sig")
     x, y = read_held_out(table, ledger)
-    assert (x.tolist(), y.tolist()) == ([[0.2]], [6])
+    assert (x.tolist(), y["y"].tolist()) == ([[0.2]], [6])
     table.write_text("level,a,y\n1,0.1,5\n")
     with pytest.raises(jesloo.InputError, match="no finished run of level 2"):
         read_held_out(table, ledger)
