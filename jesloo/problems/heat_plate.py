@@ -5,7 +5,7 @@ the left edge, which is held at zero, and the other edges are insulated. The out
 temperature over a sensor downstream. Coarse meshes smear the chip and its plume.
 
 The inputs are the conductivity `k`, the air's speed and its angle in degrees, and the chip's
-position across the plate.
+position across the plate. The functions `*_with_field` give the temperature everywhere too.
 """
 
 from functools import cache
@@ -43,6 +43,21 @@ def fine(x: NDArray[np.float64]) -> float:
     return solve(CELLS[2], x)[0]
 
 
+def coarse_with_field(x: NDArray[np.float64]) -> dict[str, object]:
+    """Level 1, with both outputs."""
+    return _with_field(CELLS[0], x)
+
+
+def medium_with_field(x: NDArray[np.float64]) -> dict[str, object]:
+    """Level 2, with both outputs."""
+    return _with_field(CELLS[1], x)
+
+
+def fine_with_field(x: NDArray[np.float64]) -> dict[str, object]:
+    """Level 3, with both outputs."""
+    return _with_field(CELLS[2], x)
+
+
 def costs() -> list[float]:
     """Each level's work over level 1's, as the entries of its LU factors at a central point."""
     work = [solve(cells, np.array([0.1, 1.75, 0.0, 0.5]))[1] for cells in CELLS]
@@ -65,6 +80,26 @@ def _patch(basis: Any, x: float, y: float) -> NDArray[np.float64]:
 
 def solve(cells: int, x: NDArray[np.float64]) -> tuple[float, int]:
     """The sensor's temperature on a mesh of `cells` a side, and the size of the LU factors."""
+    sensor, _, work = _solution(cells, x)
+    return sensor, work
+
+
+def _with_field(cells: int, x: NDArray[np.float64]) -> dict[str, object]:
+    """Every level gives the field on the finest mesh's nodes, with a row for each `y`."""
+    sensor, temperature, _ = _solution(cells, x)
+    return {
+        "sensor": sensor,
+        "temperature": (_probes(cells) @ temperature).reshape(CELLS[-1] + 1, -1),
+    }
+
+
+@cache
+def _probes(cells: int) -> Any:
+    ticks = np.linspace(0, 1, CELLS[-1] + 1)
+    return _basis(cells).probes(np.reshape(np.meshgrid(ticks, ticks), (2, -1)))
+
+
+def _solution(cells: int, x: NDArray[np.float64]) -> tuple[float, NDArray[np.float64], int]:
     conductivity, speed, angle, chip_y = x
     wind = speed * np.array([np.cos(np.radians(angle)), np.sin(np.radians(angle))])
 
@@ -76,5 +111,7 @@ def solve(cells: int, x: NDArray[np.float64]) -> tuple[float, int]:
     free = np.flatnonzero(basis.doflocs[0] > 0)
     matrix = skfem.BilinearForm(transport).assemble(basis)
     factors = splu(matrix[free][:, free].tocsc())
-    temperature = factors.solve(_patch(basis, CHIP_X, chip_y)[free])
-    return float(_patch(basis, *SENSOR)[free] @ temperature), factors.L.nnz + factors.U.nnz
+    temperature = basis.zeros()
+    temperature[free] = factors.solve(_patch(basis, CHIP_X, chip_y)[free])
+    sensor = float(_patch(basis, *SENSOR)[free] @ temperature[free])
+    return sensor, temperature, factors.L.nnz + factors.U.nnz

@@ -25,3 +25,14 @@ def test_the_battery_models_give_the_cells_rated_energy_and_approach_the_full_on
     spm, spme, dfn = (model([5, 298, 4e-15, 3.3e-14]) for model in models)
     assert dfn == pytest.approx(5 * 3.6, rel=0.1)  # 5 Ah at about 3.6 V.
     assert abs(spme - dfn) < abs(spm - dfn)
+
+
+@pytest.mark.peer
+def test_the_batterys_voltage_falls_to_the_cut_off_and_adds_up_to_its_energy():
+    from jesloo.problems import battery
+
+    found = battery.porous_electrode_with_voltage([5, 298, 4e-15, 3.3e-14])
+    voltage, hours = found["voltage"], np.linspace(0, found["hours"], 60)
+    assert np.all(np.diff(voltage) < 0)
+    assert voltage[-1] == pytest.approx(2.5, abs=0.01)
+    assert 5 * np.trapezoid(voltage, hours) == pytest.approx(found["energy"], rel=0.005)
