@@ -17,6 +17,8 @@ from jesloo.gp.precision import dot
 ROUNDINGS = 100
 # A run that all but sets a mode alone leaves a residual too small to be scaled up any further.
 MOST_LEVERAGE = 0.95
+# A few runs say little of each element's leftover, so all levels' runs count as this many more.
+BORROWED_RUNS = 4.0
 
 
 class Basis(NamedTuple):
@@ -76,12 +78,15 @@ def reduced(
     squares = size * (scale[level][:, None] * scores) ** 2 / jnp.where(usable, variances, 1)[None]
     leverage = jnp.minimum(jnp.sum(averaging, axis=0) + jnp.sum(squares, axis=1), MOST_LEVERAGE)
     residuals = (centred - dot(scores, modes)) / (1 - leverage)[:, None]
+    leftover = _pooled(
+        dot(averaging, residuals**2), counts * (1 - dot(averaging, leverage)), spread, varies
+    )
     centre, widening = means - dot(mean, modes), (counts / jnp.maximum(counts - 1, 1)) ** 2
     shares = jnp.where(usable, variances, 0) / jnp.maximum(jnp.sum(varies, dtype=counts.dtype), 1)
     basis = Basis(
         modes=modes,
         centre=centre,
-        leftover=_borrowed(dot(averaging, residuals**2), centre, counts == 1),
+        leftover=_borrowed(leftover, centre, counts == 1),
         mean=mean,
         variance=_borrowed(widening[:, None] * dot(averaging, scores**2), mean, counts == 1),
         tail=jnp.cumsum(shares[::-1])[::-1],
@@ -117,6 +122,17 @@ def _leading(gram: Float[Array, "n n"], count: int) -> tuple[Array, Float[Array,
     extra = max(count - len(gram), 0)
     values, vectors = values[::-1][:count], vectors.T[::-1][:count]
     return jnp.pad(values, (0, extra)), jnp.pad(vectors, ((0, extra), (0, 0)))
+
+
+def _pooled(
+    squares: Float[Array, "levels size"], freedom: Array, spread: Array, varies: Array
+) -> Float[Array, "levels size"]:
+    """Draw each level's squares towards those of all levels, in units of its own `spread`."""
+    freedom, unit = jnp.where(varies, freedom, 0)[:, None], jnp.where(varies, spread, 1)[:, None]
+    shared = jnp.sum(freedom * squares / unit, 0, keepdims=True) / jnp.maximum(jnp.sum(freedom), 1)
+    return (freedom * squares + BORROWED_RUNS * spread[:, None] * shared) / (
+        freedom + BORROWED_RUNS
+    )
 
 
 def _borrowed(squares: Array, means: Array, alone: Bool[Array, " levels"]) -> Array:
