@@ -79,8 +79,12 @@ def _fit(model: Model, runs: PooledRuns, memory: Memory) -> tuple[Ensemble, Memo
         jnp.any(has_grown(memory.results, results, factor, dtype))
         for factor in (RESTART_GROWTH, SEARCH_GROWTH)
     )
+    leeway = 0 if model.leeway is None else model.leeway
+    units = jnp.stack([data.extent.width, data.extent.width, *jnp.ones(2, dtype)])
+    moved = jnp.any(jnp.abs(extent - memory.extent) > leeway * units)
     # A replicate changes the likelihood, but not the count of points.
-    search = grown | jnp.any(extent != memory.extent) | (data.scatter is not None)
+    search = grown | moved | (data.scatter is not None)
+    extent = jnp.where(search | restart, extent, memory.extent)
     stages = jnp.where(restart, len(results) + 1, search.astype(jnp.int32))
     model_priors = ModelPrior(*jnp.asarray(MODEL_PRIORS, dtype).T)
     kernels = model.kernel[:, np.arange(len(MODEL_PRIORS)) % model.kernel.shape[1]].T

@@ -13,6 +13,10 @@ from jesloo.gp.data import Design, Replicates
 from jesloo.outputs.basis import Basis, reduced
 from jesloo.outputs.declared import Outputs
 
+# Each new run turns an array's modes a little, and so moves all of its coefficients. Their
+# hyperparameters are searched again once their range has moved by this share.
+LEEWAY = 0.15
+
 
 class RunTable(NamedTuple):
     """The runs that have results, with their places in a design. A place of -1 is none."""
@@ -61,6 +65,8 @@ class Channels(NamedTuple):
     weight: Float[Array, " channels"]
     tail: Float[Array, " channels"] | None = None
     """As in `Basis`, and 1 for each output's first channel. It is None if all are numbers."""
+    leeway: Float[Array, " channels"] | None = None
+    """As in `Model`. Likewise."""
 
 
 Bases = tuple[Basis | None, ...]
@@ -92,12 +98,15 @@ def channels_from(outputs: Outputs, design: Design, runs: RunTable) -> tuple[Cha
     )
     owner = np.repeat(np.arange(len(outputs), dtype=np.int32), [out.modes for out in outputs])
     tails = [jnp.ones(1, dtype) if basis is None else basis.tail.at[0].set(1) for basis in bases]
+    leeways = jnp.asarray([LEEWAY if output.shape else 0 for output in outputs], dtype)
+    has_arrays = any(output.shape for output in outputs)
     channels = Channels(
         design=design,
         results=jax.vmap(partial(entered, design, runs))(jnp.vstack(values), runs.errors[owner]),
         output=jnp.asarray(owner),
         weight=jnp.asarray([output.weight for output in outputs], dtype)[owner],
-        tail=jnp.concatenate(tails) if any(output.shape for output in outputs) else None,
+        tail=jnp.concatenate(tails) if has_arrays else None,
+        leeway=leeways[owner] if has_arrays else None,
     )
     return channels, bases
 
