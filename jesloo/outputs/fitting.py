@@ -36,7 +36,7 @@ class Fits(NamedTuple, Generic[Fitted]):
     fitted: Bool[Array, " channels"]
     """The others' emulators mean nothing."""
     log_importance: Float[Array, " channels"]
-    """The log of `(weight / range)^2` of its output, less the greatest. So it weighs a variance."""
+    """The log of what a unit of its variance counts for, less the greatest."""
 
     @property
     def steers(self) -> Bool[Array, " channels"]:
@@ -70,12 +70,15 @@ def fit_channels(
     top = len(design.y) - 1 - jnp.argmax(jnp.any(design.finished, axis=1)[::-1])
     given = results.gives[:, top]
 
-    def fit(results: Results, memory: Memory) -> tuple[Fitted, Memory, _Probe | None]:
-        emulator, memory = refit(_from_first_level(model, results), results.on(design), memory)
+    def fit(
+        results: Results, leeway: Array | None, memory: Memory
+    ) -> tuple[Fitted, Memory, _Probe | None]:
+        own = replace(_from_first_level(model, results), leeway=leeway)
+        emulator, memory = refit(own, results.on(design), memory)
         return emulator, memory, _probe(emulator, results, top, design) if count > 1 else None
 
     fit = jax.jit(fit)  # So that it is traced once.
-    shapes = jax.eval_shape(fit, *channel((results, memory), 0))
+    shapes = jax.eval_shape(fit, *channel((results, channels.leeway, memory), 0))
     emulators, _, probes = jax.tree.map(lambda s: jnp.zeros((count, *s.shape), s.dtype), shapes)
 
     def next_pass(number: Array, state: _Passes[Fitted, Memory]) -> _Passes[Fitted, Memory]:
@@ -83,7 +86,9 @@ def fit_channels(
         wanted = given & ~tried
         if channels.tail is not None and (probes := found[2]) is not None:
             wanted &= channels.tail > jnp.where(number, _least_tail(channels, probes), FIRST_TAIL)
-        return tried | wanted, over_channels(fit, wanted, results, found[1], otherwise=found)
+        return tried | wanted, over_channels(
+            fit, wanted, results, channels.leeway, found[1], otherwise=found
+        )
 
     state = (jnp.zeros(count, bool), (emulators, memory, probes))
     if channels.tail is None or count == 1:
@@ -139,13 +144,18 @@ def _least_tail(channels: Channels, probes: _Probe) -> Array:
 
 
 def _log_importance(channels: Channels, probes: _Probe, fitted: Array) -> Array:
-    """An array's squared range is the sum of its coefficients'.
+    """`weight / (range error)`: the slope of `sum weight error / range` in a squared error.
 
+    An array's squared range and error are the sums of its coefficients'.
     A constant output has no error to remove. If no other is left, they all count alike.
     """
     squared_range = _by_output(channels, probes.range**2, fitted)
     steers = fitted & (channels.weight > 0) & (squared_range > 0)
-    logs = jnp.where(steers, 2 * jnp.log(channels.weight) - jnp.log(squared_range), -jnp.inf)
+    squared_error = jnp.maximum(
+        _by_output(channels, probes.error, fitted), jnp.finfo(squared_range.dtype).tiny
+    )
+    logs = jnp.log(channels.weight) - (jnp.log(squared_range) + jnp.log(squared_error)) / 2
+    logs = jnp.where(steers, logs, -jnp.inf)
     weighted = fitted & (channels.weight > 0)
     alike = jnp.where(jnp.where(jnp.any(weighted), weighted, fitted), 0, -jnp.inf)
     return jnp.where(jnp.any(steers), logs - jnp.max(logs), alike.astype(logs.dtype))

@@ -1,7 +1,8 @@
 """Map a function of one channel over all of them."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,14 +27,20 @@ def over_channels(
         return jax.tree.map(lambda part: part[None], function(*channel(arguments, 0)))
     function = jax.jit(function)  # So that it is traced once.
 
-    def one(row: tuple[Array, tuple[Any, ...], Tree | None]) -> Tree:
-        is_wanted, own, fallback = row
-        if fallback is None:
-            fallback = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *own))
-        return jax.lax.cond(is_wanted, lambda: function(*own), lambda: fallback)
+    # A skipped channel must cost nothing. So its arguments are sliced inside the branch, and a
+    # gradient recomputes what it needs in place of storing that for every channel.
+    @partial(jax.checkpoint, prevent_cse=False)
+    def one(index: Array) -> Tree:
+        def skipped() -> Tree:
+            if otherwise is not None:
+                return channel(otherwise, index)
+            shapes = jax.eval_shape(lambda: function(*channel(arguments, index)))
+            return jax.tree.map(jnp.zeros_like, shapes)
 
-    rows = (wanted, arguments, otherwise)
-    return jax.lax.map(one, rows) if takes_turns() else jax.vmap(one)(rows)
+        return jax.lax.cond(wanted[index], lambda: function(*channel(arguments, index)), skipped)
+
+    indices = jnp.arange(len(wanted), dtype=jnp.int32)
+    return jax.lax.map(one, indices) if takes_turns() else jax.vmap(one)(indices)
 
 
 def takes_turns() -> bool:
