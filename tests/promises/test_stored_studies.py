@@ -90,3 +90,23 @@ def test_a_withdrawal_from_format_one_only_adds_lines_and_says_the_new_format(tm
     file.write_text(file.read_text().replace('"upgrade", "format": 2', '"upgrade", "format": 99'))
     with pytest.raises(jesloo.InputError, match=r"format 99.*upgrade"):
         jesloo.Study.open(folder)
+
+
+def test_a_stored_study_of_several_outputs_opens_whole_and_goes_on(tmp_path):
+    study = jesloo.Study.open(
+        shutil.copytree(RELEASE.parent / "format_2_outputs", tmp_path / "copy")
+    )
+    assert [output["shape"] for output in study.outputs.values()] == [[], [3], [2, 150]]
+    whole, later, wrong, added, *_ = study.runs
+    field = np.arange(300).reshape(2, 150) / 7
+    assert (whole.outputs["lift"], whole.errors, later.outputs["lift"]) == (
+        0.1,
+        {"lift": 0.01},
+        0.2,
+    )
+    np.testing.assert_array_equal([whole.outputs["curve"], later.outputs["curve"]], [[1, 2, 3]] * 2)
+    np.testing.assert_array_equal([whole.outputs["field"], -added.outputs["field"]], [field] * 2)
+    np.testing.assert_array_equal(wrong.rejected["field"], field.T)
+    assert (list(wrong.outputs), study.spent) == (["lift"], 5)
+    study.tell(wrong.id, {"field": wrong.rejected["field"].T})
+    np.testing.assert_array_equal(study.runs[2].outputs["field"], field)
