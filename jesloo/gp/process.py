@@ -81,6 +81,7 @@ def _factorise(matrix: Array, mask: Array, least: float | Array) -> tuple[Array,
         extra = state[0] * JITTER_GROWTH
         return extra, cholesky(padded(matrix, mask, extra))
 
+    least = jnp.maximum(least, jnp.finfo(matrix.dtype).eps)  # From zero it would climb for ever.
     return jax.lax.while_loop(
         lambda state: jnp.isnan(state[1][-1, -1]) & (state[0] < MOST_JITTER),
         climb,

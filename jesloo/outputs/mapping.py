@@ -37,7 +37,9 @@ def over_channels(
             shapes = jax.eval_shape(lambda: function(*channel(arguments, index)))
             return jax.tree.map(jnp.zeros_like, shapes)
 
-        return jax.lax.cond(wanted[index], lambda: function(*channel(arguments, index)), skipped)
+        # Under `vmap` both branches run, and an unwanted channel's arguments may be meaningless.
+        stand_in = jnp.where(wanted[index], index, jnp.argmax(wanted).astype(index.dtype))
+        return jax.lax.cond(wanted[index], lambda: function(*channel(arguments, stand_in)), skipped)
 
     indices = jnp.arange(len(wanted), dtype=jnp.int32)
     return jax.lax.map(one, indices) if takes_turns() else jax.vmap(one)(indices)
