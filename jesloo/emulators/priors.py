@@ -73,6 +73,7 @@ QUADRATIC = Normal(-0.7, 1.25)
 # An input's part in the trend goes as its length scale to minus this power.
 RELEVANCE_POWER = 1.4
 VAGUE_LINEAR = 10.0  # The trend's variance under `mean="linear"`.
+FIRST_LENGTH_DRAW = -1.0  # Where the search for the first level's common length starts.
 
 
 class Draws(NamedTuple):
@@ -121,7 +122,7 @@ def first_draws(levels: int, dimension: int, dtype: np.dtype) -> NDArray[np.floa
     """
     draws = blank_draws(levels, dimension, dtype)
     draws.deviation[1:] = 0.8
-    draws.common_length[0], draws.common_length[1:] = -1, -3
+    draws.common_length[0], draws.common_length[1:] = FIRST_LENGTH_DRAW, -3
     return np.concatenate([part.ravel() for part in draws])
 
 
@@ -130,6 +131,13 @@ def with_rho(flat: Float[Array, " p"], dimension: int, rho: Array, where: Array)
     draws = _named(flat, len(rho), dimension)
     wanted = (rho - RHO.mean) / RHO.deviation
     return ravel_pytree(draws._replace(rho=jnp.where(where, wanted, draws.rho)))[0]
+
+
+def as_first_level(flat: Float[Array, " p"], dimension: int, where: Array) -> Array:
+    """The draws that start a level as rough as the first, for when none below it has results."""
+    draws = _named(flat, len(where), dimension)
+    lengths = jnp.where(where, FIRST_LENGTH_DRAW, draws.common_length)
+    return ravel_pytree(draws._replace(common_length=lengths))[0]
 
 
 def chance_related(rho: Array, variance: Array) -> Array:

@@ -20,7 +20,7 @@ from jesloo.emulators.priors import CORRECTION_DEVIATION, MODEL_PRIORS, RHO, Mod
 from jesloo.emulators.units import members_of
 from jesloo.gp import noise
 from jesloo.gp.data import Design, Replicates
-from jesloo.gp.hierarchy import level_means
+from jesloo.gp.hierarchy import first_of, level_means
 from jesloo.gp.model import Model
 from jesloo.gp.multistart import has_grown
 from jesloo.gp.newton import minimise
@@ -79,7 +79,7 @@ def _fit(model: Model, runs: PooledRuns, memory: Memory) -> tuple[Ensemble, Memo
         jnp.any(has_grown(memory.results, results, factor, dtype))
         for factor in (RESTART_GROWTH, SEARCH_GROWTH)
     )
-    leeway = 0 if model.leeway is None else model.leeway
+    leeway = 0 if model.leeway is None else model.leeway[0]
     units = jnp.stack([data.extent.width, data.extent.width, *jnp.ones(2, dtype)])
     moved = jnp.any(jnp.abs(extent - memory.extent) > leeway * units)
     # A replicate changes the likelihood, but not the count of points.
@@ -112,6 +112,7 @@ def _fit_model(
     runs, levels = data.runs, len(model.rho)
     bounds = jnp.array([-FURTHEST_DRAW, FURTHEST_DRAW], draws.dtype)
     members = members_of(model, runs)
+    is_first = first_of(jnp.any(members, axis=1))
 
     @jax.jit  # So that it is traced once.
     def conditioned(draws: Array) -> Cokriging:
@@ -124,6 +125,7 @@ def _fit_model(
         def search(draws: Array) -> Array:
             new = jnp.arange(levels, dtype=top.dtype) == top
             start = priors.with_rho(draws, runs.x.shape[1], _slopes(fitted, members), new)
+            start = priors.as_first_level(start, runs.x.shape[1], new & is_first)
             return minimise(objective, start, bounds, jnp.int32(MOST_EVALUATIONS), None)[0]
 
         return fitted, jax.lax.cond(top <= levels, search, lambda draws: draws, state[1])

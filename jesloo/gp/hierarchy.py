@@ -20,6 +20,11 @@ def top_weights(rho: Float[Array, " levels"]) -> Float[Array, " levels"]:
     return loadings(rho)[-1]
 
 
+def first_of(has_results: Bool[Array, " levels"]) -> Bool[Array, " levels"]:
+    """Marks the cheapest level that has results."""
+    return has_results & (jnp.cumsum(has_results) == 1)
+
+
 def level_means(values: Float[Array, "levels n"], mask: Bool[Array, "levels n"]) -> Array:
     """Each level's mean of the values that `mask` keeps; zero if there are none."""
     counts = jnp.maximum(jnp.sum(mask, axis=1, dtype=values.dtype), 1)

@@ -50,7 +50,7 @@ class Model:
     kernels: tuple[Stationary, ...] = field(metadata={"static": True})
     noise: Int[Array, "*levels"] | None = None
     """An index into `NOISES`; or None if no run has noise, which compiles none of its code."""
-    leeway: Float[Array, ""] | None = None
+    leeway: Float[Array, "*levels"] | None = None
     """For results that move between fits: by what share of their range, before a search is due."""
 
 

@@ -65,7 +65,7 @@ class Channels(NamedTuple):
     weight: Float[Array, " channels"]
     tail: Float[Array, " channels"] | None = None
     """As in `Basis`, and 1 for each output's first channel. It is None if all are numbers."""
-    leeway: Float[Array, " channels"] | None = None
+    leeway: Float[Array, "channels levels"] | None = None
     """As in `Model`. Likewise."""
 
 
@@ -98,7 +98,7 @@ def channels_from(outputs: Outputs, design: Design, runs: RunTable) -> tuple[Cha
     )
     owner = np.repeat(np.arange(len(outputs), dtype=np.int32), [out.modes for out in outputs])
     tails = [jnp.ones(1, dtype) if basis is None else basis.tail.at[0].set(1) for basis in bases]
-    leeways = jnp.asarray([LEEWAY if output.shape else 0 for output in outputs], dtype)
+    leeways = jnp.asarray([[LEEWAY if output.shape else 0] * levels for output in outputs], dtype)
     has_arrays = any(output.shape for output in outputs)
     channels = Channels(
         design=design,

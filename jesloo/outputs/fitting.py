@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.gp.data import Design
-from jesloo.gp.hierarchy import value_range
+from jesloo.gp.hierarchy import first_of, value_range
 from jesloo.gp.model import Model
 from jesloo.gp.sequence import kronecker
 from jesloo.outputs.basis import ROUNDINGS
@@ -108,7 +108,7 @@ _Passes = tuple[Array, tuple[Fitted, Memory, _Probe | None]]
 
 def _from_first_level(model: Model, results: Results) -> Model:
     """The cheapest level that gives a channel has none below it."""
-    is_first = results.gives & (jnp.cumsum(results.gives) == 1)
+    is_first = first_of(results.gives)
     rho, estimate = jnp.where(is_first, 0, model.rho), model.estimate_rho & ~is_first
     return replace(model, rho=rho, estimate_rho=estimate)
 

@@ -35,8 +35,9 @@ def page_of(
 ) -> str:
     """A study with no emulator yet has no diagnostics, and gets its design and its failures."""
     figures = {"design": maps.design(summary.space, summary.runs)} if summary.runs else {}
-    sections = [Section("", _too_early(summary))]
-    if found is not None:
+    if found is None:
+        sections = [Section("", _too_early(summary))]
+    else:
         sections = [
             _section(summary, name, each, held_out.get(name))
             for name, each in found.outputs.items()

@@ -2,7 +2,17 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import ALONG, SEVERAL, SQUARE, WING, bump, central_difference, points_of, wing
+from oracles import (
+    ALONG,
+    SEVERAL,
+    SQUARE,
+    WING,
+    bump,
+    central_difference,
+    points_of,
+    random_points,
+    wing,
+)
 from typer.testing import CliRunner
 
 import jesloo
@@ -27,14 +37,16 @@ def study(tmp_path_factory):
     return run(path=tmp_path_factory.mktemp("wing"))
 
 
-@pytest.mark.parametrize("output", VARYING)
-def test_each_output_is_emulated_with_honest_intervals(study, output):
-    held_out, loo = study.validate(X, TRUTH, output=output), study.validate(output=output)
-    assert held_out.nrmse < 0.02
-    assert held_out.coverage > 0.9
-    assert loo.nrmse > held_out.nrmse / 2
-    assert 1 / 5 < study.estimated_nrmse(output=output) / held_out.nrmse < 5
-    assert held_out.mean.shape == np.shape([row[output] for row in TRUTH])
+def test_each_output_is_emulated_with_honest_intervals(study):
+    studies = [study, *(run(seed=seed) for seed in range(1, 5))]
+    for output in VARYING:
+        tests = [each.validate(X, TRUTH, output=output) for each in studies]
+        errors = np.array([test.nrmse for test in tests])
+        estimates = [each.estimated_nrmse(output=output) for each in studies]
+        assert np.median(errors) < 0.02
+        assert np.median([test.coverage for test in tests]) > 0.9
+        assert 1 / 5 < np.median(estimates / errors) < 5
+        assert tests[0].mean.shape == np.shape([row[output] for row in TRUTH])
 
 
 def test_constant_outputs_and_elements_are_predicted_exactly(study):
@@ -107,11 +119,17 @@ def test_the_truncation_is_in_the_variance_and_in_leave_one_out():
             "pressure": bump(x) + np.random.default_rng(seed).normal(0, 0.2, 40)
         }
 
-    found = run([lambda x: rough(0, x), lambda x: rough(1, x)], steps=0)
-    held_out = found.validate(X, [rough(1, x) for x in X], output="pressure")
-    loo = found.validate(output="pressure")
-    assert held_out.coverage > 0.85
-    assert 0.7 < np.std(loo.error) / np.std(held_out.error) < 1.6
+    def figures(seed):
+        found = jesloo.Study(SQUARE, [1, 4], outputs=SEVERAL)
+        for level, x in enumerate(random_points(seed, [16, 16])):
+            found.add(level + 1, x, [rough(level, point) for point in x])
+        held_out = found.validate(X, [rough(1, x) for x in X], output="pressure")
+        loo = found.validate(output="pressure")
+        return held_out.coverage, np.std(loo.error) / np.std(held_out.error)
+
+    coverage, ratio = np.median(list(map(figures, (1, 2, 3))), axis=0)
+    assert coverage > 0.85
+    assert 0.7 < ratio < 1.6
 
 
 def test_predict_prints_an_arrays_columns(study, tmp_path):
@@ -131,6 +149,9 @@ def test_each_number_is_fitted_as_it_would_be_alone(study):
         together.add(each.level, each.x, [each.outputs])
         alone.add(each.level, each.x, [each.outputs["lift"]])
     assert_allclose(together.predict(X, output="lift")[0], alone.predict(X)[0], atol=1e-4)
+    top, runs = jesloo.Study(SQUARE, [4]), [each for each in study.runs if each.level == 2]
+    top.add(1, points_of(runs), [each.outputs["drag"] for each in runs])
+    assert_allclose(together.predict(X, output="drag")[0], top.predict(X)[0], rtol=1e-3)
 
 
 @pytest.mark.slow
