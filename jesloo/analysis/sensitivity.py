@@ -70,7 +70,7 @@ def sensitivity_of(fitter: Fitter, output: int, seed: int) -> Sensitivity:
     space, rng = fitter.space, np.random.default_rng(seed)
     count, dimension = len(space.names), space.dimension
     channels, modes, rest = _expansion(fitter, output)
-    points = POINTS / len(channels) ** 0.5  # Each of an array's modes takes as long as a number.
+    points = POINTS / len(channels)  # An array's modes share them.
     rows = 2 ** int(np.log2(np.clip(points / SEQUENCES / (dimension + 2), *ROWS)))
     sequences = [qmc.Sobol(2 * dimension, rng=rng).random(rows) for _ in range(SEQUENCES)]
     a, b = np.hsplit(np.vstack(sequences), 2)
