@@ -37,15 +37,13 @@ def study(tmp_path_factory):
     return run(path=tmp_path_factory.mktemp("wing"))
 
 
+@pytest.mark.slow
 def test_each_output_is_emulated_with_honest_intervals(study):
     studies = [study, *(run(seed=seed) for seed in range(1, 5))]
     for output in VARYING:
         tests = [each.validate(X, TRUTH, output=output) for each in studies]
-        errors = np.array([test.nrmse for test in tests])
-        estimates = [each.estimated_nrmse(output=output) for each in studies]
-        assert np.median(errors) < 0.02
+        assert np.median([test.nrmse for test in tests]) < 0.02
         assert np.median([test.coverage for test in tests]) > 0.9
-        assert 1 / 5 < np.median(estimates / errors) < 5
         assert tests[0].mean.shape == np.shape([row[output] for row in TRUTH])
 
 
@@ -78,6 +76,7 @@ def test_an_outputs_units_change_no_choice_and_stopping_changes_none(study, tmp_
     assert_array_equal(points_of(resumed.runs), points_of(study.runs))
 
 
+@pytest.mark.slow
 def test_the_weights_say_whose_error_the_runs_go_to():
     def sides(level, x):
         """One output is hard on the left, and the other on the right."""
@@ -125,11 +124,17 @@ def test_the_truncation_is_in_the_variance_and_in_leave_one_out():
             found.add(level + 1, x, [rough(level, point) for point in x])
         held_out = found.validate(X, [rough(1, x) for x in X], output="pressure")
         loo = found.validate(output="pressure")
-        return held_out.coverage, np.std(loo.error) / np.std(held_out.error)
+        estimate = found.estimated_nrmse(output="pressure")
+        return (
+            held_out.coverage,
+            np.std(loo.error) / np.std(held_out.error),
+            estimate / held_out.nrmse,
+        )
 
-    coverage, ratio = np.median(list(map(figures, (1, 2, 3))), axis=0)
+    coverage, ratio, estimate = np.median(list(map(figures, (1, 2, 3))), axis=0)
     assert coverage > 0.85
     assert 0.7 < ratio < 1.6
+    assert 0.5 < estimate < 3
 
 
 def test_predict_prints_an_arrays_columns(study, tmp_path):
@@ -152,6 +157,7 @@ def test_each_number_is_fitted_as_it_would_be_alone(study):
     top, runs = jesloo.Study(SQUARE, [4]), [each for each in study.runs if each.level == 2]
     top.add(1, points_of(runs), [each.outputs["drag"] for each in runs])
     assert_allclose(together.predict(X, output="drag")[0], top.predict(X)[0], rtol=1e-3)
+    assert_allclose(together.estimated_nrmse(output="drag"), top.estimated_nrmse(), rtol=0.1)
 
 
 @pytest.mark.slow
