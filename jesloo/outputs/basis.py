@@ -4,6 +4,7 @@ On level `l` the array is `centre_l + sum_k c_k mode_k`, plus what the modes lea
 the proper orthogonal decomposition, as Higdon et al. (2008) use it for emulation.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jesloo.gp.precision import dot
+from jesloo.outputs.blocks import Columns, side_by_side, summed
 
 # Values that differ by no more than this many roundings count as equal.
 ROUNDINGS = 100
@@ -45,7 +47,7 @@ class Basis(NamedTuple):
 def reduced(
     values: Float[Array, "runs size"], level: Int[Array, " runs"], levels: int, count: int
 ) -> tuple[Basis, Float[Array, "k runs"]]:
-    """A basis of `count` modes, and each run's coefficients. A row of NaN is no run.
+    """A basis of `count` modes, and each run's coefficients. A row that starts with NaN is none.
 
     Each level is centred on its own mean, and scaled to count as much as any other. A basis
     flatters the runs that it was fitted to. So a run's residual is divided by `1 - h`, as in a
@@ -57,16 +59,20 @@ def reduced(
     counts = jnp.sum(members, axis=1, dtype=values.dtype)
     averaging = members.astype(values.dtype) / jnp.maximum(counts, 1)[:, None]
 
-    # Taken from one of the level's runs first, so that a constant element gives exact zeros.
-    origin = jnp.where(counts[:, None] > 0, values[jnp.argmax(members, axis=1)], 0)
-    shifted = jnp.where(given[:, None], values - origin[level], 0)
-    shift = dot(averaging, shifted)
-    means, centred = origin + shift, jnp.where(given[:, None], shifted - shift[level], 0)
+    def level_means(columns: Columns) -> Array:
+        # Taken from one of the level's runs first, so that a constant element gives exact zeros.
+        block = columns(values)
+        origin = jnp.where(counts[:, None] > 0, block[jnp.argmax(members, axis=1)], 0)
+        return origin + dot(averaging, jnp.where(given[:, None], block - origin[level], 0))
 
-    spread = dot(averaging, jnp.sum(centred**2, axis=1))
+    def centred(columns: Columns) -> Array:
+        return jnp.where(given[:, None], columns(values) - columns(means)[level], 0)
+
+    means = side_by_side(level_means, size)
+    spread = dot(averaging, summed(lambda columns: jnp.sum(centred(columns) ** 2, axis=1), size))
     varies = spread > (ROUNDINGS * jnp.finfo(values.dtype).eps) ** 2 * jnp.sum(means**2, axis=1)
     scale = jnp.where(varies, jax.lax.rsqrt(jnp.where(varies, counts * spread, 1)), 0)
-    directions, variances = _principal(centred, jnp.where(given, scale[level], 0), count)
+    directions, variances = _principal(centred, jnp.where(given, scale[level], 0), size, count)
     # Half of the runs' freedom is kept back, to measure what the modes leave over.
     usable = jnp.arange(count, dtype=counts.dtype) < jnp.sum(jnp.maximum(counts - 1, 0)) / 2
     usable &= variances > 0
@@ -74,13 +80,17 @@ def reduced(
     sign = jnp.where(dot(directions, jnp.sum(means, axis=0)) < 0, -(size**0.5), size**0.5)
     modes = jnp.where(usable[:, None], sign.astype(values.dtype)[:, None] * directions, 0)
 
-    mean, scores = dot(means, modes.T) / size, dot(centred, modes.T) / size
+    mean = dot(means, modes.T) / size
+    scores = summed(lambda columns: dot(centred(columns), columns(modes).T), size) / size
     squares = size * (scale[level][:, None] * scores) ** 2 / jnp.where(usable, variances, 1)[None]
     leverage = jnp.minimum(jnp.sum(averaging, axis=0) + jnp.sum(squares, axis=1), MOST_LEVERAGE)
-    residuals = (centred - dot(scores, modes)) / (1 - leverage)[:, None]
-    leftover = _pooled(
-        dot(averaging, residuals**2), counts * (1 - dot(averaging, leverage)), spread, varies
-    )
+
+    def missed(columns: Columns) -> Array:
+        residuals = (centred(columns) - dot(scores, columns(modes))) / (1 - leverage)[:, None]
+        return dot(averaging, residuals**2)
+
+    freedom = counts * (1 - dot(averaging, leverage))
+    leftover = _pooled(side_by_side(missed, size), freedom, spread, varies)
     centre, widening = means - dot(mean, modes), (counts / jnp.maximum(counts - 1, 1)) ** 2
     shares = jnp.where(usable, variances, 0) / jnp.maximum(jnp.sum(varies, dtype=counts.dtype), 1)
     basis = Basis(
@@ -97,22 +107,23 @@ def reduced(
 
 
 def _principal(
-    centred: Float[Array, "runs size"], scale: Float[Array, " runs"], count: int
+    centred: Callable[[Columns], Array], scale: Float[Array, " runs"], size: int, count: int
 ) -> tuple[Float[Array, "k size"], Float[Array, " k"]]:
     """The leading unit directions of the scaled rows, and their sums of squares.
 
     They come from the smaller of the two Gram matrices, so a large field costs time and memory in
     proportion to its size. A sum that rounding could account for is zero.
     """
-    rows, size = centred.shape
-    if size <= rows:
-        scaled = scale[:, None] * centred
+    if size <= len(scale):
+        scaled = scale[:, None] * centred(lambda whole: whole)
         squares, vectors = _leading(dot(scaled.T, scaled), count)
         # An element that never varies stays out of every mode, in spite of rounding.
         return jnp.where(jnp.any(scaled != 0, axis=0)[None, :], vectors, 0), squares
-    squares, vectors = _leading(jnp.outer(scale, scale) * dot(centred, centred.T), count)
+    gram = summed(lambda columns: dot(centred(columns), centred(columns).T), size)
+    squares, vectors = _leading(jnp.outer(scale, scale) * gram, count)
     lengths = jnp.sqrt(jnp.where(squares > 0, squares, 1))
-    return dot(vectors * scale[None, :] / lengths[:, None], centred), squares
+    mixing = vectors * scale[None, :] / lengths[:, None]
+    return side_by_side(lambda columns: dot(mixing, centred(columns)), size), squares
 
 
 def _leading(gram: Float[Array, "n n"], count: int) -> tuple[Array, Float[Array, "k n"]]:

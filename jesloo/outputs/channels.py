@@ -27,7 +27,7 @@ class RunTable(NamedTuple):
     row_above: Int[Array, " runs"]
     """The point on the level above whose partner it is. With noise there is none."""
     values: tuple[Float[Array, "runs size"], ...]
-    """For each output. A run that lacks it has a row of NaN."""
+    """For each output. A run that lacks it has a row that starts with NaN."""
     errors: Float[Array, "outputs runs"]
     """The standard errors that were told, or NaN."""
 

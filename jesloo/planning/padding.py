@@ -10,6 +10,8 @@ from jesloo.outputs.channels import RunTable
 from jesloo.records.ledger import Ledger
 from jesloo.records.runs import Run
 
+ALIGNMENT = 64  # Bytes. On a CPU, JAX uses an array that starts at a multiple of this in place.
+
 
 def row_keys(ledger: Ledger, level: int) -> list[bytes]:
     """The points that have a row on this level. With noise anywhere, partners have one too."""
@@ -72,7 +74,7 @@ def run_table_of(ledger: Ledger, at_least: int) -> tuple[RunTable, list[Run]]:
     levels, own, partnered = places_of_all = np.tile(
         np.array([[0], [-1], [-1]], np.int32), capacity
     )
-    values = [np.full((capacity, output.size), np.nan) for output in ledger.outputs]
+    values = [_blank(capacity, output.size) for output in ledger.outputs]
     errors = np.full((len(values), capacity), np.nan)
     for index, (run, places) in enumerate(entries):
         places_of_all[:, index] = places
@@ -97,6 +99,15 @@ def failures_of(ledger: Ledger, design: Design) -> NDArray[np.bool_] | None:
             if np.isnan(design.y[level, row]):
                 failed[level, row] = not ledger.at(level, key, "pending")
     return failed if failed.any() else None
+
+
+def _blank(rows: int, size: int) -> NDArray[np.float64]:
+    """Rows that start with NaN. Those never written take no memory, and JAX copies none."""
+    memory = np.zeros(rows * size + ALIGNMENT // 8)
+    start = -memory.ctypes.data % ALIGNMENT // 8
+    table = memory[start : start + rows * size].reshape(rows, size)
+    table[:, 0] = np.nan
+    return table
 
 
 def _mark(ledger: Ledger, level: int, key: bytes) -> float:

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import subspace_angles
 
 from jesloo.outputs.basis import reduced
+from jesloo.outputs.blocks import WIDTH
 
 ROWS, MODES = 48, 6
 
@@ -23,12 +24,14 @@ def basis_of(*levels):
     return jax.device_get(reduced(values, np.pad(level, (0, padding)), 2, MODES))
 
 
-@pytest.mark.parametrize("size", [30, 200])
+@pytest.mark.parametrize("size", [30, 200, 2 * WIDTH + 5])
 def test_the_modes_are_the_principal_components_with_each_level_counted_alike(size):
     levels = [waves(0, 30, size), 1e3 * waves(1, 10, size) + 5]
     basis, coefficients = basis_of(*levels)
     centred = [level - level.mean(axis=0) for level in levels]
-    _, values, vectors = np.linalg.svd(np.vstack([c / np.linalg.norm(c) for c in centred]))
+    _, values, vectors = np.linalg.svd(
+        np.vstack([c / np.linalg.norm(c) for c in centred]), full_matrices=False
+    )
     assert subspace_angles(basis.modes.T, vectors[:MODES].T).max() < 1e-6
     assert_allclose(basis.modes @ basis.modes.T / size, np.eye(MODES), atol=1e-9)
     assert_allclose(coefficients[:, :40], basis.modes @ np.vstack(levels).T / size, atol=1e-8)
@@ -54,7 +57,7 @@ def test_the_leftover_is_that_of_new_runs_and_not_the_flattering_one_of_its_own(
     assert 0.8 < np.median(stated) < 1.6
 
 
-@pytest.mark.parametrize("size", [30, 200])
+@pytest.mark.parametrize("size", [30, 200, 2 * WIDTH + 5])
 def test_a_constant_element_is_exact_and_a_constant_array_has_no_mode(size):
     cheap, top = waves(0, 20, size), waves(1, 7, size)
     cheap[:, 3], top[:, 3] = 0.1, 0.3
