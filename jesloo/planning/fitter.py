@@ -114,6 +114,7 @@ class Fitter:
         revision, layout = self._ledger.revision, (design.x.shape[1], len(self._ledger.cancelled))
         if self._fit is None or (self._fit.revision, self._fit.layout) != (revision, layout):
             self._check_scale()
+            self._fit = self._assessed = None  # So that two fits are never held at once.
             start = warm_start(self._ledger, self._cold_memory())
             emulators, memory = self._fit_from(self.model, design, start, "float64")
             self._fit = _Fit(revision=revision, layout=layout, emulators=emulators, memory=memory)
@@ -128,8 +129,8 @@ class Fitter:
                 lambda leaf: leaf.astype(dtype) if leaf.dtype == np.float64 else leaf,
                 (model, design, table, memory),
             )
-        channels, bases = channels_from(self.outputs, design, table)
-        del table  # It may hold large fields, which the fit does not need.
+        channels, bases = jax.block_until_ready(channels_from(self.outputs, design, table))
+        del table  # It may hold large fields, whose memory the fit can use.
         fits, memory = self._strategy.fit(model, channels, memory)
         return Emulators(self.outputs, fits, bases, runs, self.space.dimension), memory
 
