@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PEERS := $(VENV)/.peers
 
-.PHONY: demo docs test test-slow test-slurm test-peers test-oldest kills lint figures speed accuracy durability noise
+.PHONY: demo docs test test-slow test-slurm test-peers test-oldest kills lint figures speed accuracy outputs durability noise
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -20,6 +20,7 @@ demo: $(READY)
 	$(BIN)/jesloo run configs/paper_example.toml --out results/demo/paper_example
 	$(BIN)/jesloo run configs/heat_plate.toml --out results/demo/heat_plate
 	$(BIN)/jesloo report results/demo/heat_plate
+	$(BIN)/jesloo run configs/heat_plate_field.toml --out results/demo/heat_plate_field
 	$(BIN)/python experiments/paper_figure_1.py --out results/demo
 	@echo; echo "Open these:"; find results/demo -name '*.png' -o -name '*.html' | sort
 
@@ -62,6 +63,11 @@ speed: $(PEERS)
 accuracy: $(PEERS)
 	$(BIN)/python experiments/peer_figures.py
 	$(BIN)/python experiments/accuracy.py
+
+outputs: $(PEERS)
+	$(BIN)/python experiments/output_peers.py
+	$(BIN)/python experiments/output_accuracy.py
+	$(BIN)/python experiments/output_scaling.py
 
 durability: $(READY)
 	$(BIN)/python experiments/durability.py
