@@ -28,6 +28,7 @@ nav:
   - Tutorial: index.md
   - Guides:
       - studies.md
+      - outputs.md
       - solvers.md
       - slurm.md
       - by-hand.md

@@ -28,7 +28,7 @@ def check_config(path):
     else:
         config = toml.read(path, Config)
         config.study(path.parent)
-        is_optional = path.stem == "battery"
+        is_optional = path.stem.startswith("battery")
         for level in config.levels:
             simulator = level.simulator("level", path.parent, False)
             simulator.check(list(config.inputs), local=not (level.command or is_optional))
@@ -36,7 +36,7 @@ def check_config(path):
 
 def case(page):
     """Some pages compile programs that no other test needs."""
-    is_slow = page.name in ("diagnostics.md", "emulator.md", "noise.md", "strategy.md", "sweeps.md")
+    is_slow = page.stem in ("diagnostics", "emulator", "noise", "outputs", "strategy", "sweeps")
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * is_slow)
 
 
