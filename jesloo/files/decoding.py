@@ -1,4 +1,4 @@
-"""Find the table in a user's file, whatever its encoding, separator and decoration."""
+"""Find the text or the table in a user's file, whatever its encoding, separator and decoration."""
 
 import codecs
 import io
@@ -6,22 +6,22 @@ import re
 import sys
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
 from jesloo.errors import InputError
 from jesloo.files.delimited import Rows, delimited_rows
+from jesloo.files.numerals import local_number
 from jesloo.files.workbook import Workbook
 
 MOST_BYTES = 10**9
 HEADER_WITHIN = 100  # Lines.
 MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 # Only a header can depend on the code page, so the right one is that which spells the names.
 CODE_PAGES = (
@@ -29,6 +29,7 @@ CODE_PAGES = (
     *("cp949", "cp950", "mac_roman", "latin-1"),
 )
 RULE = re.compile(r"[-=+|_:\s]*")
+COLOURS = re.compile(r"\x1b\[[\d;]*[A-Za-z]")
 
 
 class Sheet(NamedTuple):
@@ -81,6 +82,42 @@ def find_sheet(path: Path, lacks: Callable[[list[str]], Sequence[str]]) -> Sheet
     return found[0]
 
 
+def find_numbers(path: Path, width: int) -> Sheet:
+    """The table from its first row of `width` numbers or more. The columns are called 1, 2, ..."""
+    for separator, rows in _readings(path, _bytes(path)):
+        rows = _body(_tidy(rows), [])
+        for number, cells in islice(rows, HEADER_WITHIN):
+            filled = [cell for cell in cells if cell]
+            if len(filled) >= width and all(map(_is_one_number, filled)):
+                header = [f"column {index + 1}" for index in range(len(cells))]
+                return Sheet(header, chain([(number, cells)], rows), separator)
+    raise InputError(f"{path} has no row of {width} number{'s or more' * (width > 1)}")
+
+
+def texts(path: Path, sought: str = "") -> Iterator[str]:
+    """A file's text with plain line ends, in each encoding that could change what is `sought`."""
+    raw = _bytes(path)
+    for encoding in islice(_encodings(raw), 1 if sought.isascii() else None):
+        text = _lines(raw, encoding, newline=None).read()
+        yield COLOURS.sub("", text).rstrip("\x1a")
+
+
+def wide_encoding(raw: bytes) -> str | None:
+    """UTF-16 or UTF-32 with its byte order, if the bytes are in one."""
+    for mark, encoding in MARKS:
+        if raw.startswith(mark):
+            return encoding
+    start = raw[:64]
+    odd, even = start[1::2].count(0), start[::2].count(0)
+    if abs(odd - even) > 1:  # A program in C or Fortran may pad plain text with zero bytes.
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _is_one_number(cell: str) -> bool:
+    return len(cell.split()) == 1 and local_number(cell)[0] is not None
+
+
 def _bytes(path: Path) -> bytes:
     try:
         if str(path) == "-":
@@ -95,23 +132,24 @@ def _bytes(path: Path) -> bytes:
 
 
 def _encodings(raw: bytes) -> Iterable[str]:
-    for mark, encoding in MARKS:
-        if raw.startswith(mark):
-            return [encoding]
-    if b"\0" in (start := raw[:64]):
-        return ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
-    return ["utf-8-sig", *([] if raw.isascii() else CODE_PAGES)]
+    if (wide := wide_encoding(raw)) is not None:
+        return [wide]
+    return ["utf-8", *([] if raw.isascii() else CODE_PAGES)]
+
+
+def _lines(raw: bytes, encoding: str, newline: str | None = "") -> io.TextIOWrapper:
+    """A byte that this encoding lacks spoils only its own word, which may never be read."""
+    mark = "\ufeff".encode(encoding) if encoding.startswith("utf") else b""
+    return io.TextIOWrapper(io.BytesIO(raw.removeprefix(mark)), encoding, "replace", newline)
 
 
 def _readings(path: Path, raw: bytes) -> Iterator[tuple[str, Rows]]:
     """Each way to split the file into cells, the most usual first."""
     for encoding in _encodings(raw):
-        # A byte that this encoding lacks spoils only its own cell, which may never be read.
-        lines = partial(io.TextIOWrapper, encoding=encoding, errors="replace", newline="")
         for separator in ",;\t|":
-            yield separator, delimited_rows(path, lines(io.BytesIO(raw)), separator)
+            yield separator, delimited_rows(path, _lines(raw, encoding), separator)
         for gap in (r"\s+", r"\s{2,}|\t"):
-            numbered = enumerate(lines(io.BytesIO(raw)), start=1)
+            numbered = enumerate(_lines(raw, encoding), start=1)
             yield " ", ((number, re.split(gap, line.strip())) for number, line in numbered)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jesloo.errors import InputError, RowError
-from jesloo.files.decoding import Sheet, find_sheet, folded
+from jesloo.files.decoding import Sheet, find_numbers, find_sheet, folded
 from jesloo.files.numerals import local_number
 from jesloo.files.workbook import UNCOMPUTED
 from jesloo.records.space import Space
@@ -62,13 +62,47 @@ def read_table(
     lacks: Callable[[dict[Key, int]], Sequence[str]],
     own: Sequence[str] = (),
     text: Sequence[str] = (),
+    renamed: Callable[[list[str]], list[str]] = list,
 ) -> Table:
-    """The inputs' columns and jesloo's `own`, from under the first header that `lacks` nothing."""
+    """The inputs' columns and jesloo's `own`, from under the first header that `lacks` nothing.
+
+    `renamed` puts another program's header into jesloo's words.
+    """
     names: dict[Key, str] = {name: name for name in own if name in BEFORE_INPUTS}
     names |= dict(enumerate(map(folded, space.names)))
     names |= {name: folded(name) for name in (*own, *text) if name not in BEFORE_INPUTS}
-    sheet = find_sheet(path, lambda header: lacks(_match(names, header)))
-    columns = _match(names, sheet.header)
+    return _read_named(path, names, lacks, text, renamed)
+
+
+def read_columns(
+    path: Path, wanted: Sequence[str | int]
+) -> tuple[list[NDArray[np.float64]], Sequence[int]]:
+    """Columns by their headings, or else all by their positions from 1; and the rows' lines."""
+    names: dict[Key, str] = {key: folded(key) for key in wanted if isinstance(key, str)}
+    positions: dict[Key, int] = {key: key - 1 for key in wanted if isinstance(key, int)}
+    if positions:
+        table = _read(path, find_numbers(path, max(positions.values()) + 1), positions, ())
+    else:
+        table = _read_named(
+            path, names, lambda columns: [names[key] for key in names if key not in columns]
+        )
+    if not table.lines:
+        raise InputError(f"{path} has a header, but no rows")
+    for key in wanted:
+        if table.blank[key][-1]:
+            raise InputError(f"{table.place(-1)}: column {key!r} is blank; is the line cut short?")
+    return [table.numbers[key] for key in wanted], table.lines
+
+
+def _read_named(
+    path: Path,
+    names: dict[Key, str],
+    lacks: Callable[[dict[Key, int]], Sequence[str]],
+    text: Sequence[str] = (),
+    renamed: Callable[[list[str]], list[str]] = list,
+) -> Table:
+    sheet = find_sheet(path, lambda header: lacks(_match(names, renamed(header))))
+    columns = _match(names, renamed(sheet.header))
     used = {index: sheet.header[index] for index in columns.values()}
     headings = set(used.values())
     for index, heading in enumerate(sheet.header):

@@ -5,6 +5,9 @@ from collections.abc import Mapping
 from numbers import Integral
 from typing import NamedTuple, TypedDict
 
+import numpy as np
+from numpy.typing import NDArray
+
 from jesloo.checks import amount, suggestion, whole
 from jesloo.errors import InputError
 
@@ -13,6 +16,7 @@ MOST_VALUES = 10**7  # In one array.
 # Each mode has an emulator of its own. A budget of dear runs can seldom inform more than this.
 DEFAULT_MODES = 20
 MOST_MODES = 200
+DECLARING_KEYS = ("shape", "weight", "modes")
 
 
 class Output(NamedTuple):
@@ -87,6 +91,13 @@ def is_one_number(outputs: Outputs) -> bool:
     return len(outputs) == 1 and not outputs[0].shape
 
 
+def unflattened(outputs: Outputs, values: NDArray[np.float64]) -> dict[str, NDArray[np.float64]]:
+    """Each output, from all their values end to end."""
+    parts = np.split(values, np.cumsum([output.size for output in outputs[:-1]], dtype=int))
+    pairs = zip(outputs, parts, strict=True)
+    return {output.name: part.reshape(output.shape) for output, part in pairs}
+
+
 def output_index(outputs: Outputs, name: object, argument: str = "output") -> int:
     """The position of the output that a user asks about. An only one need not be named."""
     names = names_of(outputs)
@@ -110,7 +121,7 @@ def channel_count(outputs: Outputs) -> int:
 
 
 def _parse(name: str, entry: object) -> Output:
-    place, keys = f"outputs.{name}", ("shape", "weight", "modes")
+    place, keys = f"outputs.{name}", DECLARING_KEYS
     entry = {} if entry is None else entry
     if not isinstance(entry, Mapping):
         raise InputError(f'{place} is {entry!r}; give a table, such as {{}} or {{"shape": [120]}}')

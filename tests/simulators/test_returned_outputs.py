@@ -6,11 +6,12 @@ from numpy.testing import assert_array_equal
 from oracles import SQUARE
 
 import jesloo
+from jesloo.decks.protocol import Protocol
 from jesloo.outputs.declared import outputs_of
+from jesloo.readers.reading import read_folder
 from jesloo.records.store import Store
 from jesloo.simulators.attempts import simulate
 from jesloo.simulators.imported import Imported
-from jesloo.simulators.printed import printed
 from jesloo.simulators.simulator import Job
 
 OUTPUTS = {"lift": {}, "field": {"shape": [2, 200]}}
@@ -65,6 +66,10 @@ def test_one_odd_run_or_a_spare_value_is_only_warned_of(caplog):
     assert "Run 2 on level 1 gave no field" in caplog.text
 
 
+def printed(outputs, path):
+    return read_folder(path.parent, outputs, {}, Protocol.answer, path.name).returned
+
+
 @pytest.mark.parametrize(
     "text",
     [
@@ -84,7 +89,10 @@ def test_a_program_ends_with_json_on_one_line_or_several(text, tmp_path):
 def test_other_text_is_quoted_with_the_names_that_were_wanted(tmp_path):
     (path := tmp_path / "stdout.txt").write_text('{"a": 1}\nDone\n')
     reason = printed(outputs_of(["a", "b"]), path).reason
-    assert reason == "its last line, 'Done', is not the end of JSON with ['a', 'b']"
+    assert reason == (
+        "its last line, 'Done', is not the end of JSON with ['a', 'b']; give a label, or another"
+        " rule"
+    )
 
 
 def test_a_command_gives_a_field_far_longer_than_a_log_line():

@@ -1,0 +1,1 @@
+"""Read a run's outputs from the files that its solver has left."""
