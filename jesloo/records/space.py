@@ -126,6 +126,10 @@ class Space:
         pairs = zip(x.tolist(), self._loose_bounds, strict=True)
         return all(low <= value <= high for value, (low, high) in pairs)
 
+    def corners(self) -> list[NDArray[np.float64]]:
+        """The lowest point and the highest."""
+        return [self._low, self._high]
+
     def clipped(self, x: NDArray[np.float64]) -> NDArray[np.float64]:
         """The nearest point within the bounds."""
         return np.clip(x, self._low, self._high)
