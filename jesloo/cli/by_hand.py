@@ -78,13 +78,19 @@ def tell(
         bool,
         typer.Option("--fresh", help="Take a noisy row that equals a stored run for a replicate."),
     ] = False,
+    level: Annotated[
+        int | None, typer.Option(min=1, help="The level of a table that has no column for it.")
+    ] = None,
+    interface: Annotated[
+        str | None, typer.Option(metavar="ID", help="In Dakota's table, only this one's runs.")
+    ] = None,
 ) -> None:
     """Store results: id,y for asked runs, or level,<inputs>,y for ones that you have.
 
-    With named outputs, their columns take the place of y.
+    With named outputs, their columns take the place of y. Dakota's table of runs is read as it is.
     """
     store = Store.open(folder)
-    results, blank = read_results(file, store.ledger, fresh)
+    results, blank = read_results(file, store.ledger, fresh, level, interface)
     news = store.tell(results)
     what = "y is" if store.outputs == UNNAMED else "the outputs are"
     notes = {

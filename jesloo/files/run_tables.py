@@ -2,7 +2,8 @@
 
 import logging
 import math
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from jesloo.checks import amount
 from jesloo.errors import InputError
 from jesloo.files.columns import error_column, value_columns
+from jesloo.files.dakota_table import COUNTER, INTERFACE, own_headings
 from jesloo.files.statuses import status_of
 from jesloo.files.table import Key, Table, missing_inputs, read_table
 from jesloo.outputs.declared import Output, Outputs
@@ -35,18 +37,24 @@ class _Column(NamedTuple):
     blank: NDArray[np.bool_]
 
 
-def read_results(path: Path, ledger: Ledger, fresh: bool = False) -> tuple[list[Result], int]:
+def read_results(
+    path: Path,
+    ledger: Ledger,
+    fresh: bool = False,
+    level: int | None = None,
+    interface: str | None = None,
+) -> tuple[list[Result], int]:
     """Each row's result, and the number of rows that have none yet.
 
     Unless the runs are all `fresh`, a noisy one that equals a stored run is taken to be that run.
+    `level` is that of a table with no column for it. `interface` picks rows of Dakota's table.
     """
     space, outputs = ledger.space, ledger.outputs
     errors = {output.name: error_column(outputs, output) for output in outputs if not output.shape}
 
     def lacks_point(columns: Container[Key]) -> list[str]:
-        return ["level"] * ("level" not in columns and ledger.levels > 1) + missing_inputs(
-            space, columns
-        )
+        needs_level = ledger.levels > 1 and level is None and COUNTER not in columns
+        return ["level"] * (needs_level and "level" not in columns) + missing_inputs(space, columns)
 
     def lacks(columns: dict[Key, int]) -> list[str]:
         missing = [] if "id" in columns else lacks_point(columns)
@@ -54,16 +62,18 @@ def read_results(path: Path, ledger: Ledger, fresh: bool = False) -> tuple[list[
         return (["id", *missing] if nothing else missing) + _lacking(outputs, columns)
 
     own = ("id", "level", *_headings(outputs), "cost", *errors.values())
-    table = read_table(path, space, lacks, own, ("status", "reason"))
+    table = _read(path, ledger, lacks, own, ("status", "reason"))
+    if level is None and ledger.levels > 1 and not {"id", "level"} & table.numbers.keys():
+        raise InputError(f"{path} is Dakota's table, which has no levels; give one with --level")
     columns = _columns(table, outputs)
     if absent := [output.name for output in outputs if output.name not in columns]:
         logger.warning(
             "%s has no column for %s, which can be told later.", path, " or ".join(absent)
         )
-    has_points, count = not lacks_point(table.numbers), len(table.lines)
+    has_points, chosen = not lacks_point(table.numbers | table.text), _rows_of(table, interface)
     statuses = _statuses(table)
     failed, blank = statuses == "failed", np.all([part.blank for part in columns.values()], axis=0)
-    rows = np.flatnonzero(~blank & (statuses == "finished") | failed)
+    rows = np.flatnonzero(chosen & (~blank & (statuses == "finished") | failed))
 
     results, existing = {}, []
     for row in rows.tolist():
@@ -79,11 +89,13 @@ def read_results(path: Path, ledger: Ledger, fresh: bool = False) -> tuple[list[
                 source=table.place(row),
                 returned=returned,
                 id=run.id if run else None,
-                level=run.level if run else _level(table, row, ledger.levels),
+                level=run.level if run else _level(table, row, ledger.levels, level or 1),
                 cost=amount("cost", _cell(table, "cost", row)),
                 errors={name: error for name, error in told.items() if error is not None},
                 maybe_known=not fresh,
             )
+            if level not in (None, result.level):
+                raise InputError(f"its level is {result.level}, but --level is {level}")
         except InputError as error:
             raise InputError(f"{table.place(row)}: {error}") from None
         results[row] = result
@@ -91,7 +103,7 @@ def read_results(path: Path, ledger: Ledger, fresh: bool = False) -> tuple[list[
     points = table.points(space, np.array(existing, np.intp), as_runs=True)
     for row, x in zip(existing, points, strict=True):
         results[row] = results[row]._replace(x=x)
-    return list(results.values()), count - len(rows)
+    return list(results.values()), int(chosen.sum()) - len(rows)
 
 
 def read_held_out(
@@ -103,8 +115,9 @@ def read_held_out(
     def lacks(columns: dict[Key, int]) -> list[str]:
         return missing_inputs(space, columns) + _lacking(outputs, columns)
 
-    table = read_table(path, space, lacks, ("level", *_headings(outputs)), ("status",))
-    usable, columns = _statuses(table) == "finished", _columns(table, outputs)
+    table = _read(path, ledger, lacks, ("level", *_headings(outputs)), ("status",))
+    usable = _rows_of(table, None) & (_statuses(table) == "finished")
+    columns = _columns(table, outputs)
     if "level" in table.numbers:
         usable &= table.numbers["level"] == ledger.levels
     given = {
@@ -116,6 +129,33 @@ def read_held_out(
         raise InputError(f"{path} has no finished run of level {ledger.levels}, the top")
     values = {name: part.values[rows] for name, part in columns.items() if given[name].any()}
     return table.points(space, rows, as_runs=False), values
+
+
+def _read(
+    path: Path,
+    ledger: Ledger,
+    lacks: Callable[[dict[Key, int]], Sequence[str]],
+    own: Sequence[str],
+    text: Sequence[str],
+) -> Table:
+    """It may be Dakota's, whose own two columns are then read as text."""
+    taken = {*ledger.space.names, *own}
+    text = [*text, *(name for name in (COUNTER, INTERFACE) if name not in taken)]
+    renamed = partial(own_headings, inputs=ledger.space.names, outputs=ledger.outputs)
+    return read_table(path, ledger.space, lacks, own, text, renamed)
+
+
+def _rows_of(table: Table, interface: str | None) -> NDArray[np.bool_]:
+    """Dakota writes the runs of all its models in one table, and they may be different levels."""
+    names = table.text.get(INTERFACE, []) if COUNTER in table.text else []
+    found = list(dict.fromkeys(names))
+    if interface is None and len(found) > 1:
+        raise InputError(
+            f"{table.path} has runs of the interfaces {found}; tell each in turn, with --interface"
+        )
+    if interface is not None and interface not in found:
+        raise InputError(f"--interface is {interface!r}, but {table.path} has {found or 'none'}")
+    return np.ones(len(table.lines), bool) if interface is None else np.array(names) == interface
 
 
 def _headings(outputs: Outputs) -> list[str]:
@@ -208,8 +248,8 @@ def _mismatch(table: Table, row: int, ledger: Ledger, run: Run) -> str:
     return ""
 
 
-def _level(table: Table, row: int, levels: int) -> int:
-    level = _cell(table, "level", row) if "level" in table.numbers else 1
+def _level(table: Table, row: int, levels: int, default: int) -> int:
+    level = _cell(table, "level", row) if "level" in table.numbers else default
     if level not in range(1, levels + 1):
         shown = "blank" if level is None else f"{level:g}"
         raise InputError(f"level is {shown}, but this study has {levels} levels")
