@@ -1,4 +1,4 @@
-"""Start `jesloo run` in a process of its own, and watch what it and its solvers do."""
+"""Make one run, or start `jesloo run` in a process of its own, and watch what the solvers do."""
 
 import subprocess
 import sys
@@ -6,12 +6,20 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+from jesloo.simulators.attempts import simulate
+from jesloo.simulators.simulator import Job
+
 PYTHON = [sys.executable, "-I", "-S", "-c"]
 # A test run in the background would otherwise pass on its deafness to Ctrl-C.
 MAIN = (
     "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
     "from jesloo.cli.main import main; main()"
 )
+
+
+def made(simulator, folder, **inputs):
+    """The outcome of run 7, made in this process."""
+    return simulate(simulator, Job(7, 1, inputs, folder and folder / "runs"))
 
 
 @contextmanager

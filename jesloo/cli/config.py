@@ -1,5 +1,6 @@
 """A study's config: its keys, and the study and simulators that they describe."""
 
+import logging
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
@@ -12,13 +13,27 @@ from jesloo.design.strategies import DEFAULT_STRATEGY, parse_strategy
 from jesloo.errors import InputError
 from jesloo.executors.config import ExecutorConfig
 from jesloo.files.toml import Schema, naming
+from jesloo.outputs.declared import outputs_of
 from jesloo.planning.limits import Limits
+from jesloo.readers.sources import split_outputs
 from jesloo.records.journal import Journal
+from jesloo.records.space import Space
 from jesloo.records.store import Store
 from jesloo.simulators.command import Command
 from jesloo.simulators.imported import Imported, import_object
 from jesloo.simulators.simulator import Solver
+from jesloo.simulators.umbridge import UMBridge
 from jesloo.study import Study
+
+logger = logging.getLogger("jesloo")
+
+
+class Server(Schema):
+    """A level's `umbridge`."""
+
+    url: str
+    model: str = "forward"
+    config: dict[str, object] | None = None
 
 
 class Level(Schema):
@@ -28,6 +43,12 @@ class Level(Schema):
     noise: str | None = None
     function: str | None = None
     command: Any = None
+    umbridge: Server | None = None
+    templates: Any = None
+    copies: Any = Field(None, alias="copy")  # pydantic's models have a method of that name.
+    link: Any = None
+    protocol: str | None = None
+    outputs: Any = None
     timeout: float | None = None
     retries: int = 0
     workers: int | None = None
@@ -47,20 +68,41 @@ class Level(Schema):
 
     def simulator(self, place: str, folder: Path, isolated: bool) -> Solver:
         """What makes the level's runs. Relative paths and modules are looked for in `folder`."""
-        if self.function is not None and self.command is not None:
-            raise InputError(f"{place} has both a function and a command; keep one")
-        if self.function is None and self.command is None:
-            raise InputError(
-                f"{place} has no function or command; add one, or make its runs yourself with"
-                " jesloo init, ask and tell"
-            )
+        self._check_keys(place)
         with naming(place):
             timeout = None if self.timeout is None else positive("timeout", self.timeout)
             retries = whole("retries", self.retries, 0)
+            if self.umbridge is not None:
+                server = self.umbridge.model_dump()
+                return UMBridge(**server, timeout=timeout, retries=retries, outputs=self.outputs)
             if self.function is None:
-                return Command(self.command, timeout=timeout, retries=retries, base=folder)
+                return Command(
+                    self.command,
+                    timeout=timeout,
+                    retries=retries,
+                    base=folder,
+                    templates=self.templates,
+                    copy=self.copies,
+                    link=self.link,
+                    outputs=self.outputs,
+                    protocol=self.protocol,
+                )
         where = (f"{place}.function", self.function, folder.resolve())
         return Imported(*where, isolated, timeout, retries)
+
+    def _check_keys(self, place: str) -> None:
+        given = self.model_dump(by_alias=True, exclude_none=True)
+        kinds = [kind for kind in ("function", "command", "umbridge") if kind in given]
+        if len(kinds) > 1:
+            raise InputError(f"{place} has both a {kinds[0]} and a {kinds[1]}; keep one")
+        if not kinds:
+            raise InputError(
+                f"{place} has no function or command, and no umbridge; add one, or make its runs"
+                " yourself with jesloo init, ask and tell"
+            )
+        for key in ("templates", "copy", "link", "protocol", "outputs"):
+            if key in given and kinds != ["command"] and (key, *kinds) != ("outputs", "umbridge"):
+                raise InputError(f"{place}.{key} is for a command, and not a {kinds[0]}; remove it")
 
 
 class Config(Schema):
@@ -153,11 +195,30 @@ class Config(Schema):
         options = [level.options for level in self.levels]
         return self.executor.started(folder, list(zip(solvers, options, strict=True)))
 
-    def simulators(self, folder: Path) -> list[Solver]:
-        """Each level's simulator, checked as far as it can be on this machine."""
+    def simulators(self, folder: Path, to_run: bool = True) -> list[Solver]:
+        """Each level's simulator. If they are `to_run`, they are checked as far as they can be."""
         kind = self.executor and self.executor.kind
-        simulators: list[Solver] = []
+        declared, shared = split_outputs(self.outputs)
+        space, outputs = Space(self.inputs), outputs_of(declared)
+        solvers: list[Solver] = []
         for number, level in enumerate(self.levels, start=1):
-            simulators.append(level.simulator(f"levels[{number}]", folder, kind == "processes"))
-            simulators[-1].check(list(self.inputs), local=kind in (None, "processes"))
-        return simulators
+            solver = level.simulator(f"levels[{number}]", folder, kind == "processes")
+            solvers.append(solver.with_sources(shared))
+            with nullcontext() if level.function else naming(f"levels[{number}]"):
+                solvers[-1].check(space, outputs, local=to_run and kind in (None, "processes"))
+        if to_run:
+            _name_unused_inputs(space.names, solvers)
+        return solvers
+
+
+def _name_unused_inputs(names: list[str], solvers: list[Solver]) -> None:
+    unused = [solver.unused(names) for solver in solvers]
+    for name in names:
+        levels = [str(number) for number, own in enumerate(unused, start=1) if name in own]
+        if len(levels) == len(solvers):
+            logger.warning(
+                "Nothing uses the input %s. Put {{ %s }} in a template, or {%s} in a command.",
+                *[name] * 3,
+            )
+        elif levels:
+            logger.warning("The input %s is not used on level %s.", name, " or ".join(levels))

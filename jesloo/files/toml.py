@@ -82,17 +82,26 @@ def describe(errors: ValidationError, schema: type[Schema]) -> str:
     if error["type"] != "extra_forbidden":
         return f"{place} is {error['input']!r}; {MENDS.get(error['type'], error['msg'])}"
 
-    key, inner = str(error["loc"][-1]), _inner_tables(schema)
-    table = schema if len(error["loc"]) == 1 else inner[str(error["loc"][0])]
-    homes = [name for name, other in reversed(inner.items()) if key in other.model_fields]
-    if key in schema.model_fields:
+    *path, key = (part for part in error["loc"] if isinstance(part, str))
+    table, inner = schema, _inner_tables(schema)
+    for name in path:
+        table = _inner_tables(table)[name]
+    homes = [name for name, other in reversed(inner.items()) if key in keys_of(other)]
+    if len(path) > 1 and key in keys_of(inner[path[0]]):
+        mend = f"move it out of {path[-1]}, onto a line of its own"
+    elif key in keys_of(schema):
         mend = "move it to the top of the file, above the first table"
     elif homes:
         repeated = get_origin(schema.model_fields[homes[0]].annotation) is list
         mend = f"move it into a {f'[[{homes[0]}]]' if repeated else f'[{homes[0]}]'} table"
     else:
-        mend = suggestion(key, table.model_fields)
+        mend = suggestion(key, keys_of(table))
     return f"{place} is not a known key; {mend}"
+
+
+def keys_of(schema: type[Schema]) -> list[str]:
+    """As they are written in a file."""
+    return [field.alias or name for name, field in schema.model_fields.items()]
 
 
 def _inner_tables(schema: type[Schema]) -> dict[str, type[Schema]]:

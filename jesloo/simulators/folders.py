@@ -2,14 +2,17 @@
 
 import json
 import os
+import tempfile
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
 from jesloo.disk import sync_folder, write_whole
 from jesloo.errors import InputError
+from jesloo.readers.reading import Answer, read_folder
+from jesloo.readers.sources import Sources
 from jesloo.records.returned import Returned
 from jesloo.records.values import Values, written
 from jesloo.simulators.simulator import Job, Outcome
@@ -34,6 +37,27 @@ def new_folder(job: Job) -> Path | None:
     return None
 
 
+@contextmanager
+def or_temporary(folder: Path | None) -> Iterator[Path]:
+    """An attempt's folder, or one that is removed afterwards if the study has none."""
+    if folder is not None:
+        yield folder
+        return
+    with tempfile.TemporaryDirectory(prefix="jesloo-", ignore_cleanup_errors=True) as scratch:
+        yield Path(scratch).resolve()
+
+
+def outcome_in(folder: Path, job: Job, sources: Sources, answer: Answer, log: str) -> Outcome:
+    """That of a solver which has ended well, from the files that it left."""
+    returned, places = read_folder(folder, job.outputs, sources, answer, log)
+    return Outcome(returned, rules=rules_of(sources), places=places)
+
+
+def rules_of(sources: Sources) -> dict[str, str]:
+    """As an outcome keeps them, to show later whether they have changed."""
+    return {name: repr(source) for name, source in sources.items()}
+
+
 def lock_file(job: Job, holder: str) -> Path | None:
     """The lock of whatever makes the `"run"`, or of the process that makes an `"attempt"`."""
     return job.folder and job.folder.with_name(LOCKS) / f"{job.id}.{holder}"
@@ -48,6 +72,7 @@ def keep(outcome: Outcome, job: Job, folder: Path | None) -> None:
         outputs, rejected = written([returned.outputs, returned.rejected], folder)
         record = returned._asdict() | {"outputs": outputs, "rejected": rejected}
         record |= {"token": job.token, "seconds": outcome.seconds}
+        record |= {"rules": outcome.rules} if outcome.rules else {}
         write_whole(folder / OUTCOME, [json.dumps(record).encode()])
 
 

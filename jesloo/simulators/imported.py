@@ -10,6 +10,8 @@ from typing import Any
 
 from jesloo.checks import suggestion
 from jesloo.errors import InputError
+from jesloo.outputs.declared import Outputs
+from jesloo.records.space import Space
 from jesloo.simulators.function import call, call_isolated
 from jesloo.simulators.simulator import Job, Outcome, Solver
 
@@ -28,7 +30,7 @@ class Imported(Solver):
     def function(self) -> Any:
         return import_object(self.place, self.reference, self.folder)
 
-    def check(self, names: list[str], local: bool) -> None:
+    def check(self, space: Space, outputs: Outputs, local: bool) -> None:
         if local and not callable(self.function()):
             raise InputError(f"{self.place} is {self.reference!r}, which is not a function")
 

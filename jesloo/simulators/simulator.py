@@ -1,12 +1,15 @@
 """What a simulator is given, and what it gives back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+from jesloo.decks.template import Template
 from jesloo.outputs.declared import UNNAMED, Outputs
+from jesloo.readers.sources import Sources
 from jesloo.records.returned import Returned
+from jesloo.records.space import Space
 
 
 class Job(NamedTuple):
@@ -38,6 +41,10 @@ class Outcome(NamedTuple):
     would_recur: bool = False
     """Of an interruption: there is no use in trying again until the user has mended something."""
     warning: str = ""
+    rules: dict[str, str] | None = None
+    """If the solver ended well and its folder was read: each output's rule, if it had one."""
+    places: dict[str, str] | None = None
+    """Where in the folder each output was."""
 
     @property
     def reason(self) -> str:
@@ -58,17 +65,35 @@ class Solver(ABC):
     """One way to call a simulator. `attempts.simulate` adds retries, and keeps the outcome."""
 
     retries: int = 0
+    sources: Sources | None = None
+    """Its rules for outputs. It is None if its results are not read from the run's folder."""
+
+    @property
+    def templates(self) -> Mapping[str, Template]:
+        """By the names of the files that they make."""
+        return {}
 
     @abstractmethod
     def attempt(self, job: Job, folder: Path | None) -> Outcome:
         """Try the run once, in a new folder of its own if the study has one."""
 
     def recover(self, job: Job, folder: Path) -> Outcome | None:
-        """The outcome of an attempt that ended with nobody left to keep it, if its files say."""
+        """The outcome of an attempt that has ended, from the solver's own files, if they say."""
         return None
 
-    def check(self, names: list[str], local: bool) -> None:  # noqa: B027
-        """Raise if every run with these inputs would fail. It is `local` if it runs here."""
+    def with_sources(self, shared: Sources) -> Self:
+        """The same, with the study's rules for outputs where they apply and it has none."""
+        return self
+
+    def check(self, space: Space, outputs: Outputs, local: bool) -> None:  # noqa: B027
+        """Raise if every run of this study would fail. It is `local` if it runs here."""
+
+    def probe(self, job: Job) -> None:  # noqa: B027
+        """Raise if the job could not be started just now, though it might be later."""
+
+    def unused(self, names: list[str]) -> list[str]:
+        """The inputs that it is known not to be given."""
+        return []
 
 
 Simulator = Callable[..., object] | Solver

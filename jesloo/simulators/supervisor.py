@@ -19,7 +19,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from queue import Empty, SimpleQueue
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 STOP = b"!"
 """The rest of its line is the reason why the run has failed, or nothing if it was only stopped."""
@@ -42,6 +42,8 @@ class Order(TypedDict):
     """The file for the `Exit`."""
     lock: str | None
     token: str
+    environment: NotRequired[dict[str, str]]
+    """Variables that it gets besides ours."""
 
 
 class Exit(TypedDict):
@@ -131,6 +133,7 @@ class Supervisor:
         return subprocess.Popen(
             self._order["argv"],
             cwd=folder,
+            env=os.environ | self._order.get("environment", {}),
             stdin=subprocess.PIPE if folder is None else subprocess.DEVNULL,
             stdout=stdout,
             stderr=stderr,

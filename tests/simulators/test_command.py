@@ -4,12 +4,10 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from drivers import PYTHON, driver, eventually, have_ended
+from drivers import PYTHON, driver, eventually, have_ended, made
 
 import jesloo
-from jesloo.simulators.attempts import simulate
 from jesloo.simulators.imported import Imported
-from jesloo.simulators.simulator import Job
 
 # It leaves the ids of itself and of a child, and then both sleep.
 FAMILY = (
@@ -17,10 +15,6 @@ FAMILY = (
     "if child: open('p', 'w').write('%d %d' % (os.getpid(), child)); os.rename('p', 'pids')\n"
     "time.sleep(120)"
 )
-
-
-def made(simulator, folder, **inputs):
-    return simulate(simulator, Job(7, 1, inputs, folder and folder / "runs"))
 
 
 def test_inputs_reach_the_program_with_every_digit_and_through_no_shell(tmp_path):
