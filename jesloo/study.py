@@ -39,9 +39,12 @@ from jesloo.outputs.declared import (
 from jesloo.planning.dispatch import Dispatcher
 from jesloo.planning.fitter import Fitter
 from jesloo.planning.initial import InitialDesign
+from jesloo.planning.jobs import solvers_of
 from jesloo.planning.limits import Limits
 from jesloo.planning.loop import drive
 from jesloo.planning.planner import Planner
+from jesloo.planning.rereading import reread
+from jesloo.readers.sources import Sources, split_outputs
 from jesloo.records.cost_functions import Cost
 from jesloo.records.description import describe, settings_of
 from jesloo.records.named import in_order_of
@@ -62,6 +65,8 @@ class Study:
     Levels count from 1, the cheapest. A `level` that is left out is the top. With several
     outputs, each question takes the name of one as its `output`.
     """
+
+    _sources: Sources
 
     def __init__(
         self,
@@ -94,6 +99,7 @@ class Study:
             outputs: What a run gives, if not one number called `y`: a list of names, or a table for
                 each name. An array's has its `shape`, and the most `modes` of its basis. `weight`
                 is a factor on an output's error over its range: 1 by default, and 0 not to steer.
+                It may also hold a `Command`'s rule, for commands with none. That is not stored.
             initial: The number of initial points on each level. With `d` inputs, the default is
                 `4 d` on level 1 and `max(4, d + 2)` above it.
             strategy: `"loogain"`, the default; `"esloo"`, the published method; the baselines
@@ -118,6 +124,7 @@ class Study:
                 study with the same arguments, that study goes on.
         """
         space = Space(inputs)
+        declared, sources = split_outputs(outputs)
         run_costs = level_costs(costs)
         settings = make_settings(
             len(run_costs),
@@ -131,19 +138,19 @@ class Study:
             rho=rho,
             noise=noise,
             transform=transform,
-            outputs=outputs,
+            outputs=declared,
         )
         check_distinct(space.names, settings.outputs)
         seed = whole("seed", seed, 0, 2**63 - 1)
         description = describe(space, run_costs, settings, seed, bool(measure_costs))
         self._store = Store.create(description, run_costs, path)
-        self._settings = settings
+        self._settings, self._sources = settings, sources
 
     @classmethod
     def open(cls, path: Folder) -> Self:
         """The study in a folder. Any number of processes may have it open at once."""
         study = cls.__new__(cls)
-        study._store = Store.open(path)
+        study._store, study._sources = Store.open(path), {}
         return study
 
     @cached_property
@@ -165,7 +172,8 @@ class Study:
 
     def __getstate__(self) -> dict[str, object]:
         """A copy fits for itself: JAX would unpickle this one's fit in whatever precision is on."""
-        return {key: value for key, value in vars(self).items() if key in ("_store", "_settings")}
+        kept = ("_store", "_settings", "_sources")
+        return {key: value for key, value in vars(self).items() if key in kept}
 
     def __repr__(self) -> str:
         ledger = self._store.current()
@@ -329,7 +337,7 @@ class Study:
 
         Args:
             simulators: For each level, a function from a 1-D array to a number, or to a
-                dictionary of the outputs; or a `Command`.
+                dictionary of the outputs; or a `Command`, or a `UMBridge`.
             budget: The total cost, initial design included. It is never exceeded, but by the
                 amount that the last runs turn out to cost more than was planned for them.
             steps: The number of design points after the initial design.
@@ -351,11 +359,12 @@ class Study:
         goal = None if accuracy is None else positive("accuracy", accuracy)
         size = whole("batch_size", batch_size, 1)
         opened = open_batch(batch, size, self._store.levels)
+        pool = Workers(executor, workers)
         dispatcher = Dispatcher(
             self._store,
             self._initial_design,
-            simulators=simulators,
-            workers=Workers(executor, workers),
+            solvers=solvers_of(self._store, simulators, self._sources, local=pool.inline),
+            workers=pool,
             level_workers=level_workers,
             callback=callback,
         )
@@ -369,6 +378,18 @@ class Study:
             batch=opened,
             is_accurate=lambda: goal is not None and self._fitter.is_accurate(goal),
         )
+
+    def reread(self, simulators: Sequence[Simulator]) -> list[int]:
+        """Read the ended runs' folders again, and run nothing. Gives the ids of those that changed.
+
+        A value is replaced if its rule has been changed, and one that a run lacks is filled in.
+        `run` does this by itself wherever the rules have changed.
+        """
+        if self.path is None:
+            raise InputError("this study has no folder, so its runs' files are gone; give a path")
+        solvers = solvers_of(self._store, simulators, self._sources, local=False)
+        with self._store.driving():
+            return reread(self._store, solvers, asked=True)
 
     @property
     def rho(self) -> NDArray[np.float64]:

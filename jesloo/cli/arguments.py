@@ -7,4 +7,12 @@ import typer
 
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML file.")]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The study's folder.")]
+Out = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="The study's folder.", show_default="results/CONFIG's name"),
+]
 Seed = Annotated[int | None, typer.Option(help="Use this seed, not the config's.")]
+
+
+def study_folder(config: Path, out: Path | None) -> Path:
+    return out or Path("results") / config.stem

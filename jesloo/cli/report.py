@@ -39,8 +39,7 @@ def report(
 
 def stored_validations(study: Study, folder: Path) -> list[Validation]:
     """Each output's test on the held-out runs that `jesloo run` has made, if two have it."""
-    folders = sorted(folder.glob(HELD_OUT.format(count="*")))
-    stores = [Store.open(path) for path in folders if Journal(path).file.is_file()]
+    stores = [Store.open(path) for path in held_out_folders(folder)]
     tests = []
     for name in emulated(study):
         runs = [run for store in stores for run in store.ledger.runs if name in run.outputs]
@@ -48,6 +47,12 @@ def stored_validations(study: Study, folder: Path) -> list[Validation]:
             x, y = np.array([run.x for run in runs]), np.array([run.outputs[name] for run in runs])
             tests.append(study.validate(x, y, output=name))
     return tests
+
+
+def held_out_folders(folder: Path) -> list[Path]:
+    """Each is a study of the top level alone."""
+    found = sorted(folder.glob(HELD_OUT.format(count="*")))
+    return [path for path in found if Journal(path).file.is_file()]
 
 
 def emulated(study: Study) -> list[str]:

@@ -18,14 +18,15 @@ from jesloo.executors.workers import Workers, outcome_of
 from jesloo.outputs.declared import UNNAMED, names_of
 from jesloo.planning.initial import InitialDesign
 from jesloo.planning.interruptions import Interruptions
+from jesloo.planning.jobs import job_of
+from jesloo.planning.rereading import reread
 from jesloo.records.returned import Returned
 from jesloo.records.runs import Run
 from jesloo.records.store import Store
 from jesloo.records.values import in_words
 from jesloo.simulators.attempts import recall
-from jesloo.simulators.function import Function
 from jesloo.simulators.processes import stop_runs
-from jesloo.simulators.simulator import Job, Outcome, Simulator, Solver
+from jesloo.simulators.simulator import Job, Outcome, Solver
 
 logger = logging.getLogger("jesloo")
 
@@ -41,15 +42,12 @@ class Dispatcher:
         store: Store,
         initial_design: InitialDesign,
         *,
-        simulators: Sequence[Simulator],
+        solvers: Sequence[Solver],
         workers: Workers,
         level_workers: Sequence[int | None] | None,
         callback: Callable[[Run], object] | None,
     ) -> None:
-        levels = enumerate(entries("simulators", simulators, store.levels), start=1)
-        self._solvers = [_as_solver(level, simulator) for level, simulator in levels]
-        for solver in self._solvers:
-            solver.check(store.space.names, local=workers.inline)
+        self._solvers = solvers
         limits = entries("level_workers", level_workers or [None] * store.levels, store.levels)
         self._limits = [
             math.inf if limit is None else whole(f"workers on level {level}", limit, 1)
@@ -85,6 +83,10 @@ class Dispatcher:
     def busy(self) -> bool:
         return bool(self._running)
 
+    def reread(self) -> None:
+        """Read the ended runs' folders again, wherever the rules for their results have changed."""
+        reread(self._store, self._solvers, asked=False)
+
     def recover(self) -> None:
         """Store the outcomes that an earlier driver's runs have left in their folders."""
         found = []
@@ -92,8 +94,9 @@ class Dispatcher:
             if (outcome := recall(self._solvers[run.level - 1], self._job(run))) is not None:
                 self._keep(run.id, outcome)
                 found.append((run.id, outcome))
+        mended = reread(self._store, self._solvers, asked=False) if found else []
         for run_id, outcome in found:
-            self._take_in(run_id, outcome)
+            self._take_in(run_id, Outcome(Returned()) if run_id in mended else outcome)
 
     def launch(self) -> None:
         """Start the pending runs that there is room for, oldest first."""
@@ -137,18 +140,7 @@ class Dispatcher:
         return np.array([free and counts[at] < limit for at, limit in enumerate(self._limits)])
 
     def _job(self, run: Run) -> Job:
-        return Job(
-            id=run.id,
-            level=run.level,
-            inputs=self._store.space.named(run.x),
-            folder=self._store.folder and self._store.folder / "runs",
-            seed=run.seed,
-            noisy=self._ledger.noisy[run.level - 1],
-            token=self._store.token(run),
-            driver=self._name,
-            remote=self._workers.remote,
-            outputs=self._store.outputs,
-        )
+        return job_of(self._store, run)._replace(driver=self._name, remote=self._workers.remote)
 
     def _on_done(self, run_id: int, future: Future[Outcome]) -> None:
         """Called in the executor's thread, so that a result need not wait for a pick to end."""
@@ -205,20 +197,14 @@ class Dispatcher:
         if returned.mistaken and any(never):
             raise InputError(
                 f"run {run.id} on level {run.level}: {returned.reason}. What it returned is kept,"
-                f" in study.runs[{run.id - 1}].rejected, and can still be told. Mend the simulator,"
-                " and run again"
+                f" in study.runs[{run.id - 1}].rejected, and can still be told. Mend the simulator"
+                " or the rule that reads it, and run again"
             )
         if run.status == "finished" and returned.rejected:
             self._warn_once(f"On level {run.level}, {returned.reason}. That is kept, but not used")
+        elif run.status == "finished" and returned.reason:
+            self._warn_once(f"On level {run.level}, {returned.reason}")
         if run.status == "finished" and lacking and run.level == self._ledger.levels:
             logger.warning(
                 "Run %d on level %d gave no %s.", run.id, run.level, " or ".join(lacking)
             )
-
-
-def _as_solver(level: int, simulator: Simulator) -> Solver:
-    if isinstance(simulator, Solver):
-        return simulator
-    if not callable(simulator):
-        raise InputError(f"the simulator of level {level} is {simulator!r}; use a function")
-    return Function(simulator)

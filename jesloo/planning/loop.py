@@ -25,6 +25,7 @@ def drive(
     ledger = store.ledger
     with store.driving(), dispatcher:
         store.sync()
+        dispatcher.reread()
         # To run again after a level's whole initial design has failed is to try it again.
         store.cancel(
             run.id

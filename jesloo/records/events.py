@@ -66,6 +66,13 @@ class ResultEvent(Ending):
     id: int
 
 
+class RereadEvent(Ending):
+    """A run's folder was read by other rules, and this takes the place of its result."""
+
+    event: Literal["reread"]
+    id: int
+
+
 class AddEvent(Ending):
     """A run that was not asked for."""
 
@@ -111,6 +118,7 @@ Event = (
     | LimitsEvent
     | AskEvent
     | ResultEvent
+    | RereadEvent
     | AddEvent
     | CancelEvent
     | WithdrawEvent

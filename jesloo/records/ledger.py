@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jesloo.outputs.declared import Outputs, is_one_number
-from jesloo.records.events import AddEvent, AskedRun, Event, FitEvent, ResultEvent
+from jesloo.records.events import AddEvent, AskedRun, Event, FitEvent, RereadEvent, ResultEvent
 from jesloo.records.runs import Run, exact
 from jesloo.records.space import Space
 from jesloo.records.values import NOTHING, joined
@@ -54,8 +54,8 @@ class Ledger:
             case "ask":
                 self._ask(event["level"], event["x"], event["step"], event["runs"])
             case "add":
-                run = AskedRun(id=event["id"], level=event["level"], planned=event["planned"])
-                self._ask(event["level"], event["x"], 0, [run])
+                entry = AskedRun(id=event["id"], level=event["level"], planned=event["planned"])
+                self._ask(event["level"], event["x"], 0, [entry])
                 self.added.add(event["id"])
                 self._settle(event)
             case "result":
@@ -63,7 +63,11 @@ class Ledger:
             case "cancel":
                 self._cancel(self.run(event["id"]))
             case "withdraw":
+                self.withdrawals[event["id"]] += self.has_result(run := self.run(event["id"]))
+                self._withdraw(run)
+            case "reread":
                 self._withdraw(self.run(event["id"]))
+                self._settle(event)
             case "fit":
                 self.fits = [*self.fits[-1:], event]
             case "limits":
@@ -161,7 +165,7 @@ class Ledger:
             self.points[level][key] = self.space.site(x)
             self.revision += bool(self.at(level, key, "finished"))
 
-    def _settle(self, event: ResultEvent | AddEvent) -> None:
+    def _settle(self, event: ResultEvent | RereadEvent | AddEvent) -> None:
         """A run's first value of an output stands. One that it lacked is welcome later."""
         run = self.run(event["id"])
         if run.status != "pending" and not event.get("outputs"):
@@ -223,7 +227,6 @@ class Ledger:
         self.pending = dict.fromkeys(sorted([*self.pending, run.id]))
         self.spent -= exact(run.cost)
         self.committed += exact(planned) - exact(run.cost)
-        self.withdrawals[run.id] += 1
         if run.id in self.with_real_cost[level]:
             self.with_real_cost[level].remove(run.id)
         if any(run.errors.values()):

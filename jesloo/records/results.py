@@ -50,7 +50,7 @@ def ending_of(result: Result) -> Ending:
         ending["errors"] = errors
     if returned.rejected:
         ending["rejected"] = dict(returned.rejected)
-    if returned.rejected or not returned.outputs:
+    if returned.reason or not returned.outputs:
         ending["reason"] = returned.reason
     if result.seconds is not None:
         ending["seconds"] = result.seconds

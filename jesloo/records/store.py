@@ -177,13 +177,25 @@ class Store:
     def withdraw(self, ids: Iterable[int]) -> None:
         """Take back the results of all of the runs, or of none."""
         with self.writing() as events:
-            if self._format < FORMAT:
-                events.append(UpgradeEvent(event="upgrade", format=FORMAT))
+            events += self._upgrade()
             for run in [asked_run(self.ledger, run_id) for run_id in dict.fromkeys(ids)]:
                 if not self.ledger.has_result(run):
                     state = "is pending" if run.status == "pending" else "was given up or withdrawn"
                     raise InputError(f"run {run.id} {state}, so it has no result to withdraw")
                 events.append(WithdrawEvent(event="withdraw", id=run.id))
+
+    def replace(self, results: Sequence[tuple[Run, Returned, float | None]]) -> None:
+        """Store other results, with their seconds, for runs that have ended. Their costs stand."""
+        with self.writing() as events:
+            for run, returned, seconds in results:
+                if self.ledger.run(run.id) is not run:  # It was told or withdrawn meanwhile.
+                    continue
+                real = self.ledger.with_real_cost[run.level - 1]
+                is_real = self.description["measure_costs"] or run.id in real
+                cost = (run.cost or seconds) if is_real else None
+                result = Result("", returned, errors=run.errors, seconds=seconds, cost=cost)
+                events.append({"event": "reread", "id": run.id, **ending_of(result)})
+            events[:0] = self._upgrade() if events else []
 
     def token(self, run: Run) -> str:
         """Marks a run's files. Any other study or point, or a withdrawal, gives another."""
@@ -196,10 +208,16 @@ class Store:
             if (budget, steps) != (self.ledger.budget, self.ledger.most_steps):
                 events.append(LimitsEvent(event="limits", budget=budget, steps=steps))
 
+    def _upgrade(self) -> list[Event]:
+        """What must come before an event that the journal's format lacks."""
+        return [UpgradeEvent(event="upgrade", format=FORMAT)] * (self._format < FORMAT)
+
     def _append(self, events: Sequence[Event]) -> None:
         """Large arrays are on disk before the lines that refer to them."""
         endings = [
-            event for event in events if event["event"] == "result" or event["event"] == "add"
+            event
+            for event in events
+            if event["event"] == "result" or event["event"] == "reread" or event["event"] == "add"
         ]
         if self.folder is not None:
             for key in VALUES:

@@ -92,6 +92,14 @@ def test_a_withdrawal_from_format_one_only_adds_lines_and_says_the_new_format(tm
         jesloo.Study.open(folder)
 
 
+def test_a_stored_study_whose_runs_were_read_again_opens_with_the_later_values(tmp_path):
+    folder = shutil.copytree(RELEASE.parent / "format_2_reread", tmp_path / "copy")
+    study = jesloo.Study.open(folder)
+    assert [run.status for run in study.runs if run.x[0] > 0.5] == ["failed"]
+    assert [run.y / run.x[0] for run in study.runs if run.x[0] < 0.5] == [2]
+    assert study.spent == 2
+
+
 def test_a_stored_study_of_several_outputs_opens_whole_and_goes_on(tmp_path):
     study = jesloo.Study.open(
         shutil.copytree(RELEASE.parent / "format_2_outputs", tmp_path / "copy")
