@@ -14,6 +14,7 @@ from jesloo.errors import InputError
 from jesloo.gp.hyperparameters import Hyperparameters, loo
 from jesloo.records.runs import Run
 from jesloo.simulators.command import Command
+from jesloo.simulators.umbridge import UMBridge
 from jesloo.study import Study
 
 __version__ = "0.1.0"
@@ -27,6 +28,7 @@ __all__ = [
     "LOOGain",
     "Run",
     "Study",
+    "UMBridge",
     "campaign",
     "es_loo",
     "log_pei",

@@ -6,7 +6,7 @@ import sys, jax
 before = dict(jax.config.values)
 import jesloo
 assert all(jax.config.values[name] == value for name, value in before.items())
-assert not {"matplotlib", "dask", "distributed", "skfem", "pydantic"} & set(sys.modules)
+assert not {"matplotlib", "dask", "distributed", "skfem", "pydantic", "aiohttp"} & set(sys.modules)
 """
 
 
