@@ -1,0 +1,1 @@
+"""Offer an emulator to other programs, by the UM-Bridge protocol."""
