@@ -9,11 +9,14 @@ import typer
 
 from jesloo import __version__
 from jesloo.cli import by_hand
-from jesloo.cli.arguments import ConfigPath, Seed
+from jesloo.cli.arguments import ConfigPath, Out, Seed, study_folder
+from jesloo.cli.check import check
 from jesloo.cli.console import ConsoleHandler, console, progress_bar
 from jesloo.cli.machine import use_compilation_cache, use_every_core
 from jesloo.cli.new import new
 from jesloo.cli.report import report
+from jesloo.cli.reread import reread
+from jesloo.cli.serve import serve
 from jesloo.errors import InputError, shown
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -35,23 +38,14 @@ def jesloo(
 
 
 @app.command()
-def run(
-    config: ConfigPath,
-    out: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="DIR", help="The study's folder.", show_default="results/CONFIG's name"
-        ),
-    ] = None,
-    seed: Seed = None,
-) -> None:
+def run(config: ConfigPath, out: Out = None, seed: Seed = None) -> None:
     """Run a study to its end. The same command resumes it."""
     from jesloo.cli.run import run_study  # Loads Matplotlib, which other commands do not need.
 
-    run_study(config, out or Path("results") / config.stem, seed)
+    run_study(config, study_folder(config, out), seed)
 
 
-for command in (new, *by_hand.COMMANDS, report):
+for command in (new, check, reread, *by_hand.COMMANDS, report, serve):
     app.command()(command)
 
 
