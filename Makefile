@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PEERS := $(VENV)/.peers
 
-.PHONY: demo docs test test-slow test-slurm test-peers test-oldest kills lint figures speed accuracy outputs durability noise
+.PHONY: demo docs test test-slow test-slurm test-ngspice test-dakota test-peers test-oldest kills lint figures speed accuracy outputs durability noise
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -37,6 +37,9 @@ test-slow: $(READY)
 test-slurm: $(READY)
 	tests/with_slurm.sh $(BIN)/python -m pytest -m slurm
 
+test-ngspice test-dakota: test-%: $(READY)
+	tests/with_solvers.sh $* $(BIN)/python -m pytest -m solver -k $*
+
 test-peers: $(PEERS)
 	$(BIN)/python -m pytest -m peer
 
@@ -44,7 +47,7 @@ test-oldest:
 	$(PYTHON) -m venv --clear $(VENV)-oldest
 	$(PYTHON) tests/oldest.py >$(VENV)-oldest/constraints.txt
 	$(VENV)-oldest/bin/python -m pip install --quiet --constraint $(VENV)-oldest/constraints.txt \
-		--editable '.[dask,fem]' hypothesis pandas pytest pytest-xdist
+		--editable '.[dask,fem,umbridge]' hypothesis pandas pytest pytest-xdist umbridge
 	$(VENV)-oldest/bin/python -m pytest -n 2 --dist loadfile
 
 lint: $(READY)
