@@ -30,6 +30,9 @@ nav:
       - studies.md
       - outputs.md
       - solvers.md
+      - dakota.md
+      - umbridge.md
+      - running.md
       - slurm.md
       - by-hand.md
       - noise.md

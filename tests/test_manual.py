@@ -1,5 +1,6 @@
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +13,7 @@ import jesloo
 from jesloo.cli.config import Config, Level
 from jesloo.cli.main import app
 from jesloo.files import toml
+from jesloo.readers.sources import READING_KEYS
 from jesloo.sweeps.grid import Sweep
 
 ROOT = Path(__file__).parents[1]
@@ -29,9 +31,8 @@ def check_config(path):
         config = toml.read(path, Config)
         config.study(path.parent)
         is_optional = path.stem.startswith("battery")
-        for level in config.levels:
-            simulator = level.simulator("level", path.parent, False)
-            simulator.check(list(config.inputs), local=not (level.command or is_optional))
+        is_ours = all(level.function for level in config.levels)
+        config.simulators(path.parent, to_run=is_ours and not is_optional)
 
 
 def case(page):
@@ -49,13 +50,24 @@ def test_the_python_on_each_page_runs(page):
     "text", [text for page in PAGES for text in blocks(page, "toml")], ids=lambda text: text[:12]
 )
 def test_each_config_in_the_manual_is_valid(text, tmp_path):
+    shutil.copytree(ROOT / "configs" / "converter", tmp_path, dirs_exist_ok=True)
+    for name in ("case.tpl", "coarse.tpl", "mesh"):
+        (tmp_path / name).touch()
     (tmp_path / "config.toml").write_text(text)
     check_config(tmp_path / "config.toml")
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.toml")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/**/*.toml")), ids=lambda path: path.name)
 def test_each_shipped_config_is_valid(path):
     check_config(path)
+
+
+def test_the_worked_solver_is_the_one_that_is_shipped():
+    page, folder = ROOT / "docs" / "solvers.md", ROOT / "configs" / "converter"
+    assert blocks(page, "toml")[0] == (folder / "study.toml").read_text()
+    assert set(blocks(page, "spice")[0].splitlines()) < set(
+        (folder / "switching.cir").read_text().splitlines()
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -70,7 +82,7 @@ def test_the_reference_has_every_public_name_key_command_and_option():
         (ROOT / "docs" / f"{name}.md").read_text() for name in ("api", "config", "commands")
     )
     assert [name for name in jesloo.__all__ if f"::: jesloo.{name}\n" not in api] == []
-    keys = [*Config.model_fields, *Level.model_fields]
+    keys = [*toml.keys_of(Config), *toml.keys_of(Level), *READING_KEYS]
     assert [key for key in keys if not re.search(rf"[`\[]{key}[`\]]", config)] == []
     for name, command in typer.main.get_command(app).commands.items():
         usage = " ".join(re.findall(rf"^\| `{name} (.*?)`", commands, re.M))
