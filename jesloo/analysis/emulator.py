@@ -35,6 +35,7 @@ class Emulator:
     names: tuple[str, ...] = field(metadata={"static": True})
     _columns: tuple[int, ...] = field(metadata={"static": True})
     _log: tuple[bool, ...] = field(metadata={"static": True})
+    _bends: tuple[tuple[float, float], ...] = field(metadata={"static": True})
     _dtype: str = field(metadata={"static": True})
     output: str = field(metadata={"static": True})
     shape: tuple[int, ...] = field(metadata={"static": True})
@@ -104,6 +105,9 @@ class Emulator:
         values = points.reshape(-1, len(self.names))[:, np.array(self._columns)]
         log = np.array([self._log])
         linear = jnp.where(log, jnp.log(jnp.where(log, values, 1)), values)
+        for axis, (centre, width) in enumerate(self._bends):
+            if width:
+                linear = linear.at[:, axis].set(jnp.arcsinh((values[:, axis] - centre) / width))
         return (linear - self._origin[None]) / self._width[None], (*points.shape[:-1], *self.shape)
 
 
@@ -124,6 +128,7 @@ def emulator_of(fitter: Fitter, output: int, dtype: DTypeLike) -> Emulator:
         names=tuple(space.names),
         _columns=tuple(space.columns.tolist()),
         _log=tuple(axes.log.tolist()),
+        _bends=tuple(entry.bend() for entry in space.varying),
         _dtype=name,
         output=fitter.outputs[output].name,
         shape=fitter.outputs[output].shape,

@@ -15,11 +15,12 @@ from jesloo.design.strategies import (
     parse_strategy,
 )
 from jesloo.errors import InputError
+from jesloo.goals.inputs import InputDescription
 from jesloo.gp.kernels import KERNELS
 from jesloo.gp.model import MEANS, NOISES, TRANSFORMS
 from jesloo.outputs.declared import UNNAMED, OutputDescription, description_of
 from jesloo.records.cost_functions import Cost, probed
-from jesloo.records.space import InputDescription, Space
+from jesloo.records.space import Space
 
 # Stands for a user's own class. A journal never names code to be imported.
 CUSTOM = "custom"
@@ -127,8 +128,8 @@ def differences(
     if isinstance(stored, dict) and isinstance(given, dict):
         if list(stored) != list(given) and place in ("inputs", "outputs"):
             yield place, list(stored), list(given)
-        for key in stored:
-            yield from differences(stored[key], given.get(key), f"{place}.{key}".lstrip("."))
+        for key in stored | ({"distribution": None} if "distribution" in given else {}):
+            yield from differences(stored.get(key), given.get(key), f"{place}.{key}".lstrip("."))
     elif place == "levels" and isinstance(stored, list) and isinstance(given, list):
         if len(stored) != len(given):
             yield f"the number of {place}", len(stored), len(given)

@@ -2,17 +2,21 @@
 
 import heapq
 import math
-from collections.abc import Container, Mapping
-from typing import Any, NamedTuple, TypedDict
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jesloo.arrays import on_host
-from jesloo.checks import finite, numbers, suggestion
+from jesloo.checks import numbers
 from jesloo.criteria.repulsion import SAME_POINT
 from jesloo.design.constraints import Grid
 from jesloo.errors import InputError, RowError
+from jesloo.goals.distributions import SCORES
+from jesloo.goals.domain import Domain, domain_of, normal_scores, unit_on_host
+from jesloo.goals.inputs import Input, InputDescription, input_description, input_of
 from jesloo.records.named import named_columns
 
 # A point may overshoot a bound by this share of it, as one that passed through float32 can.
@@ -21,27 +25,7 @@ BOUND_SLACK = 1e-7
 # be wrong, and the run could say nothing of the space.
 FURTHEST = 10
 MOST_INPUTS = 200
-# Past this, float64 skips whole numbers.
-LARGEST_INTEGER = 2**53
-
-
-class Input(NamedTuple):
-    """One input's range. Equal bounds hold it fixed."""
-
-    name: str
-    low: float
-    high: float
-    scale: str
-    integer: bool
-
-
-class InputDescription(TypedDict):
-    """An input as the journal and `Study.inputs` give it."""
-
-    low: float
-    high: float
-    scale: str
-    integer: bool
+SHOWN_TAIL = 2e-4  # Of an uncertain input, that a picture leaves out at each end.
 
 
 class Space:
@@ -55,7 +39,7 @@ class Space:
             raise InputError(f'inputs is {inputs!r}; give each a range, as in {{"x": (0, 1)}}')
         if len(inputs) > MOST_INPUTS:
             raise InputError(f"there are {len(inputs)} inputs, and the limit is {MOST_INPUTS}")
-        self.inputs = [_parse(name, entry) for name, entry in inputs.items()]
+        self.inputs = [input_of(name, entry) for name, entry in inputs.items()]
         self.names = [entry.name for entry in self.inputs]
         self._low = np.array([entry.low for entry in self.inputs])
         self._high = np.array([entry.high for entry in self.inputs])
@@ -70,6 +54,9 @@ class Space:
         if not self.varying:
             raise InputError("inputs are all fixed; give at least one a low below its high")
         self._log = np.array([entry.scale == "log" for entry in self.varying])
+        self._bends = np.array([entry.bend() for entry in self.varying]).T
+        self._bent = np.flatnonzero(self._bends[1])
+        self.has_distributions = any(entry.distribution for entry in self.inputs)
         self._integer = np.array([entry.integer for entry in self.inputs])
         self._origin = self._linear(self._low - self._integer / 2)
         self._width = self._linear(self._high + self._integer / 2) - self._origin
@@ -78,13 +65,34 @@ class Space:
         )
 
     def description(self) -> dict[str, InputDescription]:
-        """Each input's `low`, `high`, `scale` and `integer`, in order."""
-        return {
-            entry.name: InputDescription(
-                low=entry.low, high=entry.high, scale=entry.scale, integer=entry.integer
-            )
-            for entry in self.inputs
-        }
+        """Each input's `low`, `high`, `scale` and `integer`, and any `distribution`, in order."""
+        return {entry.name: input_description(entry) for entry in self.inputs}
+
+    @cached_property
+    def domain(self) -> Domain:
+        """How the inputs are distributed, before any region is taken."""
+        at_scores = np.tile(self._low, (len(SCORES), 1))
+        for column, entry in enumerate(self.inputs):
+            at_scores[:, column] = entry.quantiles or entry.low
+        pairs = zip(self.varying, np.clip(self.to_unit(at_scores), 0, 1).T, strict=True)
+        return domain_of(
+            [knots if entry.quantiles else None for entry, knots in pairs], self.grid()
+        )
+
+    def at_shares(self, shares: NDArray[np.float64], tail: float = 0) -> NDArray[np.float64]:
+        """The points of the unit cube below which each axis has these shares of its probability.
+
+        That of an uncertain input is kept a `tail` from both ends.
+        """
+        if not self.has_distributions:
+            return shares
+        uncertain = [entry.distribution is not None for entry in self.varying]
+        scores = normal_scores(np.clip(shares, tail, 1 - tail))
+        return np.where(uncertain, unit_on_host(self.domain, scores), shares)
+
+    def window(self, tail: float = SHOWN_TAIL) -> NDArray[np.float64]:
+        """The two corners of what a picture shows of the unit cube."""
+        return self.at_shares(np.repeat([[0.0], [1.0]], self.dimension, axis=1), tail)
 
     def axes(self) -> Grid:
         """How the axes of the unit cube map to the user's."""
@@ -105,20 +113,22 @@ class Space:
         """The same for points that count as one."""
         return np.rint(self.to_unit(x) / SAME_POINT).astype(np.int64).tobytes()
 
-    def nearest_free(self, x: NDArray[np.float64], taken: Container[bytes]) -> NDArray[np.float64]:
-        """`x`, or the nearest point along the integer inputs whose key is not `taken`, if any."""
+    def nearest_free(
+        self, x: NDArray[np.float64], is_free: Callable[[NDArray[np.float64]], bool]
+    ) -> NDArray[np.float64] | None:
+        """`x`, or the nearest point along the integer inputs that `is_free`, if there is one."""
         steps = np.eye(len(x))[self._integer & self._free]
         origin, frontier, seen = self.to_unit(x), [(0.0, tuple(x))], {tuple(x)}
         while frontier:
             point = np.array(heapq.heappop(frontier)[1])
-            if self.key(point) not in taken:
+            if is_free(point):
                 return point
             for near in np.clip(np.vstack([point + steps, point - steps]), self._low, self._high):
                 if tuple(near) not in seen:
                     seen.add(tuple(near))
                     gap = float(np.sum((self.to_unit(near) - origin) ** 2))
                     heapq.heappush(frontier, (gap, tuple(near)))
-        return x
+        return None
 
     def contains(self, x: NDArray[np.float64]) -> bool:
         """Whether a point is within the bounds, but for rounding."""
@@ -140,8 +150,7 @@ class Space:
 
     def from_sites(self, sites: NDArray[np.floating]) -> NDArray[np.float64]:
         """The inverse of `site`, for `(n, d)` sites."""
-        points, values = self.from_unit(sites), self._origin + self._width * sites
-        np.exp(values, out=values, where=self._log)
+        points, values = self.from_unit(sites), self._natural(sites)
         outside = (sites < 0) | (sites > 1)
         points[:, self._free] = np.where(outside, values, points[:, self._free])
         return np.where(self._integer, np.rint(points), points)
@@ -164,8 +173,7 @@ class Space:
 
     def from_unit(self, unit: NDArray[np.floating]) -> NDArray[np.float64]:
         """Points of the unit cube in the user's units, never outside the bounds."""
-        values = self._origin + self._width * unit
-        np.exp(values, out=values, where=self._log)
+        values = self._natural(unit)
         low, high = self._low[self._free], self._high[self._free]
         points = np.tile(self._low, (*unit.shape[:-1], 1))
         inside = np.clip(values, low, high)
@@ -206,7 +214,17 @@ class Space:
 
     def _linear(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
         values = points[..., self._free]
+        if self._bent.size:
+            centre, width = self._bends[:, self._bent]
+            values[..., self._bent] = np.arcsinh((values[..., self._bent] - centre) / width)
         return np.log(values, out=values, where=self._log)
+
+    def _natural(self, unit: NDArray[np.floating]) -> NDArray[np.float64]:
+        values = self._origin + self._width * unit
+        if self._bent.size:
+            centre, width = self._bends[:, self._bent]
+            values[..., self._bent] = centre + width * np.sinh(values[..., self._bent])
+        return np.exp(values, out=values, where=self._log)
 
 
 def _check_column(name: str, values: NDArray[np.float64], entry: Input, as_runs: bool) -> None:
@@ -228,34 +246,3 @@ def _check_column(name: str, values: NDArray[np.float64], entry: Input, as_runs:
         if wrong.any():
             row = int(wrong.argmax())
             raise RowError(name, row, f"has {entry.name} = {values[row]}, but {cause}")
-
-
-def _parse(name: str, entry: object) -> Input:
-    place = f"inputs.{name}"
-    if not isinstance(name, str) or not name:
-        raise InputError(f"inputs has the name {name!r}; use text")
-    if isinstance(entry, list | tuple | np.ndarray) and len(entry) == 2:
-        entry = {"low": entry[0], "high": entry[1]}
-    if not isinstance(entry, Mapping):
-        raise InputError(f"{place} is {entry!r}; give its range as [low, high]")
-    keys = ("low", "high", "scale", "integer")
-    for key in entry:
-        if key not in keys:
-            raise InputError(f"{place}.{key} is not a known key; {suggestion(str(key), keys)}")
-    for key in ("low", "high"):
-        if key not in entry:
-            raise InputError(f"{place}.{key} is missing; give both low and high")
-    low, high = (finite(f"{place}.{key}", entry[key]) for key in ("low", "high"))
-    scale = entry.get("scale", "linear")
-    if scale not in ("linear", "log"):
-        raise InputError(f'{place}.scale is {scale!r}; use "linear" or "log"')
-    if low > high:
-        raise InputError(f"{place} has low {low} above high {high}; swap them")
-    if scale == "log" and low <= 0:
-        raise InputError(f"{place} is on a log scale, but its low is {low}; use one above zero")
-    integer = entry.get("integer", False)
-    if not isinstance(integer, bool | np.bool_):
-        raise InputError(f"{place}.integer is {integer!r}; use true or false")
-    if integer and (low % 1 or high % 1 or max(-low, high) >= LARGEST_INTEGER):
-        raise InputError(f"{place} is an integer input from {low} to {high}; use whole bounds")
-    return Input(name, low, high, scale, bool(integer))

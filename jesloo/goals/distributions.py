@@ -1,0 +1,162 @@
+"""An uncertain input's distribution, from a user's table or SciPy's object, and back as JSON."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr, ndtri
+
+from jesloo.checks import finite, numbers, positive, suggestion
+from jesloo.errors import InputError
+
+Floats = NDArray[np.float64]
+Described = dict[str, Any]
+"""SciPy's `name` for it and its parameters; or the name `TABLE`, and its quantiles at `SCORES`."""
+
+# A distribution is followed this many normal deviations out, which leaves 1e-9 in each tail.
+FURTHEST_SCORE = 6.0
+SCORES = np.linspace(-FURTHEST_SCORE, FURTHEST_SCORE, 1025)
+TABLE = "quantiles"
+OWN_NAMES = {"normal": "norm", "lognormal": "lognorm", "log-normal": "lognorm"}
+DIGITS = 12  # Of what is worked out and stored, so that another machine agrees.
+
+
+class _Functions(NamedTuple):
+    """Each tail has its own, as `1 - p` would lose the upper one's digits."""
+
+    cdf: Callable[[float], float]
+    sf: Callable[[float], float]
+    ppf: Callable[[Floats], Floats]
+    isf: Callable[[Floats], Floats]
+
+
+def is_distribution(value: object) -> bool:
+    """Whether it is SciPy's, of the older kind or the newer."""
+    return hasattr(value, "ppf") or hasattr(value, "icdf")
+
+
+def described(place: str, given: object, parameters: Mapping[str, object]) -> Described:
+    """`given` is a name, with its `parameters`; or SciPy's object; or what this has returned."""
+    if isinstance(given, str):
+        return _named(place, given, dict(parameters))
+    if parameters:
+        raise InputError(
+            f"{place}.{next(iter(parameters))} is not a known key beside SciPy's object"
+        )
+    if isinstance(given, Mapping) and given.get("name") == TABLE:
+        return {"name": TABLE, "values": numbers(place, given.get("values", ())).tolist()}
+    if isinstance(given, Mapping):
+        return _named(place, str(given.get("name")), {k: given[k] for k in given if k != "name"})
+    if not is_distribution(given):
+        raise InputError(f'{place}.distribution is {given!r}; use a name, such as "normal"')
+    return _of_object(place, given)
+
+
+def quantiles(place: str, distribution: Described, low: float, high: float) -> Floats:
+    """At the normal `SCORES`, once it is truncated to `low` and `high`."""
+    cdf, sf, ppf, isf = _functions(distribution)
+    with np.errstate(all="ignore"):
+        below, above = cdf(low), sf(high)
+        mass = cdf(high) - below if below < above else sf(low) - above
+        lower, upper = below + mass * ndtr(SCORES), above + mass * ndtr(-SCORES)
+        values = np.where(lower < upper, ppf(lower), isf(upper))
+    if np.isnan(mass):
+        raise InputError(f"{place} has {distribution}, whose parameters SciPy does not allow")
+    if not mass > 0:
+        raise InputError(f"{place}'s distribution has no probability between {low} and {high}")
+    if not np.isfinite(values).all() or not np.ptp(values) > 0:
+        raise InputError(f"{place}'s distribution has no usable quantiles; give it a low and high")
+    return np.maximum.accumulate(np.clip(values, low, high))
+
+
+def _named(place: str, name: str, parameters: dict[str, object]) -> Described:
+    import scipy.stats  # Slow to import.
+
+    if name.lower() in OWN_NAMES:
+        name = OWN_NAMES[name.lower()]
+        parameters = _from_moments(place, name, parameters)
+    kind: Any = getattr(scipy.stats, name, None)
+    if isinstance(kind, scipy.stats.rv_discrete):
+        raise InputError(
+            f"{place}.distribution is {name!r}, which is discrete; use a continuous one"
+        )
+    if not isinstance(kind, scipy.stats.rv_continuous):
+        mend = suggestion(name, ["normal", "lognormal"])
+        raise InputError(f"{place}.distribution is {name!r}; {mend} Or use a name of scipy.stats")
+    shapes = (kind.shapes or "").replace(",", " ").split()
+    _check_keys(place, parameters, [*shapes, "loc", "scale"], shapes)
+    values = {"loc": 0.0, "scale": 1.0} | parameters
+    ordered = (*shapes, "loc", "scale")
+    return {"name": name} | {key: finite(f"{place}.{key}", values[key]) for key in ordered}
+
+
+def _from_moments(place: str, name: str, given: dict[str, object]) -> dict[str, object]:
+    """A log-normal's `mean` and `sd` are the input's own. `log_mean` and `log_sd` are its log's."""
+    of_log = name == "lognorm" and not given.keys().isdisjoint(("log_mean", "log_sd"))
+    first, second = keys = ["log_mean", "log_sd"] if of_log else ["mean", "sd"]
+    _check_keys(place, given, keys, keys)
+    check = positive if name == "lognorm" and not of_log else finite
+    mean, sd = check(f"{place}.{first}", given[first]), positive(f"{place}.{second}", given[second])
+    if name == "norm":
+        return {"loc": mean, "scale": sd}
+    if not of_log:
+        sd = math.sqrt(math.log1p((sd / mean) ** 2))
+        mean = math.log(mean) - sd**2 / 2
+    return {"s": _stored(sd), "scale": _stored(math.exp(min(mean, 700)))}
+
+
+def _check_keys(
+    place: str, given: Mapping[str, object], known: list[str], needed: list[str]
+) -> None:
+    for key in given:
+        if key not in known:
+            mend = suggestion(str(key), [*known, "low", "high"])
+            raise InputError(f"{place}.{key} is not a known key; {mend}")
+    for key in needed:
+        if key not in given:
+            raise InputError(f"{place}.{key} is missing; give {' and '.join(needed)}")
+
+
+def _of_object(place: str, given: Any) -> Described:
+    """One of SciPy's own is stored by its name, and any other by its quantiles."""
+    import scipy.stats
+
+    kind: Any = getattr(given, "dist", given)
+    name = str(getattr(kind, "name", ""))
+    if type(vars(scipy.stats).get(name)) == type(kind):  # noqa: E721  A subclass may differ.
+        keys = [*(kind.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        arguments = dict(zip(keys, getattr(given, "args", ()), strict=False))
+        return _named(place, name, arguments | getattr(given, "kwds", {}))
+    ppf, isf = (given.ppf, given.isf) if hasattr(given, "ppf") else (given.icdf, given.iccdf)
+    try:
+        values = np.where(SCORES < 0, ppf(ndtr(SCORES)), isf(ndtr(-SCORES)))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{place}'s distribution gives no quantiles: {error}") from None
+    if len(np.unique(values)) < len(SCORES) / 4:
+        raise InputError(f"{place}'s distribution is discrete; use a continuous one")
+    return {"name": TABLE, "values": list(map(_stored, values))}
+
+
+def _functions(distribution: Described) -> _Functions:
+    import scipy.stats
+
+    parameters = dict(distribution)
+    if (name := parameters.pop("name")) != TABLE:
+        frozen = getattr(scipy.stats, name)(**parameters)
+        return _Functions(cdf=frozen.cdf, sf=frozen.sf, ppf=frozen.ppf, isf=frozen.isf)
+    values = parameters["values"]
+    scores = np.linspace(-FURTHEST_SCORE, FURTHEST_SCORE, len(values))
+    score_of = partial(np.interp, xp=values, fp=scores, left=-np.inf, right=np.inf)
+    return _Functions(
+        cdf=lambda x: ndtr(score_of(x)),
+        sf=lambda x: ndtr(-score_of(x)),
+        ppf=lambda p: np.interp(ndtri(p), scores, values),
+        isf=lambda p: np.interp(-ndtri(p), scores, values),
+    )
+
+
+def _stored(value: float) -> float:
+    return float(f"{value:.{DIGITS}g}")
