@@ -21,6 +21,7 @@ from jesloo.gp.precision import dot
 GAP_WEIGHT = 10.0
 # Closer than this to a run of the same level, any reduction is discounted to nothing.
 NEAREST_RUN = 1e-3
+LEAST_LEFT = 1e-6  # Of a variance, after pending runs. Any less is rounding error.
 
 
 class Lookahead(NamedTuple):
@@ -85,19 +86,36 @@ def _unshared(ahead: Lookahead, points: Array, mean: Array, level: Array) -> Arr
 
 
 def log_integrated_reduction(
-    ahead: Lookahead, points: Float[Array, "m d"], level: Array, weights: Float[Array, " r"]
+    ahead: Lookahead,
+    points: Float[Array, "m d"],
+    level: Array,
+    weights: Float[Array, " r"],
+    of_deviation: bool = False,
 ) -> Float[Array, " m"]:
     """`log mean_r(weight_r cov(f_top(r), f_level(x))^2 / var(run of level at x))`.
 
-    Each term is what conditioning on that run takes from the variance at `r` (Cohn, 1996).
+    Each term is what conditioning on that run takes from the variance at `r` (Cohn, 1996). With
+    `of_deviation` it is `2 s` times what the run takes from the deviation `s`. That is the same for
+    a small reduction, and up to twice as much for one that settles the place.
     """
     prior, count = prior_at(ahead.model, points, level), len(ahead.whitener)
     whitened = dot(prior.covariance[:, :count], ahead.whitener.T)
     variance = variance_left(prior.variance, whitened, ahead.model.jitter)
     variance += _unshared(ahead, points, prior.mean, level)
     covariance = prior.covariance[:, count:] - dot(whitened, ahead.reference)
-    reduction = dot(covariance**2 / variance[:, None], weights / jnp.sum(weights))
+    removed = covariance**2 / variance[:, None]
+    if of_deviation:
+        removed *= _deviation_factor(ahead, removed)
+    reduction = dot(removed, weights / jnp.sum(weights))
     return _guarded(ahead, points, level, reduction, prior.variance) + jnp.log(jnp.mean(weights))
+
+
+def _deviation_factor(ahead: Lookahead, removed: Float[Array, "m r"]) -> Float[Array, "m r"]:
+    """`2 s (sqrt(v) - sqrt(v - removed)) / removed`, where `v` is left after the pending runs."""
+    now = ahead.variance[None, :]
+    coming = jnp.sum(jnp.where(ahead.runs.finished[:, None], 0, ahead.reference**2), axis=0)
+    left = jnp.maximum(now - coming[None, :], LEAST_LEFT * now)
+    return 2 * jnp.sqrt(now) / (jnp.sqrt(left) + jnp.sqrt(jnp.maximum(left - removed, 0)))
 
 
 def log_local_share(ahead: Lookahead, points: Float[Array, "m d"], level: Array) -> Array:

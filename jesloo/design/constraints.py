@@ -1,4 +1,4 @@
-"""What a pick must respect, whatever the strategy: integers, failures and costs that vary."""
+"""What a pick must respect, whatever the strategy: integers, failures, costs and a focus."""
 
 from typing import NamedTuple
 
@@ -35,6 +35,18 @@ class Grid(NamedTuple):
     high: Float[Array, " d"]
 
 
+class Focus(NamedTuple):
+    """Where a pick looks, in place of the whole cube. All of its points can be run."""
+
+    candidates: Float[Array, "m d"]
+    """The pick is one of these. The first few are spread over the whole domain."""
+    reference: Float[Array, "r d"]
+    """Where the error counts."""
+    weights: Float[Array, " r"]
+    importance: Float[Array, "channels r"] | None = None
+    """What a unit of each channel's variance counts for, if not what the outputs' weights say."""
+
+
 class Constraints(NamedTuple):
     """A part that is None costs nothing, to compile or to run."""
 
@@ -45,6 +57,9 @@ class Constraints(NamedTuple):
     """A pytree function from `(m, d)` points to `(levels, m)` costs of one run."""
     left: Float[Array, ""] | None = None
     """With `cost_function`: what is left of the budget."""
+    focus: Focus | None = None
+    barred: Bool[Array, "levels n"] | None = None
+    """Which of the design's points may not be run again."""
 
     def snap(self, points: Float[Array, "m d"]) -> Float[Array, "m d"]:
         """The nearest points that can be run. The gradient passes through, so a search can move."""

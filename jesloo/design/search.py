@@ -38,6 +38,13 @@ def lattice(count: int, shift: Float[Array, " d"]) -> Float[Array, "m d"]:
     return (jnp.asarray(points[:, :dimension], shift.dtype) + shift[None, :]) % 1
 
 
+def best_of(
+    criterion: Callable[[Float[Array, "m d"]], Float[Array, " m"]], points: Float[Array, "m d"]
+) -> tuple[Float[Array, " d"], Float[Array, ""]]:
+    """`maximise`, over these points alone."""
+    return _best(points, criterion(points))
+
+
 def maximise(
     criterion: Callable[[Float[Array, "m d"]], Float[Array, " m"]],
     shift: Float[Array, " d"],
@@ -61,6 +68,10 @@ def maximise(
     steps = jnp.asarray(gap * np.geomspace(1, search.shrinkage, search.iterations), shift.dtype)
     path: tuple[Array, Array] = jax.lax.scan(climb, (starts, optimiser.init(starts)), steps)[1]
     visited, values = path
-    values = jnp.where(jnp.isnan(values), -jnp.inf, values).ravel()
+    return _best(visited.reshape(-1, len(shift)), values.ravel())
+
+
+def _best(points: Float[Array, "m d"], values: Float[Array, " m"]) -> tuple[Array, Array]:
+    values = jnp.where(jnp.isnan(values), -jnp.inf, values)
     best = jnp.argmax(values)
-    return visited.reshape(-1, len(shift))[best], values[best]
+    return points[best], values[best]

@@ -9,6 +9,7 @@ from jesloo.checks import entries, whole
 from jesloo.design.esloo import ESLOO
 from jesloo.design.strategies import as_strategy
 from jesloo.design.strategy import AnyStrategy
+from jesloo.design.variance import IntegratedVariance, MaxVariance
 from jesloo.errors import InputError
 from jesloo.gp.data import MOST_ROWS
 from jesloo.gp.model import Kernels, Means, Model, Noises, Rho, make_model
@@ -34,6 +35,15 @@ class Settings:
     def cold_memory(self, model: Model, dimension: int) -> object:
         """The strategy's memory before its first fit."""
         return self.strategy.init(model, dimension, channel_count(self.outputs))
+
+    def check_can_aim(self) -> None:
+        """Raise unless the strategy sums a gain over reference points, which a goal moves."""
+        strategy = self.strategy
+        if not isinstance(strategy, IntegratedVariance) or isinstance(strategy, MaxVariance):
+            raise InputError(
+                f'the strategy "{strategy.name}" cannot follow a goal; use the default one. The'
+                " questions, such as probability, can be asked of any study"
+            )
 
     def initial_strategy(self) -> ESLOO:
         """The ES-LOO rule that chooses the upper levels' initial points."""

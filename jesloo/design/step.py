@@ -14,12 +14,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jesloo.design.batch import Batch, take
 from jesloo.design.constraints import Constraints
-from jesloo.design.search import maximise
+from jesloo.design.search import best_of, maximise
 from jesloo.design.strategy import Assessment, Memory, Strategy
 from jesloo.gp.data import Design
 from jesloo.gp.model import Model
 from jesloo.outputs.channels import Channels
 from jesloo.outputs.fitting import Fits, Fitted
+
+RANDOM_CANDIDATES = 128  # With a focus, a random point is one of its first so many.
 
 
 class Assessed(NamedTuple, Generic[Memory, Fitted, Assessment]):
@@ -100,9 +102,12 @@ def pick(
         value = criterion.score(row, points) + success
         return value - constraints.log_relative_cost(points, request.costs, always_paired)[level]
 
-    points, scores = jax.vmap(
-        lambda level, row: maximise(partial(score, level, row), shift, strategy.search)
-    )(jnp.arange(levels), criterion.levels)
+    def search(level: Array, row: object) -> tuple[Array, Array]:
+        if constraints.focus is not None:  # A climb could leave the region, or run to the tails.
+            return best_of(partial(score, level, row), constraints.focus.candidates)
+        return maximise(partial(score, level, row), shift, strategy.search)
+
+    points, scores = jax.vmap(search)(jnp.arange(levels), criterion.levels)
     points = constraints.snap(points)
     alone, with_partner = request.affordable
     is_open = (with_partner if always_paired else alone) & (request.batch.quota > 0)
@@ -117,13 +122,16 @@ def pick(
         return constraints.affords(points, levels, paired)[level]
 
     random = constraints.snap(shift[None])
+    if constraints.focus is not None:
+        random = constraints.focus.candidates[(shift[:1] * RANDOM_CANDIDATES).astype(jnp.int32)]
     x, repeats = jnp.where(explore & fits(random)[0], random[0], points[level]), jnp.int32(-1)
     if design.replicates is not None:
         sites, row = design.x[level], jax.tree.map(lambda part: part[level], criterion.levels)
         margins = criterion.prefers_repeat(level, x, sites, partial(score, level, row))
         usable = design.taken[level] & fits(sites) & ~explore
         usable &= jnp.all((sites >= 0) & (sites <= 1), axis=1)  # An existing run may lie outside.
-        usable &= True if constraints.failed is None else ~constraints.failed[level]
+        for unusable in (constraints.failed, constraints.barred):
+            usable &= True if unusable is None else ~unusable[level]
         best = jnp.argmax(jnp.where(usable, margins, -jnp.inf)).astype(jnp.int32)
         repeats = jnp.where(usable[best] & (margins[best] > 0), best, repeats)
         x = jnp.where(repeats < 0, x, sites[best])

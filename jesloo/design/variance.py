@@ -17,7 +17,7 @@ from jesloo.criteria.reduction import (
     look_ahead,
     partner_gain,
 )
-from jesloo.design.constraints import Constraints
+from jesloo.design.constraints import Constraints, Focus
 from jesloo.design.costs import spending
 from jesloo.design.search import Search, lattice
 from jesloo.design.strategy import Criterion, Score
@@ -71,6 +71,8 @@ class Prospect(NamedTuple):
     plain_weights: Float[Array, " r"]
     """The same without the strategy's own `weights`."""
     omissions: Omissions
+    aimed: Array | None
+    """It is None unless there is a goal, whose doubt goes as the deviation and not the variance."""
 
 
 @dataclass(frozen=True)
@@ -126,11 +128,12 @@ class IntegratedVariance:
         run of level `l` at `x`. With one channel and equal weights it is Cohn's (1996) criterion,
         per unit cost. A level's row is its index.
         """
-        # Moved anew at each pick, and not with the candidates, so that no point is favoured.
-        reference = constraints.snap(lattice(REFERENCE_POINTS, 7 * shift))
+        reference, shares = _reference(constraints, shift), None
+        if constraints.focus is not None:
+            fits, shares = _focused(fits, constraints.focus)
         several = len(fits.fitted) > 1
         prospect = partial(self._prospect, design, reference, shift, constraints, several)
-        prospects = over_channels(prospect, fits.steers, fits.emulators, fits.results)
+        prospects = over_channels(prospect, fits.steers, fits.emulators, fits.results, shares)
         levels, spent = jnp.arange(len(costs)), spending(design, costs)
         owed = (levels > 0) & (spent * (len(costs) - 1) < self.upper_share * jnp.sum(spent))
         precedence, gives = jnp.where(owed, PRECEDENCE, 0), fits.results.gives
@@ -196,7 +199,8 @@ class IntegratedVariance:
 
     def worth(self, prospect: Prospect, points: Array, level: Array) -> Array:
         """The log of what a run of a level at each point would remove, in the user's units."""
-        return log_integrated_reduction(prospect.ahead, points, level, prospect.weights)
+        arguments = (prospect.ahead, points, level, prospect.weights)
+        return log_integrated_reduction(*arguments, of_deviation=prospect.aimed is not None)
 
     def _prospect(
         self,
@@ -207,11 +211,12 @@ class IntegratedVariance:
         several: bool,
         emulator: Ensemble,
         results: Results,
+        shares: Float[Array, " r"] | None,
     ) -> Prospect:
         # One of the models says what share of the variance a run would remove. They take turns.
         chosen = emulator.drawn((DIGIT_SHIFT * shift[0]) % 1)
         model = jax.tree.map(lambda part: part[chosen], emulator.models)
-        own, top = results.on(design), len(design.y) - 1
+        own, top, focus = results.on(design), len(design.y) - 1, constraints.focus
         runs = pool(own)
         # No result is to come from a level that never gives this output.
         runs = runs._replace(taken=runs.finished | (runs.taken & results.gives[runs.level]))
@@ -221,12 +226,15 @@ class IntegratedVariance:
         log_success = constraints.log_success(design, reference, top, WIDE_MARGIN)
         edge = jnp.exp(SOFT_EDGE * (log_success + omissions.log_given(reference, top)))
         in_user_units = emulator.predict(reference)[1] / ahead.variance
+        if shares is not None:
+            in_user_units *= shares
         return Prospect(
             emulator=emulator,
             ahead=ahead,
             weights=self.weights(emulator, reference) * edge * in_user_units,
             plain_weights=edge * in_user_units,
             omissions=omissions,
+            aimed=None if focus is None or focus.importance is None else jnp.ones((), bool),
         )
 
 
@@ -239,6 +247,25 @@ class MaxVariance(IntegratedVariance):
     def worth(self, prospect: Prospect, points: Array, level: Array) -> Array:
         variance = prospect.emulator.predict(points)[1]
         return log_local_share(prospect.ahead, points, level) + jnp.log(variance)
+
+
+def _reference(constraints: Constraints, shift: Array) -> Float[Array, "r d"]:
+    if constraints.focus is not None:
+        return constraints.focus.reference
+    # Moved anew at each pick, and not with the candidates, so that no point is favoured.
+    return constraints.snap(lattice(REFERENCE_POINTS, 7 * shift))
+
+
+def _focused(fits: Fits[Ensemble], focus: Focus) -> tuple[Fits[Ensemble], Array]:
+    """Each channel's importance as a whole, and its factors at the reference points, of mean 1."""
+    shares = jnp.repeat(focus.weights[None], len(fits.fitted), axis=0)
+    if focus.importance is None:
+        return fits, shares
+    shares *= focus.importance
+    means = jnp.mean(shares, axis=1)
+    logs = jnp.where(fits.fitted & (means > 0), jnp.log(means), -jnp.inf)
+    shares /= jnp.where(means > 0, means, 1)[:, None]
+    return fits._replace(log_importance=logs - jnp.max(logs)), shares
 
 
 def _log_sum(logs: Float[Array, "channels m"]) -> Float[Array, " m"]:

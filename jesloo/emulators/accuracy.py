@@ -34,9 +34,10 @@ class Accuracy(NamedTuple):
 
 
 @jax.jit
-def estimated_accuracy(emulator: UnitEmulator) -> Accuracy:
+def estimated_accuracy(emulator: UnitEmulator, points: Array | None = None) -> Accuracy:
     """The posterior variance, corrected at each place by the LOO errors there.
 
+    It is taken over the `points`, or else over the whole cube.
     With `w = LOO_WEIGHT` and `n` top-level results, the error is
 
         sqrt(mean(variance understatement)^(1 - w) loo^w) (1 + (FEW_RESIDUALS / (n - MATCHED))^2)
@@ -46,7 +47,8 @@ def estimated_accuracy(emulator: UnitEmulator) -> Accuracy:
     matches the equal ones and `rho` the other, so their LOO errors test nothing.
     """
     residuals = emulator.residuals()
-    points = jnp.asarray(kronecker(POINTS, residuals.x.shape[2]), residuals.x.dtype)
+    if points is None:
+        points = jnp.asarray(kronecker(POINTS, residuals.x.shape[2]), residuals.x.dtype)
     mean, variance = emulator.predict(points)
     corrected = jnp.mean(variance * understatement(residuals, emulator.rho, points))
     loo = jnp.sum(error_parts(residuals, emulator.rho))

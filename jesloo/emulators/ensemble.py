@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import log_ndtr, ndtr, ndtri
 from jaxtyping import Array, Bool, Float
 
 from jesloo.emulators.cokriging import Cokriging
@@ -16,6 +16,7 @@ from jesloo.gp.precision import dot
 from jesloo.gp.process import LeaveOneOut, draw
 
 BISECTIONS = 50
+FAR = 1e3  # On a modelled scale, where the runs lie from 0 to 1.
 
 
 class Ensemble(NamedTuple):
@@ -77,6 +78,19 @@ class Ensemble(NamedTuple):
 
         ends = (jnp.min(each, axis=0), jnp.max(each, axis=0))
         return jax.lax.fori_loop(0, BISECTIONS, halve, ends)[0]
+
+    def log_sides(
+        self, points: Float[Array, "m d"], value: Array, caution: float = 1.0
+    ) -> Float[Array, "2 m"]:
+        """The logs of `sum share_k Phi(+-(t_k(value) - m_k) / (caution s_k))`."""
+        means, variances = self._modelled(Cokriging.predict, points, -1)
+        scales = self.models.units.scale
+        t = jax.vmap(lambda scale: scale.modelled(value))(scales)
+        # A value past the end of a model's scale has all of that model on one side.
+        t = jnp.where(jnp.isfinite(t), t, jnp.where(value > scales.low, FAR, -FAR))
+        scores = (t[:, None] - means) / (caution * jnp.sqrt(variances))
+        logs = log_ndtr(jnp.stack([scores, -scores]))
+        return jax.nn.logsumexp(logs + jnp.log(self.shares)[None, :, None], axis=1)
 
     @partial(jax.jit, static_argnums=4)
     def sample(

@@ -35,6 +35,14 @@ class UnitEmulator(Protocol):
     ) -> Array:
         """A level's quantiles, with a row for each probability."""
 
+    def log_sides(
+        self, points: Float[Array, "m d"], value: Array, caution: float = 1.0
+    ) -> Float[Array, "2 m"]:
+        """The logs of the chances that the top level is below a value, and above it.
+
+        `caution` is a factor on the deviations.
+        """
+
     def sample(
         self,
         points: Float[Array, "m d"],

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
+from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Array, Float
 
 from jesloo.emulators.residuals import Residuals, top_level_loo
@@ -72,6 +72,14 @@ class MultiLevel(NamedTuple):
         """Those of a normal distribution."""
         mean, variance = self.predict(points, level)
         return mean[None, :] + jnp.outer(ndtri(probabilities), jnp.sqrt(variance))
+
+    def log_sides(
+        self, points: Float[Array, "m d"], value: Array, caution: float = 1.0
+    ) -> Float[Array, "2 m"]:
+        """Those of a normal distribution."""
+        mean, variance = self.predict(points)
+        score = (value - mean) / (caution * jnp.sqrt(variance))
+        return log_ndtr(jnp.stack([score, -score]))
 
     @partial(jax.jit, static_argnums=4)
     def sample(

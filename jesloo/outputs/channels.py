@@ -67,6 +67,8 @@ class Channels(NamedTuple):
     """As in `Basis`, and 1 for each output's first channel. It is None if all are numbers."""
     leeway: Float[Array, "channels levels"] | None = None
     """As in `Model`. Likewise."""
+    probes: Float[Array, "m d"] | None = None
+    """Where a channel's range and error are taken, if not over the whole cube."""
 
 
 Bases = tuple[Basis | None, ...]

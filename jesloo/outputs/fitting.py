@@ -68,14 +68,16 @@ def fit_channels(
     design, results, count = channels.design, channels.results, len(channels.output)
     # The highest level with results, which is not the last while an initial design is chosen.
     top = len(design.y) - 1 - jnp.argmax(jnp.any(design.finished, axis=1)[::-1])
-    given = results.gives[:, top]
+    given, points = results.gives[:, top], channels.probes
+    if points is None:
+        points = jnp.asarray(kronecker(PROBES, design.x.shape[2]), design.x.dtype)
 
     def fit(
         results: Results, leeway: Array | None, memory: Memory
     ) -> tuple[Fitted, Memory, _Probe | None]:
         own = replace(_from_first_level(model, results), leeway=leeway)
         emulator, memory = refit(own, results.on(design), memory)
-        return emulator, memory, _probe(emulator, results, top, design) if count > 1 else None
+        return emulator, memory, _probe(emulator, results, top, points) if count > 1 else None
 
     fit = jax.jit(fit)  # So that it is traced once.
     shapes = jax.eval_shape(fit, *channel((results, channels.leeway, memory), 0))
@@ -113,11 +115,9 @@ def _from_first_level(model: Model, results: Results) -> Model:
     return replace(model, rho=rho, estimate_rho=estimate)
 
 
-def _probe(emulator: UnitEmulator, results: Results, top: Array, design: Design) -> _Probe:
+def _probe(emulator: UnitEmulator, results: Results, top: Array, points: Array) -> _Probe:
     """While the top level's results are all equal, the range is that of every level's."""
-    mean, variance = emulator.predict(
-        jnp.asarray(kronecker(PROBES, design.x.shape[2]), design.x.dtype)
-    )
+    mean, variance = emulator.predict(points)
     y, finished = results.y, ~jnp.isnan(results.y)
     rounding = ROUNDINGS * jnp.finfo(y.dtype).eps * jnp.nanmax(jnp.abs(y))
     own, everywhere = value_range(y[top], finished[top]), value_range(y, finished)
