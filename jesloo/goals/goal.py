@@ -1,0 +1,46 @@
+"""What a goal is."""
+
+from typing import Any, ClassVar, Protocol, runtime_checkable
+
+from jaxtyping import Array, Float
+
+from jesloo.outputs.array_emulator import OutputEmulator
+from jesloo.outputs.declared import Outputs
+
+Emulators = tuple[OutputEmulator, ...]
+"""Those of an aim's outputs, in its order."""
+
+
+class Interest(Protocol):
+    """A pytree that says which places matter, given the emulators of some outputs."""
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        """Their indices. They are static."""
+
+    def log_interest(self, emulators: Emulators, points: Float[Array, "m d"]) -> Float[Array, " m"]:
+        """The log of a factor on the inputs' density, of at most 1."""
+
+
+class Aim(Interest, Protocol):
+    """A goal as the core sees it."""
+
+    def importance(
+        self, emulators: Emulators, points: Float[Array, "r d"]
+    ) -> tuple[Float[Array, "channels r"], ...]:
+        """For each of its outputs: what a unit of each channel's variance counts for there."""
+
+
+@runtime_checkable
+class Goal(Protocol):
+    """A user's question, as a frozen value."""
+
+    kind: ClassVar[str]
+    starts_wide: ClassVar[bool]
+    """Whether the initial design should reach into the tails."""
+
+    def aim(self, outputs: Outputs) -> Aim:
+        """It raises unless it fits a study with these outputs."""
+
+    def description(self) -> dict[str, Any]:
+        """Its keyword arguments, as JSON."""

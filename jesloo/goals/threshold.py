@@ -1,0 +1,92 @@
+"""The goal of knowing on which side of a value the output lies."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any, ClassVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jesloo.arrays import on_host
+from jesloo.checks import finite
+from jesloo.emulators.interface import UnitEmulator
+from jesloo.errors import InputError
+from jesloo.goals.goal import Emulators
+from jesloo.outputs.declared import Outputs, output_index
+
+# To estimate a probability, samples go wherever deviations this many times the emulator's would
+# allow the event.
+WIDE = 2.0
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """Spend the budget where it is in doubt on which side of a value the top level's output lies.
+
+    Attributes:
+        value: The threshold, in the output's units.
+        output: Which number, if there are several outputs.
+        side: `"below"` or `"above"`: the event whose probability the report gives and `accuracy`
+            stops on. By default it is the rarer one. It has no effect on the runs.
+    """
+
+    kind: ClassVar[str] = "threshold"
+    starts_wide: ClassVar[bool] = True
+
+    value: float
+    output: str | None = None
+    side: str | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "value", finite("the threshold", self.value))
+        if self.side not in (None, "below", "above"):
+            raise InputError(f'side is {self.side!r}; use "below" or "above"')
+
+    def aim(self, outputs: Outputs) -> "Edge":
+        index = number_index(outputs, self.output)
+        return Edge(value=on_host(np.float64(self.value)), outputs=(index,))
+
+    def description(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def number_index(outputs: Outputs, name: str | None) -> int:
+    """The position of the output that a threshold is on."""
+    if (output := outputs[index := output_index(outputs, name)]).shape:
+        raise InputError(
+            f"{output.name} is an array, and a threshold is on a number; have the simulator give"
+            " the element, or the maximum, as an output of its own"
+        )
+    return index
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Edge:
+    """The gain is `integral p(x) P(wrong side at x) (1 - sd after the run / sd now) dx`.
+
+    Near the edge the misclassified mass goes as the deviation, so that is about what a run removes.
+    """
+
+    value: Float[Array, ""]
+    outputs: tuple[int, ...] = field(metadata={"static": True})
+
+    def log_interest(self, emulators: Emulators, points: Float[Array, "m d"]) -> Float[Array, " m"]:
+        return jnp.min(cast(UnitEmulator, emulators[0]).log_sides(points, self.value), axis=0)
+
+    def importance(self, emulators: Emulators, points: Float[Array, "r d"]) -> tuple[Array, ...]:
+        return (1 / emulators[0].predict(points)[1][None],)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Side:
+    """Wherever the output may be on one side: 0 for below the value, and 1 for above."""
+
+    value: Float[Array, ""]
+    side: Array
+    outputs: tuple[int, ...] = field(metadata={"static": True})
+
+    def log_interest(self, emulators: Emulators, points: Float[Array, "m d"]) -> Float[Array, " m"]:
+        return cast(UnitEmulator, emulators[0]).log_sides(points, self.value, WIDE)[self.side]
