@@ -30,10 +30,14 @@ class Emulators:
         bases: Bases,
         runs: list[Run],
         dimension: int,
+        typical: NDArray[np.floating] | None,
     ) -> None:
-        """`runs` are those that the bases were fitted to, in order."""
-        self.outputs, self.fits, self.runs = outputs, fits, runs
-        self._bases, self._dimension = bases, dimension
+        """`runs` are those that the bases were fitted to, in order.
+
+        Errors are taken over the `typical` points, or with None, over the whole cube.
+        """
+        self.outputs, self.fits, self.bases, self.runs = outputs, fits, bases, runs
+        self._dimension, self._typical = dimension, typical
         self._made: dict[int, OutputEmulator] = {}
 
     def of(self, output: int, level: int = -1) -> OutputEmulator:
@@ -47,10 +51,10 @@ class Emulators:
                 )
         if output not in self._made:
             own = channels_of(self.outputs, output)
-            if self._bases[output] is None:  # Numbers share one compiled program.
+            if self.bases[output] is None:  # Numbers share one compiled program.
                 self._made[output] = _channel(self.fits.emulators, own.start)
             else:
-                arguments = (self.fits, self._bases, self._dimension)
+                arguments = (self.fits, self.bases, self._dimension)
                 self._made[output] = output_emulator(self.outputs, output, *arguments)
         return self._made[output]
 
@@ -76,7 +80,8 @@ class Emulators:
 
         Its squared range is the sum of theirs. It is infinite without evidence.
         """
-        found = jax.device_get(list(map(estimated_accuracy, self.channels(output).values())))
+        channels = self.channels(output).values()
+        found = jax.device_get([estimated_accuracy(each, self._typical) for each in channels])
         if not any(accuracy.has_evidence for accuracy in found):
             return np.inf
         errors = [float(accuracy.error) for accuracy in found]

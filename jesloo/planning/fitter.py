@@ -6,18 +6,25 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import NDArray
 
 from jesloo.arrays import on_host
 from jesloo.compute import computing
 from jesloo.design import step
+from jesloo.design.constraints import Focus
 from jesloo.design.settings import Settings
+from jesloo.emulators.accuracy import POINTS
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.errors import InputError
+from jesloo.goals.domain import typical_points
+from jesloo.goals.focusing import focus_number
 from jesloo.gp.data import Design
 from jesloo.gp.model import TRANSFORMS, Model
 from jesloo.outputs.array_emulator import OutputEmulator
 from jesloo.outputs.channels import channels_from
+from jesloo.outputs.fitting import PROBES
 from jesloo.planning.emulators import Emulators
+from jesloo.planning.focus import focus_of
 from jesloo.planning.padding import design_of, run_table_of
 from jesloo.planning.warm import warm_start
 from jesloo.records.store import Store
@@ -42,6 +49,7 @@ class Fitter:
         self._at_least = at_least
         self._fit: _Fit | None = None
         self._assessed: step.Assessed[object, UnitEmulator, object] | None = None
+        self._focus: tuple[object, Focus] | None = None
 
     def over(self, store: Store, at_least: int) -> "Fitter":
         """The same settings, for other runs."""
@@ -54,6 +62,10 @@ class Fitter:
         if model.noise is None and any(self._ledger.noisy):
             return replace(model, noise=on_host(np.zeros(self._ledger.levels, np.int32)))
         return model
+
+    @property
+    def has_region(self) -> bool:
+        return self._ledger.region is not None
 
     def computing(self) -> AbstractContextManager[None]:
         """The settings under which to call the core."""
@@ -106,6 +118,22 @@ class Fitter:
             self._assessed = step.Assessed(fits=fits, assessment=assessment, memory=memory)
         return self._assessed
 
+    def focus(self, design: Design) -> Focus | None:
+        """Where the picks from the ledger's `design` look. A batch shares it."""
+        if self._store.is_plain and self._ledger.goal is None:
+            return None
+        emulators = self._fitted(design).emulators
+        terms = (self._ledger.revision, self._ledger.goal, *map(int, focus_number(design)))
+        if self._focus is None or self._focus[0] != terms:
+            self._focus = (terms, focus_of(self._store, design, emulators))
+        return self._focus[1]
+
+    def typical_points(self, count: int, dtype: str = "float64") -> NDArray[np.floating] | None:
+        """Points of the unit cube that follow the inputs; None if those fill it evenly."""
+        if self._store.is_plain:
+            return None
+        return typical_points(self._store.domain, count).astype(dtype)
+
     def fit_afresh(self, model: Model, dtype: str = "float64") -> Emulators:
         """The emulators under another model or precision, from a cold start. Nothing is kept."""
         return self._fit_from(model, self.design(), self._cold_memory(), dtype)[0]
@@ -131,8 +159,11 @@ class Fitter:
             )
         channels, bases = jax.block_until_ready(channels_from(self.outputs, design, table))
         del table  # It may hold large fields, whose memory the fit can use.
+        typical = self.typical_points(POINTS, dtype)
+        if len(channels.output) > 1 and (probes := self.typical_points(PROBES, dtype)) is not None:
+            channels = channels._replace(probes=on_host(probes))
         fits, memory = self._strategy.fit(model, channels, memory)
-        return Emulators(self.outputs, fits, bases, runs, self.space.dimension), memory
+        return Emulators(self.outputs, fits, bases, runs, self.space.dimension, typical), memory
 
     def _cold_memory(self) -> object:
         return self._settings.cold_memory(self.model, self.space.dimension)

@@ -15,10 +15,12 @@ from jesloo.design.constraints import Constraints
 from jesloo.design.initial import initial_request, latin_hypercube, level_below, runs_below
 from jesloo.design.settings import Settings
 from jesloo.errors import InputError
+from jesloo.goals.domain import initial_points
 from jesloo.gp.data import Design
 from jesloo.gp.sequence import kronecker
 from jesloo.outputs.channels import channels_from
 from jesloo.planning.fitter import Fitter
+from jesloo.planning.focus import focus_of
 from jesloo.planning.limits import Limits
 from jesloo.planning.padding import design_of, failures_of, row_keys, run_table_of
 from jesloo.records.runs import Run, exact
@@ -34,7 +36,7 @@ class InitialDesign:
 
     def __init__(self, store: Store, settings: Settings, fitter: Fitter) -> None:
         self._ledger, self._space, self._cost_model = store.ledger, store.space, store.cost_model
-        self._settings, self._fitter = settings, fitter
+        self._store, self._settings, self._fitter = store, settings, fitter
         self._key = key_of(store.seed)
 
     def missing(self) -> list[int]:
@@ -98,7 +100,8 @@ class InitialDesign:
         waiting = self._ledger.levels > 1 and self._ledger.has_results(0)
         if not waiting or design.size[0] >= 2 * self._settings.initial[0]:
             return None
-        candidates = kronecker(GAP_CANDIDATES, self._space.dimension)
+        if (candidates := self._fitter.typical_points(GAP_CANDIDATES)) is None:
+            candidates = kronecker(GAP_CANDIDATES, self._space.dimension)
         gaps = cdist(candidates, design.x[design.taken]).min(axis=1)
         return candidates[gaps.argmax()]
 
@@ -133,7 +136,11 @@ class InitialDesign:
     def _hypercube(self, level: int, missing: int) -> Iterator[NDArray[np.floating]]:
         """The level's Latin hypercube, less the points that are nearest to those it already has."""
         shape = (self._settings.initial[level], self._space.dimension)
-        points = np.asarray(latin_hypercube(self._key, level, *shape), np.float64)
+        hypercube, store = latin_hypercube(self._key, level, *shape), self._store
+        if not store.is_plain:
+            is_wide = store.goal is not None and store.goal.starts_wide
+            hypercube = initial_points(store.domain, hypercube, is_wide, store.region is not None)
+        points = np.asarray(hypercube, np.float64)
         free = np.ones(len(points), bool)
         for taken in self._ledger.inside(level):
             free[np.where(free, np.sum((points - taken) ** 2, axis=1), np.inf).argmin()] = False
@@ -158,7 +165,9 @@ class InitialDesign:
             request = initial_request(self._key, level, number, on_host(costs))
             request = request._replace(
                 constraints=Constraints(
-                    grid=self._space.grid(), failed=None if failed is None else on_host(failed)
+                    grid=self._space.grid(),
+                    failed=None if failed is None else on_host(failed),
+                    focus=None if self._store.is_plain else focus_of(self._store, alone, None),
                 )
             )
             yield np.asarray(step.pick(strategy, assessment, alone, request).x)

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from jesloo.design import step
 from jesloo.design.batch import Batch
 from jesloo.design.settings import Settings
+from jesloo.errors import InputError
+from jesloo.goals.domain import unit_on_host
 from jesloo.planning.fitter import Fitter
 from jesloo.planning.initial import FEWEST_RESULTS, InitialDesign
 from jesloo.planning.limits import Limits
@@ -89,8 +91,8 @@ class Planner:
         x = space.from_unit(proposal.unit)
         if proposal.repeats >= 0:
             x = ledger.run(ledger.ids[level][row_keys(ledger, level)[proposal.repeats]][0]).x
-        elif not (proposal.step and ledger.noisy[level]):
-            x = space.nearest_free(x, ledger.ids[level])
+        else:
+            x = self._free_point(x, level, may_repeat=bool(proposal.step and ledger.noisy[level]))
         levels = range(max(level - proposal.paired, 0), level + 1)
         known = (at for at in levels if ledger.at(at, space.key(x), "pending", "finished"))
         needed = sorted({*levels} - {at for at in known if not ledger.noisy[at]})
@@ -107,6 +109,30 @@ class Planner:
             event="ask", step=proposal.step, level=level + 1, x=space.named(x), runs=runs
         )
 
+    def _free_point(
+        self, x: NDArray[np.float64], level: int, may_repeat: bool
+    ) -> NDArray[np.float64]:
+        """`x`, or the nearest point that the level lacks and the region allows."""
+        space, region = self._store.space, self._store.region
+        taken = {} if may_repeat else self._ledger.ids[level]
+
+        def is_free(point: NDArray[np.float64]) -> bool:
+            return space.key(point) not in taken and (region is None or region.allows(point))
+
+        if region is None:
+            return x if (found := space.nearest_free(x, is_free)) is None else found
+        if is_free(x):
+            return x
+        sampled = unit_on_host(region.domain, region.sample.inside)
+        nearest = sampled[np.argsort(np.sum((sampled - space.to_unit(x)) ** 2, axis=1))]
+        found = next(filter(is_free, space.from_unit(nearest)), None)
+        if (found := space.nearest_free(x, is_free) if found is None else found) is None:
+            raise InputError(
+                f"level {level + 1} has a run at every point that is known to be feasible; repeat"
+                " the call to Study with its function, or jesloo run"
+            )
+        return found
+
     def _next_step(self, batch: Batch, limits: Limits, eager: bool) -> Proposal | None:
         ledger, strategy = self._ledger, self._settings.strategy
         ready = self._initial_design.is_ready()
@@ -121,7 +147,8 @@ class Planner:
             return None if gap is None else Proposal(level=0, unit=gap, step=ledger.steps + 1)
 
         assessed = self._fitter.assessed(design)
-        request = request_of(self._store, self._settings, design, batch, limits)
+        focus = self._fitter.focus(design)
+        request = request_of(self._store, self._settings, design, focus, batch, limits)
         choice = jax.device_get(step.pick(strategy, assessed.assessment, design, request))
         if not choice.valid:
             return None

@@ -7,10 +7,11 @@ from jesloo.arrays import on_host
 from jesloo.compute import key_of
 from jesloo.design import step
 from jesloo.design.batch import Batch
-from jesloo.design.constraints import Constraints
+from jesloo.design.constraints import Constraints, Focus
 from jesloo.design.costs import point_costs
 from jesloo.design.settings import Settings
 from jesloo.gp.data import Design
+from jesloo.planning.focus import barred_of
 from jesloo.planning.limits import Limits
 from jesloo.planning.padding import failures_of
 from jesloo.records.runs import exact
@@ -20,7 +21,12 @@ ROUNDING = 1e-12  # A constant cost that passes through a log must still fit the
 
 
 def request_of(
-    store: Store, settings: Settings, design: Design, batch: Batch, limits: Limits
+    store: Store,
+    settings: Settings,
+    design: Design,
+    focus: Focus | None,
+    batch: Batch,
+    limits: Limits,
 ) -> step.Request:
     """`design` is that of the store's runs."""
     ledger, cost_model = store.ledger, store.cost_model
@@ -38,6 +44,8 @@ def request_of(
             failed=None if failed is None else on_host(failed),
             cost_function=cost_function,
             left=None if cost_function is None else on_host(left),
+            focus=focus,
+            barred=barred_of(store, design),
         ),
     )
 

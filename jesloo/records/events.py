@@ -97,6 +97,22 @@ class WithdrawEvent(TypedDict):
     id: int
 
 
+class GoalEvent(TypedDict):
+    """The user's question from here on, or None."""
+
+    event: Literal["goal"]
+    goal: dict[str, object] | None
+
+
+class RegionEvent(TypedDict):
+    """The feasible region from here on, as points on each side of its edge."""
+
+    event: Literal["region"]
+    sample: dict[str, Written]
+    size: int | None
+    """How many points of an integer grid it holds, if they were counted."""
+
+
 class UpgradeEvent(TypedDict):
     """The lines after this one are of a later format than the first line gives."""
 
@@ -122,6 +138,8 @@ Event = (
     | AddEvent
     | CancelEvent
     | WithdrawEvent
+    | GoalEvent
+    | RegionEvent
     | UpgradeEvent
     | FitEvent
 )

@@ -10,7 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jesloo.outputs.declared import Outputs, is_one_number
-from jesloo.records.events import AddEvent, AskedRun, Event, FitEvent, RereadEvent, ResultEvent
+from jesloo.records.events import (
+    AddEvent,
+    AskedRun,
+    Event,
+    FitEvent,
+    RegionEvent,
+    RereadEvent,
+    ResultEvent,
+)
 from jesloo.records.runs import Run, exact
 from jesloo.records.space import Space
 from jesloo.records.values import NOTHING, joined
@@ -38,6 +46,8 @@ class Ledger:
         self.steps = 0
         self.budget: float | None = None  # A config's limits, for commands that are given none.
         self.most_steps: int | None = None
+        self.goal: dict[str, object] | None = None
+        self.region: RegionEvent | None = None
         self.revision = 0  # Changes whenever the emulator's data do.
         self.fits: list[FitEvent] = []  # The last two, which hold the warm starts.
         # By level, then by a point's key: its place on the unit cube, and its runs.
@@ -70,6 +80,11 @@ class Ledger:
                 self._settle(event)
             case "fit":
                 self.fits = [*self.fits[-1:], event]
+            case "goal":
+                self.goal = event["goal"]
+            case "region":
+                self.region = event
+                self.revision += 1  # Outputs are weighed over the region.
             case "limits":
                 self.budget, self.most_steps = event["budget"], event["steps"]
             case unknown:
@@ -102,8 +117,8 @@ class Ledger:
 
     def unused(self, level: int) -> float:
         """How many points within the bounds have no run on the level. It may be infinite."""
-        ids = self.ids[level]
-        return self.space.size - len(ids) + sum(key in ids for key in self.outside)
+        ids, size = self.ids[level], (self.region and self.region["size"]) or self.space.size
+        return size - len(ids) + sum(key in ids for key in self.outside)
 
     def count_inside(self, level: int) -> int:
         """`len(inside(level))`, without a pass over every point."""

@@ -11,8 +11,14 @@ from typing import Literal
 from uuid import uuid4
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jesloo.errors import InputError, shown
+from jesloo.goals.distributions import Floats
+from jesloo.goals.domain import Domain
+from jesloo.goals.goal import Goal
+from jesloo.goals.kinds import goal_description, goal_of
+from jesloo.goals.region import Probed
 from jesloo.outputs.declared import outputs_of
 from jesloo.records.cost_functions import Cost
 from jesloo.records.costs import CostModel
@@ -20,18 +26,21 @@ from jesloo.records.description import Description, completed, differences
 from jesloo.records.events import (
     CancelEvent,
     Event,
+    GoalEvent,
     LimitsEvent,
+    RegionEvent,
     StudyEvent,
     UpgradeEvent,
     WithdrawEvent,
 )
 from jesloo.records.journal import Journal, MemoryJournal
 from jesloo.records.ledger import Ledger
+from jesloo.records.region import Feasible, Region
 from jesloo.records.results import Result, asked_run, ending_of, events_of
 from jesloo.records.returned import Returned
 from jesloo.records.runs import Run
 from jesloo.records.space import Space
-from jesloo.records.values import written
+from jesloo.records.values import Values, Written, written
 
 logger = logging.getLogger("jesloo")
 
@@ -39,6 +48,7 @@ FORMAT = 2
 MOST_RUNS = 1_000_000
 TOKEN_LENGTH = 16
 ARRAYS = "arrays"
+SIDES = ("inside", "outside")
 VALUES: tuple[Literal["outputs", "rejected"], ...] = ("outputs", "rejected")
 
 Folder = str | PathLike[str]
@@ -61,6 +71,8 @@ class Store:
         self._arrays = arrays if self.folder is None else self.folder / ARRAYS
         self._journal, self._costs = journal, costs
         self._started = False
+        self._feasible: Feasible | None = None
+        self._region: tuple[RegionEvent, Region] | None = None
         self.sync()
 
     @classmethod
@@ -118,6 +130,8 @@ class Store:
         journal.append([head])
         copy = Store(journal, self._costs, self._arrays)
         for event in events:
+            if event["event"] == "region":  # The function is that of the last one alone.
+                copy._feasible = self._feasible if event == self.ledger.region else None
             yield copy, event
             journal.append([event])
             copy.sync()
@@ -202,6 +216,56 @@ class Store:
         identity = (self._id, run.id, run.level, run.x.tolist(), self.ledger.withdrawals[run.id])
         return hashlib.sha256(repr(identity).encode()).hexdigest()[:TOKEN_LENGTH]
 
+    @property
+    def goal(self) -> Goal | None:
+        return goal_of(self.ledger.goal)
+
+    @property
+    def region(self) -> Region | None:
+        """With the user's function, if this process has been given it."""
+        if (event := self.ledger.region) is None:
+            return None
+        if self._region is None or self._region[0] is not event:
+            stored: Values[Floats] = Values(event["sample"], self._arrays)
+            inside, outside = (stored[side].reshape(-1, self.space.dimension) for side in SIDES)
+            self._region = (event, Region(self.space, Probed(inside, outside), self._feasible))
+        return self._region[1]
+
+    @property
+    def domain(self) -> Domain:
+        return self.space.domain if self.region is None else self.region.domain
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the inputs are uniform over their whole box."""
+        return not self.space.has_distributions and self.ledger.region is None
+
+    def is_feasible(self, points: Floats) -> NDArray[np.bool_]:
+        """For `(m, d)` points in the user's units."""
+        if (region := self.region) is None:
+            return np.ones(len(points), bool)
+        return region.holds(points)
+
+    def set_goal(self, goal: Goal | None) -> None:
+        """It raises unless the goal fits the outputs."""
+        if goal is not None:
+            goal.aim(self.outputs)
+        with self.writing() as events:
+            if (described := goal_description(goal)) != self.ledger.goal:
+                events += [*self._upgrade(), GoalEvent(event="goal", goal=described)]
+
+    def set_region(self, region: Region) -> None:
+        """Use its function. If that is not what the stored sample is of, store its own."""
+        self._feasible, self._region = region.function, None
+        with self.writing() as events:
+            known = self.region
+            if known is None or not all(map(_is_same, known.sample, region.sample)):
+                sample: dict[str, Written] = dict(zip(SIDES, region.sample, strict=True))
+                if self.folder is not None:
+                    (sample,) = written([sample], self.folder / ARRAYS)
+                event = RegionEvent(event="region", sample=sample, size=region.grid_size())
+                events += [*self._upgrade(), event]
+
     def set_limits(self, budget: float | None, steps: int | None) -> None:
         """Keep a config's limits, for the commands that are given no config."""
         with self.writing() as events:
@@ -257,6 +321,10 @@ class Store:
         self.ledger: Ledger = Ledger(self.space, self.outputs, noisy, self._arrays)
         self.cost_model = CostModel(self.ledger, levels, self._costs)
         self._started = True
+
+
+def _is_same(stored: Floats, found: Floats) -> bool:
+    return stored.shape == found.shape and np.allclose(stored, found)
 
 
 def _folder(path: object) -> Path:
