@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from jesloo.arrays import as_array
 from jesloo.campaigns import rounds
+from jesloo.campaigns.scope import scope_of
 from jesloo.campaigns.simulating import Traceable, nrmse_at
 from jesloo.checks import entries, level_costs, positive, refuse_budget, takes, whole
 from jesloo.design.batch import BatchMode, open_batch
@@ -22,6 +23,7 @@ from jesloo.design.settings import Settings, make_settings
 from jesloo.design.strategies import DEFAULT_STRATEGY
 from jesloo.design.strategy import AnyStrategy
 from jesloo.errors import InputError
+from jesloo.goals.goal import Goal
 from jesloo.gp.model import Kernels, Means, Noises, Rho
 from jesloo.gp.sequence import kronecker
 from jesloo.outputs.array_emulator import OutputEmulator, output_emulator
@@ -69,6 +71,9 @@ def campaign(
     costs: Costs,
     *,
     outputs: OutputsArgument = None,
+    distributions: Sequence[object] | None = None,
+    feasible: Traceable | None = None,
+    goal: Goal | None = None,
     steps: int | None = None,
     budget: ArrayLike | None = None,
     test_points: ArrayLike | None = None,
@@ -97,6 +102,10 @@ def campaign(
         dimension: The number of inputs.
         costs: What one run of each level costs. Its dtype is the campaign's. An entry may be a
             function of the point that JAX can trace; that counts as a traced cost below.
+        distributions: For each input, None if it is uniform, or a distribution as `Study` takes
+            one. It is truncated to the unit interval.
+        feasible: From a point to whether it may be run. JAX must be able to trace it, and it
+            cannot close over anything that is traced.
         steps: The most steps. It fixes the arrays' shapes, so it is needed if the costs or the
             budget are traced, and a tight one saves time.
         budget: The total cost. If it is traced, a budget too small for the initial design cannot
@@ -140,6 +149,7 @@ def campaign(
         batch=opened,
         most_steps=length,
         cost_function=cost_function,
+        scope=scope_of(settings, dimension, distributions, feasible, goal),
     )
     # A quota or a shared level can cut a batch down to one point once the budget is tight.
     full = budget is None or (isinstance(batch, str) and batch == "free")

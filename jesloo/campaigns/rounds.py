@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
 from jesloo.campaigns.entering import empty_design, empty_runs, record, reserve
+from jesloo.campaigns.scope import Scope
 from jesloo.campaigns.simulating import ErrorMeasure, Traceable, Values, outputs_at
 from jesloo.design import step
 from jesloo.design.batch import Batch
@@ -40,6 +41,7 @@ class Plan:
     most_steps: int
     cost_function: Partial | None = None
     """If costs vary, as in `Constraints`."""
+    scope: Scope | None = None
 
 
 class CampaignLimits(NamedTuple):
@@ -88,6 +90,7 @@ def start(plan: Plan, key: Array, limits: CampaignLimits) -> State:
     for level, count in enumerate(sizes):
         if level == 0 or plan.settings.initial_design == "lhs":
             points = latin_hypercube(key, level, count, plan.dimension).astype(dtype)
+            points = points if plan.scope is None else plan.scope.initial(points)
         else:
             points = _batch_below(plan, design, runs, level, key, costs)
 
@@ -153,7 +156,10 @@ def _play(plan: Plan, limits: CampaignLimits, score: ErrorMeasure | None, state:
     settings, costs = plan.settings, limits.costs
     model = settings.model_in(costs.dtype)
     channels, bases = channels_from(settings.outputs, state.design, state.runs)
+    if (scope := plan.scope) is not None:
+        channels = scope.probing(channels)
     assessed = step.assess(settings.strategy, model, channels, state.memory)
+    focus = None if scope is None else scope.focus(state.key, state.design, (assessed.fits, bases))
     trace, rows = state.trace, jnp.arange(plan.most_steps + 1)
     if score is not None:
         errors = score(assessed.fits, bases)[None, :]
@@ -175,7 +181,7 @@ def _play(plan: Plan, limits: CampaignLimits, score: ErrorMeasure | None, state:
             affordable=affordable & (steps < limits.steps),
             batch=batch,
             explore=jnp.asarray(step.is_exploration(steps, settings.explore_every)),
-            constraints=constraints,
+            constraints=constraints._replace(focus=focus),
         )
         choice = step.pick(settings.strategy, assessed.assessment, design, request)
         wanted = jnp.stack([choice.valid, choice.valid & choice.paired])
@@ -224,7 +230,10 @@ def _batch_below(
     assessment = step.assess(strategy, model, channels, memory).assessment
 
     def pick(alone: Design, number: Array) -> tuple[Design, Array]:
-        choice = step.pick(strategy, assessment, alone, initial_request(key, level, number, costs))
+        request = initial_request(key, level, number, costs)
+        if plan.scope is not None and not plan.scope.is_plain:
+            request = request._replace(constraints=Constraints(focus=plan.scope.focus(key, alone)))
+        choice = step.pick(strategy, assessment, alone, request)
         return reserve(alone, choice.level, choice.x, jnp.array([True, False]), None)[0], choice.x
 
     return jax.lax.scan(pick, alone, jnp.arange(settings.initial[level], dtype=jnp.int32))[1]
