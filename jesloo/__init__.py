@@ -11,6 +11,8 @@ from jesloo.criteria.statistic import es_loo
 from jesloo.design.esloo import ESLOO
 from jesloo.design.loogain import LOOGain
 from jesloo.errors import InputError
+from jesloo.goals.match import Match
+from jesloo.goals.threshold import Threshold
 from jesloo.gp.hyperparameters import Hyperparameters, loo
 from jesloo.records.runs import Run
 from jesloo.simulators.command import Command
@@ -26,8 +28,10 @@ __all__ = [
     "Hyperparameters",
     "InputError",
     "LOOGain",
+    "Match",
     "Run",
     "Study",
+    "Threshold",
     "UMBridge",
     "campaign",
     "es_loo",

@@ -47,9 +47,13 @@ def in_chunks(
     points: NDArray[np.float64],
     to_unit: Callable[[NDArray[np.float64]], NDArray[np.float64]] = np.asarray,
     shape: tuple[int, ...] = (),
+    values: int = 1,
 ) -> NDArray[np.float64]:
-    """`function(to_unit(points))` as one NumPy array. Its last axes are the points' and `shape`."""
-    length = min(max(CHUNK_VALUES // math.prod(shape), 1), CHUNK)
+    """`function(to_unit(points))` as one NumPy array. Its last axes are the points' and `shape`.
+
+    `values` is how many it works with at each point, if that is more than it gives.
+    """
+    length = min(max(CHUNK_VALUES // max(math.prod(shape), values), 1), CHUNK)
 
     def rows(start: int, count: int) -> tuple[EllipsisType | slice, ...]:
         return (..., slice(start, start + count), *[slice(None)] * len(shape))
@@ -59,8 +63,8 @@ def in_chunks(
         return np.asarray(jax.device_get(function(on_host(chunk))))[rows(0, len(piece))]
 
     first = at(points[:length])
-    values = np.empty((*first.shape[: -1 - len(shape)], len(points), *shape))
-    values[rows(0, length)] = first
+    found = np.empty((*first.shape[: -1 - len(shape)], len(points), *shape))
+    found[rows(0, length)] = first
     for start in range(length, len(points), length):
-        values[rows(start, length)] = at(points[start : start + length])
-    return values
+        found[rows(start, length)] = at(points[start : start + length])
+    return found

@@ -1,5 +1,6 @@
 """The public `Study`. It checks its arguments, and delegates."""
 
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
@@ -19,7 +20,12 @@ from jesloo.analysis.levels import LevelWorth, levels_of
 from jesloo.analysis.sensitivity import Sensitivity, sensitivity_of
 from jesloo.analysis.summary import summary_of
 from jesloo.analysis.validation import Validation, against_runs, leave_one_out
-from jesloo.checks import amount, amounts, level_costs, level_index, positive, whole
+from jesloo.answers.answer import answer_of, is_precise
+from jesloo.answers.matching import Matching, implausibility_at, matching_of, misfit_of
+from jesloo.answers.probability import Probability, probability_of
+from jesloo.answers.propagation import Propagation, propagation_of
+from jesloo.answers.views import Answered, answered_of
+from jesloo.checks import amount, amounts, finite, level_costs, level_index, positive, whole
 from jesloo.design.batch import BatchMode, open_batch
 from jesloo.design.settings import Settings, make_settings
 from jesloo.design.strategies import DEFAULT_STRATEGY
@@ -28,6 +34,10 @@ from jesloo.disk import write_whole
 from jesloo.errors import InputError
 from jesloo.executors.workers import Workers
 from jesloo.files.columns import check_distinct
+from jesloo.goals.goal import Goal
+from jesloo.goals.inputs import InputDescription
+from jesloo.goals.kinds import as_goal
+from jesloo.goals.threshold import number_index
 from jesloo.gp.model import Kernels, Means, Noises, Rho
 from jesloo.outputs.declared import (
     OutputDescription,
@@ -48,13 +58,16 @@ from jesloo.readers.sources import Sources, split_outputs
 from jesloo.records.cost_functions import Cost
 from jesloo.records.description import describe, settings_of
 from jesloo.records.named import in_order_of
+from jesloo.records.region import Feasible, Region
 from jesloo.records.results import Result, asked_run
 from jesloo.records.returned import column_of, told, told_errors, told_rows
 from jesloo.records.runs import Run
-from jesloo.records.space import InputDescription, Space
-from jesloo.records.store import Folder, Store
+from jesloo.records.space import Space
+from jesloo.records.store import MOST_RUNS, Folder, Store
 from jesloo.report.html import summary_html
 from jesloo.simulators.simulator import Simulator
+
+logger = logging.getLogger("jesloo")
 
 Columns = ArrayLike | Mapping[str, ArrayLike]
 
@@ -74,6 +87,8 @@ class Study:
         costs: Sequence[Cost],
         *,
         outputs: OutputsArgument = None,
+        feasible: Feasible | None = None,
+        goal: Goal | None = None,
         initial: Sequence[int | None] | None = None,
         strategy: str | AnyStrategy = DEFAULT_STRATEGY,
         rho: Rho = None,
@@ -93,13 +108,19 @@ class Study:
 
         Args:
             inputs: Each input's `(low, high)`, or `{"low": ..., "high": ...}` with
-                `"scale": "log"` or `"integer": True`. Equal bounds hold an input fixed.
+                `"scale": "log"` or `"integer": True`. Equal bounds hold an input fixed. An
+                uncertain one is `{"distribution": "normal", "mean": 5, "sd": 1}`, or any continuous
+                distribution of SciPy's. There `low` and `high` are optional, and truncate it.
             costs: What one run of each level costs, in any unit: a number, or a function of the
                 point. A number is only a first guess if real costs are told: they are then learnt.
             outputs: What a run gives, if not one number called `y`: a list of names, or a table for
                 each name. An array's has its `shape`, and the most `modes` of its basis. `weight`
                 is a factor on an output's error over its range: 1 by default, and 0 not to steer.
                 It may also hold a `Command`'s rule, for commands with none. That is not stored.
+            feasible: From a point to whether it may be run. No error counts where it is false. It
+                is called some thousands of times at each step, so it should be quick.
+            goal: A `Threshold` or a `Match`, to spend the budget on that question alone. If this or
+                `feasible` is left out, a stored study keeps its own.
             initial: The number of initial points on each level. With `d` inputs, the default is
                 `4 d` on level 1 and `max(4, d + 2)` above it.
             strategy: `"loogain"`, the default; `"esloo"`, the published method; the baselines
@@ -143,8 +164,16 @@ class Study:
         check_distinct(space.names, settings.outputs)
         seed = whole("seed", seed, 0, 2**63 - 1)
         description = describe(space, run_costs, settings, seed, bool(measure_costs))
+        region = None if feasible is None else Region.found(space, feasible)
+        if goal is not None:  # Before any folder is made.
+            as_goal(goal).aim(settings.outputs)
+            settings.check_can_aim()
         self._store = Store.create(description, run_costs, path)
         self._settings, self._sources = settings, sources
+        if region is not None:
+            self._store.set_region(region)
+        if goal is not None:
+            self.goal = goal
 
     @classmethod
     def open(cls, path: Folder) -> Self:
@@ -189,13 +218,25 @@ class Study:
 
     @property
     def inputs(self) -> dict[str, InputDescription]:
-        """Each input's `low`, `high`, `scale` and `integer`, in order."""
+        """Each input's `low`, `high`, `scale` and `integer`, and any `distribution`, in order."""
         return self._store.space.description()
 
     @property
     def outputs(self) -> dict[str, OutputDescription]:
         """Each output's `shape` and `weight`, and an array's most `modes`, in order."""
         return description_of(self._store.outputs)
+
+    @property
+    def goal(self) -> Goal | None:
+        """What the next runs are chosen for. Set it at any time; None is accuracy everywhere."""
+        self._store.sync()
+        return self._store.goal
+
+    @goal.setter
+    def goal(self, goal: Goal | None) -> None:
+        if goal is not None:
+            self._settings.check_can_aim()
+        self._store.set_goal(None if goal is None else as_goal(goal))
 
     @property
     def runs(self) -> list[Run]:
@@ -342,7 +383,8 @@ class Study:
                 amount that the last runs turn out to cost more than was planned for them.
             steps: The number of design points after the initial design.
             accuracy: Stop once `estimated_nrmse()` is this or less: for each output, once it is
-                multiplied by the output's weight.
+                multiplied by the output's weight. With a goal, stop once the `precision` of its
+                `answer()` is.
             batch_size: How many points are chosen between refits.
             batch: How a batch is shared among the levels; see `ask`.
             executor: Makes runs side by side. Each free worker gets a new point at once.
@@ -356,7 +398,7 @@ class Study:
         """
         if budget is None and steps is None and accuracy is None:
             raise InputError("nothing would stop this study; give a budget, steps or an accuracy")
-        goal = None if accuracy is None else positive("accuracy", accuracy)
+        enough = None if accuracy is None else positive("accuracy", accuracy)
         size = whole("batch_size", batch_size, 1)
         opened = open_batch(batch, size, self._store.levels)
         pool = Workers(executor, workers)
@@ -376,7 +418,9 @@ class Study:
             limits=Limits.of(budget, steps),
             batch_size=size,
             batch=opened,
-            is_accurate=lambda: goal is not None and self._fitter.is_accurate(goal),
+            is_accurate=lambda: (
+                enough is not None and is_precise(self._store, self._fitter, enough)
+            ),
         )
 
     def reread(self, simulators: Sequence[Simulator]) -> list[int]:
@@ -485,6 +529,62 @@ class Study:
         """The top level's Sobol indices and main effects. `seed` fixes the integrals' points."""
         return sensitivity_of(self._fitter, self._output(output), whole("seed", seed, 0))
 
+    def is_feasible(self, points: ArrayLike) -> NDArray[np.bool_]:
+        """Whether each of `(m, d)` points is in the feasible region. With none, they all are."""
+        self._store.sync()
+        return self._store.is_feasible(self._points(points))
+
+    def probability(
+        self,
+        *,
+        below: float | None = None,
+        above: float | None = None,
+        output: str | None = None,
+        seed: int = 0,
+    ) -> Probability:
+        """The chance that the top level's output is `below` a value, or `above` one, down to 1e-6.
+
+        It needs no goal, but a `Threshold` at that value makes it far more precise for the budget.
+        """
+        if (below is None) == (above is None):
+            raise InputError("give one of below and above, as in probability(below=0.0)")
+        side, value = ("below", below) if above is None else ("above", above)
+        which, seed = number_index(self._store.outputs, output), whole("seed", seed, 0)
+        return probability_of(self._store, self._fitter, which, side, finite(side, value), seed)
+
+    def propagate(self, *, output: str | None = None, seed: int = 0) -> Propagation:
+        """The top level's mean, spread and quantiles, as the inputs follow their distributions."""
+        which, seed = self._output(output), whole("seed", seed, 0)
+        return propagation_of(self._store, self._fitter, which, seed)
+
+    def implausibility(self, points: ArrayLike) -> NDArray[np.float64]:
+        """How far `(m, d)` points are from a `Match`'s observations, in standard deviations.
+
+        A point is ruled out above 3. It is the worst misfit among the observed values. With more
+        than three of those it is scaled down, so that 3 still keeps the true input 99% of the time.
+        """
+        self._store.sync()
+        unit = self._store.space.to_unit(self._points(points))
+        return implausibility_at(self._fitter, misfit_of(self._store), unit)
+
+    def plausible(self, n: int = 1000, *, seed: int = 0) -> NDArray[np.float64]:
+        """`(n, d)` inputs that a `Match` does not rule out, drawn from the inputs' distributions.
+
+        If nothing matches there are none, and a warning says so.
+        """
+        self._store.sync()
+        count, seed = whole("n", n, 1, MOST_RUNS), whole("seed", seed, 0)
+        found = matching_of(self._store, self._fitter, count, seed)
+        if not len(found.points):
+            logger.warning("%s", found.complaint())
+        return found.points
+
+    def answer(self, *, seed: int = 0) -> Probability | Matching:
+        """The answer to the study's goal, as its report gives it."""
+        if self.goal is None:
+            raise InputError("this study has no goal; set one, or ask for probability or propagate")
+        return answer_of(self._store, self._fitter, whole("seed", seed, 0))
+
     def history(self, *, output: str | None = None) -> History:
         """The estimated error against the spend so far."""
         return histories_of(self._store, self._fitter, [self._output(output)])[0]
@@ -521,10 +621,11 @@ class Study:
                 "held_out must be a result of this study's validate, or a list of them"
             )
         tests = {test.output: test for test in given}
-        summary, found = summary_of(self._store), None
+        summary, found, answered = summary_of(self._store), None, Answered()
         if not summary.without_results:
             found = diagnostics_of(self._store, self._settings, self._fitter)
-        page = page_of(self.path.name if self.path else "Study", summary, found, tests)
+            answered = answered_of(self._store, self._fitter)
+        page = page_of(self.path.name if self.path else "Study", summary, found, tests, answered)
         write_whole(target, [page.encode(errors="backslashreplace")])
         return target
 

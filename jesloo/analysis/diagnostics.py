@@ -24,7 +24,8 @@ class OutputDiagnostics(NamedTuple):
 
     history: History
     levels: list[LevelWorth]
-    sensitivity: Sensitivity
+    sensitivity: Sensitivity | None
+    """None in a feasible region."""
     slices: Slices
     loo: Validation | None
     """Of the top-level prediction."""
@@ -75,12 +76,12 @@ def _of_output(
             modes = len(fitter.emulators().channels(index))
     else:
         outliers = outliers_of(store.space, store.ledger.runs, by_level or [loo], output.name)
-    answers = (partial(answer, fitter, index, level=top) for answer in (predict, interval))
+    moments, ends = (partial(answer, fitter, index, level=top) for answer in (predict, interval))
     return OutputDiagnostics(
         history=history,
         levels=levels,
-        sensitivity=sensitivity_of(fitter, index, seed=0),
-        slices=slices_of(store.space, output, *answers),
+        sensitivity=None if fitter.has_region else sensitivity_of(fitter, index, seed=0),
+        slices=slices_of(store.space, output, moments, ends, store.is_feasible),
         loo=loo,
         loo_by_level=by_level,
         outliers=outliers,

@@ -12,11 +12,11 @@ from jesloo.design import step
 from jesloo.design.batch import open_batch
 from jesloo.design.settings import Settings
 from jesloo.errors import InputError
+from jesloo.goals.inputs import InputDescription
 from jesloo.planning.fitter import Fitter
 from jesloo.planning.limits import Limits
 from jesloo.planning.request import request_of
 from jesloo.records.runs import Run
-from jesloo.records.space import InputDescription
 from jesloo.records.store import Store
 
 Parts = dict[str, NDArray[np.float64]]
@@ -64,7 +64,7 @@ def explanation_of(store: Store, settings: Settings, number: int) -> Explanation
     fitter = Fitter(earlier, settings)
     with fitter.computing():
         design, batch = fitter.design(), open_batch("free", 1, ledger.levels)
-        request = request_of(earlier, settings, design, batch, Limits())
+        request = request_of(earlier, settings, design, fitter.focus(design), batch, Limits())
         arguments = (settings.strategy, fitter.assessed(design).assessment, design, request)
         best = space.from_unit(np.array(step.pick(*arguments).points))
 

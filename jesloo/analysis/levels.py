@@ -80,7 +80,9 @@ def levels_of(ledger: Ledger, fitter: Fitter, outputs: Sequence[int]) -> list[li
 
 def _parts_of(fitter: Fitter, output: int) -> _Parts:
     """An array's are sums over its modes, and its `rho` is that of the mode that varies most."""
-    emulator, points = fitter.emulator(output), kronecker(CHUNK, fitter.space.dimension)
+    emulator = fitter.emulator(output)
+    if (points := fitter.typical_points(CHUNK)) is None:
+        points = kronecker(CHUNK, fitter.space.dimension)
     points, count = fitter.space.runnable(points), len(fitter.model.rho)
     with fitter.computing():
         channels = list(fitter.emulators().channels(output).values())

@@ -2,39 +2,32 @@
 
 from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 from numpy.typing import NDArray
 from scipy.integrate import simpson
 from scipy.stats import qmc
 
+from jesloo.analysis.paths import SAMPLES, expansion, paths, with_interval, with_sampling_error
 from jesloo.analysis.prediction import Floats
 from jesloo.analysis.validation import CONSTANT
-from jesloo.emulators.interface import UnitEmulator
-from jesloo.outputs.array_emulator import ArrayEmulator
+from jesloo.errors import InputError
+from jesloo.goals.inputs import InputDescription
 from jesloo.planning.fitter import Fitter
-from jesloo.records.space import InputDescription
 
 # The integrals are taken over this many independent Sobol sequences, whose spread gives their
 # error. Each has a power of two of rows, within these limits, for about so many points in all.
 SEQUENCES = 8
 ROWS = (64, 1024)
 POINTS = 45_000
-# A posterior sample is drawn jointly in chunks, which all share their values at the anchors.
-SAMPLES = 200
-ANCHORS = 192
-CHUNK = 448
 # A main effect is drawn at this many values, as an average over this many of the other inputs.
 KNOTS = 21
 BACKGROUND = 64
-TAILS = (2.5, 97.5)
+EFFECT_TAIL = 0.005  # An uncertain input's main effect is drawn up to this share from each end.
 
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """How the top level depends on inputs that are independent, and uniform on their own scales.
+    """How the top level depends on inputs that are independent, and follow their distributions.
 
     Each array has a row for each input. A fixed input's indices are zero, and its curve is flat.
     For an output that is an array, the indices are shares of the sum of its elements' variances
@@ -67,9 +60,11 @@ class Sensitivity:
 
 def sensitivity_of(fitter: Fitter, output: int, seed: int) -> Sensitivity:
     """The estimates are those of the emulator's mean, and the intervals those of its samples."""
+    if fitter.has_region:
+        raise InputError("Sobol indices need independent inputs, and a feasible region ties them")
     space, rng = fitter.space, np.random.default_rng(seed)
     count, dimension = len(space.names), space.dimension
-    channels, modes, rest = _expansion(fitter, output)
+    channels, modes, rest = expansion(fitter, output)
     points = POINTS / len(channels)  # An array's modes share them.
     rows = 2 ** int(np.log2(np.clip(points / SEQUENCES / (dimension + 2), *ROWS)))
     sequences = [qmc.Sobol(2 * dimension, rng=rng).random(rows) for _ in range(SEQUENCES)]
@@ -77,28 +72,28 @@ def sensitivity_of(fitter: Fitter, output: int, seed: int) -> Sensitivity:
     crossed = np.where(np.eye(dimension, dtype=bool)[None], b[:, None], a[:, None])
     groups, means, variances = np.concatenate([a[:, None], b[:, None], crossed], axis=1), [], []
     for emulator in channels:
-        values = _paths(fitter, emulator, groups, rng)
+        values = paths(fitter, emulator, space.at_shares(groups), rng)
         means.append(values[0].copy())
         variances.append(_variances(values))
     apart = _shares(np.sum([_variances(mean.reshape(SEQUENCES, rows, -1)) for mean in means], 0))
     found = _shares(np.sum(variances, axis=0))
-    standard_error = apart.std(axis=0, ddof=1) / np.sqrt(SEQUENCES)
-    found[1:] += standard_error * rng.standard_t(SEQUENCES - 1, found[1:].shape)
+    found = with_sampling_error(found, apart, rng)
     indices = np.zeros((2, count, 3))
-    indices[:, space.columns] = np.clip(_with_interval(found), 0, 1)
+    indices[:, space.columns] = np.clip(with_interval(found), 0, 1)
 
     knots, background = np.linspace(0, 1, KNOTS), a[:BACKGROUND]
     along = np.eye(dimension, dtype=bool)[:, None, None, :]
     lines = np.where(along, knots[None, None, :, None], background[None, :, None, :])
+    lines = space.at_shares(lines, EFFECT_TAIL)
     curves = np.zeros((1 + SAMPLES, dimension, KNOTS))
     for emulator, loading in zip(channels, modes.mean(axis=1), strict=True):
-        paths = _paths(fitter, emulator, lines.reshape(-1, KNOTS, dimension), rng)
-        curves += loading * paths.reshape(-1, dimension, BACKGROUND, KNOTS).mean(axis=2)
+        drawn = paths(fitter, emulator, lines.reshape(-1, KNOTS, dimension), rng)
+        curves += loading * drawn.reshape(-1, dimension, BACKGROUND, KNOTS).mean(axis=2)
     # So few points misplace each curve as a whole, and the indices' many points put it right.
-    overall = rest + modes.mean(axis=1) @ [mean[:, :2].mean() for mean in means]
+    overall = rest.mean() + modes.mean(axis=1) @ [mean[:, :2].mean() for mean in means]
     curves += overall - simpson(curves[0], x=knots)[None, :, None]
     effects = np.full((count, KNOTS, 3), overall)
-    effects[space.columns] = _with_interval(curves)
+    effects[space.columns] = with_interval(curves)
     by_element = np.zeros((2, count, modes.shape[1]))
     by_element[:, space.columns] = np.clip(_by_element(np.array(means), modes), 0, 1)
     by_element = by_element.reshape(2, count, *fitter.outputs[output].shape)
@@ -108,23 +103,12 @@ def sensitivity_of(fitter: Fitter, output: int, seed: int) -> Sensitivity:
         total=indices[1, :, 0],
         first_interval=indices[0, :, 1:],
         total_interval=indices[1, :, 1:],
-        grid=space.from_unit(np.repeat(knots[:, None], dimension, axis=1)).T,
+        grid=space.from_unit(space.at_shares(np.tile(knots[:, None], dimension), EFFECT_TAIL)).T,
         effect=effects[..., 0],
         effect_interval=effects[..., 1:],
         first_by_element=by_element[0],
         total_by_element=by_element[1],
     )
-
-
-def _expansion(fitter: Fitter, output: int) -> tuple[list[UnitEmulator], Floats, float]:
-    """An output's channels, their modes, and the mean of the rest. A number's one mode is 1."""
-    emulator = fitter.emulator(output)
-    with fitter.computing():
-        channels = fitter.emulators().channels(output)
-        if not isinstance(emulator, ArrayEmulator):
-            return list(channels.values()), np.ones((1, 1)), 0.0
-        modes, rest = np.asarray(emulator.basis.modes), np.asarray(emulator.truncation().mean)
-    return list(channels.values()), modes[list(channels)], float(rest.mean())
 
 
 def _variances(values: Floats) -> Floats:
@@ -164,31 +148,3 @@ def _by_element(values: Floats, modes: Floats) -> Floats:
 def _centred(values: Floats) -> Floats:
     values = values - values[:, :1, :1]  # A constant gives exact zeros.
     return values - values[..., :2].mean(axis=(1, 2), keepdims=True)
-
-
-def _with_interval(values: NDArray[np.float64]) -> NDArray[np.float64]:
-    """From the mean's row and the samples', a last axis of the estimate and limits around it."""
-    low, high = np.percentile(values[1:], TAILS, axis=0)
-    return np.stack([values[0], np.minimum(low, values[0]), np.maximum(high, values[0])], axis=-1)
-
-
-def _paths(
-    fitter: Fitter, emulator: UnitEmulator, groups: NDArray[np.float64], rng: np.random.Generator
-) -> NDArray[np.float64]:
-    """The mean, then the samples, at `(rows, size, d)` points. No group is split among chunks."""
-    space, size = fitter.space, groups.shape[1]
-    anchors = space.runnable(qmc.LatinHypercube(space.dimension, rng=rng).random(ANCHORS))
-    normals, uniforms = rng.standard_normal((SAMPLES, ANCHORS + CHUNK)), rng.random(SAMPLES)
-    points, parts = space.runnable(groups.reshape(-1, space.dimension)), []
-    for chunk in np.split(points, range(0, len(points), CHUNK // size * size)[1:]):
-        normals[:, ANCHORS:] = rng.standard_normal((SAMPLES, CHUNK))
-        both = np.vstack([anchors, np.resize(chunk, (CHUNK, space.dimension))])
-        with fitter.computing():
-            drawn = np.asarray(_drawn(emulator, both, normals, uniforms))
-        parts.append(drawn[:, ANCHORS : ANCHORS + len(chunk)])
-    return np.hstack(parts).reshape(1 + SAMPLES, -1, size)
-
-
-@jax.jit
-def _drawn(emulator: UnitEmulator, points: Array, normals: Array, uniforms: Array) -> Array:
-    return jnp.vstack([emulator.predict(points)[0], emulator.sample(points, normals, uniforms)])

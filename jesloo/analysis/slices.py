@@ -5,16 +5,20 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jesloo.analysis.prediction import Floats
+from jesloo.gp.sequence import kronecker
 from jesloo.outputs.declared import Output
-from jesloo.records.space import Space
+from jesloo.records.space import SHOWN_TAIL, Space
 
 GRID = 60
 CURVE = 400
 MOST_MAPPED_INPUTS = 3
+CENTRE_TRIES = 2**14
 
 Predict = Callable[[Floats], tuple[Floats, Floats]]
+IsFeasible = Callable[[Floats], NDArray[np.bool_]]
 
 
 class Curve(NamedTuple):
@@ -48,37 +52,65 @@ class Spread(NamedTuple):
 Slices = Curve | list[Surface] | Spread
 
 
-def slices_of(space: Space, output: Output, predict: Predict, interval: Predict) -> Slices:
-    """A number's curve if one input varies, or else a surface for each pair that matters most."""
-    centre = np.full(space.dimension, 0.5)
+def slices_of(
+    space: Space, output: Output, predict: Predict, interval: Predict, is_feasible: IsFeasible
+) -> Slices:
+    """A number's curve if one input varies, or else a surface for each pair that matters most.
+
+    Outside the feasible region they are NaN.
+    """
+    centre = centre_of(space, is_feasible)
     if output.shape:
-        return _spread(space, output, predict)
+        return _spread(space, output, centre, predict, is_feasible)
+
+    def inside(answer: Predict, points: Floats) -> Floats:
+        return np.where(is_feasible(points), answer(points), np.nan)
+
     if space.dimension == 1:
         points = grid_through(space, [0], centre)
-        low, high = interval(points)
-        return Curve(points=points, mean=predict(points)[0], low=low, high=high)
+        low, high = inside(interval, points)
+        return Curve(points=points, mean=inside(predict, points)[0], low=low, high=high)
 
     def surface(pair: tuple[int, int]) -> Surface:
         points = grid_through(space, pair, centre)
-        mean, variance = predict(points)
+        mean, variance = inside(predict, points)
         return Surface(pair=pair, points=points, mean=mean, sd=np.sqrt(variance))
 
     strongest = strongest_axes(lambda x: predict(x)[0], space, centre, MOST_MAPPED_INPUTS)
     return list(map(surface, combinations(strongest, 2)))
 
 
-def _spread(space: Space, output: Output, predict: Predict) -> Spread:
-    lines = 0.5 + np.eye(space.dimension)[:, None, :] * np.array([-0.5, 0, 0.5])[None, :, None]
-    found = [predict(space.from_unit(line)) for line in lines]
+def centre_of(space: Space, is_feasible: IsFeasible) -> Floats:
+    """The inputs' medians on the unit cube, or if those are not feasible, the middle of what is."""
+    tried = space.at_shares(np.asarray(kronecker(CENTRE_TRIES, space.dimension), float))
+    if is_feasible(space.from_unit(tried[:1]))[0]:  # The sequence starts at the medians.
+        return tried[0]
+    if not len(found := tried[is_feasible(space.from_unit(tried))]):
+        return tried[0]
+    return found[np.argmin(np.sum((found - found.mean(axis=0)) ** 2, axis=1))]
+
+
+def _spread(
+    space: Space, output: Output, centre: Floats, predict: Predict, is_feasible: IsFeasible
+) -> Spread:
+    def along(axis: int) -> tuple[Floats, Floats]:
+        line, middle = grid_through(space, [axis], centre), space.from_unit(centre)
+        line = line[is_feasible(line)]
+        return predict(np.array([line[0], middle, line[-1]] if len(line) else [middle] * 3))
+
+    found = list(map(along, range(space.dimension)))
     axis = int(np.argmax([np.sum(np.var(mean, axis=0)) for mean, _ in found]))
     (mean, variance), name = found[axis], space.varying[axis].name
     labels = [("Lowest", name), ("The centre of the space", ""), ("Highest", name)]
     return Spread(output=output.name, labels=labels, mean=mean, sd=np.sqrt(variance))
 
 
-def grid_through(space: Space, axes: Sequence[int], through: Floats) -> Floats:
+def grid_through(
+    space: Space, axes: Sequence[int], through: Floats, tail: float = SHOWN_TAIL
+) -> Floats:
     """A grid over one or two axes, through a point of the unit cube, in the user's units."""
-    grids = np.meshgrid(*[np.linspace(0, 1, GRID if len(axes) > 1 else CURVE)] * len(axes))
+    ends, count = space.window(tail), GRID if len(axes) > 1 else CURVE
+    grids = np.meshgrid(*(np.linspace(ends[0, axis], ends[1, axis], count) for axis in axes))
     unit = np.tile(through, (grids[0].size, 1))
     unit[:, list(axes)] = np.column_stack([grid.ravel() for grid in grids])
     return space.from_unit(unit)

@@ -32,6 +32,7 @@ class Summary(NamedTuple):
     """A study's terms and its runs."""
 
     space: Space
+    has_region: bool
     runs: list[Run]
     levels: list[LevelSummary]
     outputs: list[OutputSummary]
@@ -67,6 +68,7 @@ def summary_of(store: Store) -> Summary:
     ]
     return Summary(
         space=store.space,
+        has_region=ledger.region is not None,
         runs=list(ledger.runs),
         levels=levels,
         outputs=[] if store.outputs == UNNAMED else outputs,
