@@ -41,5 +41,6 @@ def slices(study: Study, *, output: str | None = None) -> Figure:
     """
     space, outputs = Space(study.inputs), outputs_of(study.outputs)
     chosen = outputs[output_index(outputs, output)]
-    answers = (partial(answer, output=output) for answer in (study.predict, study.interval))
-    return maps.slices(space, study.runs, chosen.name, slices_of(space, chosen, *answers))
+    predict, interval = (partial(each, output=output) for each in (study.predict, study.interval))
+    found = slices_of(space, chosen, predict, interval, study.is_feasible)
+    return maps.slices(space, study.runs, chosen.name, found)

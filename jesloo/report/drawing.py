@@ -11,8 +11,8 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
+from jesloo.goals.inputs import Input
 from jesloo.records.runs import Run
-from jesloo.records.space import Input
 from jesloo.report.fonts import AnyScriptFigure
 
 MARKERS = "os^Dvp"

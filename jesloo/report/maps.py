@@ -98,7 +98,7 @@ def criterion(explanation: Explanation) -> Figure:
         ]
         for axes, (name, field) in zip(row, fields.items(), strict=True):
             values, star = _floored(field[index]), chosen.x[space.columns[pair]]
-            places = _places(space, pair, runs)
+            places = places_of(space, pair, runs)
             if len(pair) == 2:
                 _map(axes, space, pair, points, values, "viridis")
             else:
@@ -121,7 +121,8 @@ def _floored(values: Floats) -> Floats:
     return np.maximum(finite, finite.max() - LOG_DEPTH)
 
 
-def _places(space: Space, axes: Sequence[int], runs: Sequence[Run]) -> Floats:
+def places_of(space: Space, axes: Sequence[int], runs: Sequence[Run]) -> Floats:
+    """The runs' values of the inputs on these axes."""
     return np.reshape([run.x[space.columns[list(axes)]] for run in runs], (-1, len(axes)))
 
 
@@ -129,8 +130,9 @@ def _map(
     axes: Axes, space: Space, pair: Sequence[int], points: Floats, values: Floats, colours: str
 ) -> None:
     fields = np.vstack([points[:, space.columns[list(pair)]].T, values]).reshape(3, GRID, GRID)
-    filled = axes.contourf(*fields, levels=20, cmap=colours)
-    axes.figure.colorbar(filled, ticks=MaxNLocator(6))
+    if not np.isnan(values).all():  # A slice may miss a small feasible region.
+        filled = axes.contourf(*fields, levels=20, cmap=colours)
+        axes.figure.colorbar(filled, ticks=MaxNLocator(6))
     for side, axis in zip("xy", pair, strict=True):
         label(axes, side, space.varying[axis])
 
@@ -144,7 +146,7 @@ def _maps(space: Space, runs: list[Run], output: str, surfaces: list[Surface]) -
         for axes, (title, values, colours) in zip(column, layers, strict=True):
             _map(axes, space, surface.pair, surface.points, values, colours)
             axes.set_title(f"{title} of {subject}", pad=TITLE_PAD)
-            draw_points(axes, runs, _places(space, surface.pair, runs), numbered=alone)
+            draw_points(axes, runs, places_of(space, surface.pair, runs), numbered=alone)
     if space.dimension > 2:
         figure.suptitle("Slices through the centre; the points are projected onto them")
     return figure
@@ -158,7 +160,7 @@ def _curve(space: Space, runs: list[Run], output: str, curve: Curve) -> Figure:
     axes.set(title="The top level's mean and 95% interval")
     axes.set_ylabel("Output" if output == "y" else name_of(output))
     label(axes, "x", space.varying[0])
-    floor = np.min(curve.low)
+    floor = np.nanmin(curve.low)
     runs = [run for run in runs if output in run.outputs or run.status != "finished"]
     at = np.array([[run.x[column], run.outputs.get(output, floor)] for run in runs])
     draw_points(axes, runs, at.reshape(-1, 2), numbered=True)

@@ -12,12 +12,17 @@ from matplotlib.figure import Figure
 from jesloo.analysis.diagnostics import Diagnostics, OutputDiagnostics
 from jesloo.analysis.summary import Summary
 from jesloo.analysis.validation import Validation
-from jesloo.report import arrays, charts, maps, verdicts
+from jesloo.answers import wording
+from jesloo.answers.answer import Answer
+from jesloo.answers.propagation import Propagation
+from jesloo.answers.views import Answered, EventMap
+from jesloo.report import answers, arrays, charts, maps, verdicts
 from jesloo.report.html import render, summary_html
 
 DOTS_PER_INCH = 110
 MOST_FAILURES = 100
 ACCURATE = "How accurate is it?"
+UNCERTAIN = "How uncertain is the output?"
 
 
 class Section(NamedTuple):
@@ -31,7 +36,11 @@ class Section(NamedTuple):
 
 
 def page_of(
-    title: str, summary: Summary, found: Diagnostics | None, held_out: Mapping[str, Validation]
+    title: str,
+    summary: Summary,
+    found: Diagnostics | None,
+    held_out: Mapping[str, Validation],
+    answered: Answered,
 ) -> str:
     """A study with no emulator yet has no diagnostics, and gets its design and its failures."""
     figures = {"design": maps.design(summary.space, summary.runs)} if summary.runs else {}
@@ -39,7 +48,7 @@ def page_of(
         sections = [Section("", _too_early(summary))]
     else:
         sections = [
-            _section(summary, name, each, held_out.get(name))
+            _section(summary, name, each, held_out.get(name), answered.spreads.get(name))
             for name, each in found.outputs.items()
         ]
     if found is not None and found.explanation is not None:
@@ -48,6 +57,7 @@ def page_of(
         "report.html",
         title=title,
         summary=summary_html(summary),
+        goal=_goal(summary, answered),
         sections=sections,
         accurate=ACCURATE,
         explanation=found and found.explanation,
@@ -59,8 +69,24 @@ def page_of(
     )
 
 
+def _goal(summary: Summary, answered: Answered) -> Section | None:
+    if (view := answered.goal) is None:
+        return None
+    if isinstance(view, EventMap):
+        answer: Answer = view.answer
+        figure = answers.event(summary.space, summary.runs, view)
+    else:
+        answer, figure = view, answers.plausible(summary.space, view)
+    verdict = {wording.question_of(answer): [wording.in_words(answer)]}
+    return Section("", verdict, pictures={"answer": _encoded(figure)})
+
+
 def _section(
-    summary: Summary, name: str, found: OutputDiagnostics | None, held_out: Validation | None
+    summary: Summary,
+    name: str,
+    found: OutputDiagnostics | None,
+    held_out: Validation | None,
+    spread: Propagation | None,
 ) -> Section:
     if found is None:
         return Section(name, {ACCURATE: ["There is no emulator: the top level has not given it."]})
@@ -68,9 +94,10 @@ def _section(
     if len(summary.outputs) > 1 and loo is not None and np.all(loo.y == loo.y[0]):
         return Section(name, {ACCURATE: [verdicts.constant(loo)]})
     figures = _figures(summary, name, found, held_out)
+    uncertain = {} if spread is None else {UNCERTAIN: [wording.propagation_in_words(spread)]}
     return Section(
         name=name,
-        verdicts=_verdicts(found, held_out),
+        verdicts=uncertain | _verdicts(found, held_out),
         found=found,
         validations=_validations(found, held_out),
         pictures={key: _encoded(figure) for key, figure in figures.items()},
@@ -105,10 +132,7 @@ def _figures(
     summary: Summary, name: str, found: OutputDiagnostics, held_out: Validation | None
 ) -> dict[str, Figure]:
     """Those that have something to show."""
-    figures = {
-        "slices": maps.slices(summary.space, summary.runs, name, found.slices),
-        "effects": charts.effects(found.sensitivity),
-    }
+    figures = {"slices": maps.slices(summary.space, summary.runs, name, found.slices)}
     if len(found.history.cost) > 1:
         figures["history"] = charts.history(found.history)
     if held_out is not None:
@@ -117,6 +141,9 @@ def _figures(
         figures["loo"] = charts.validation(found.loo)
     if len(found.levels) > 1:
         figures["levels"] = charts.levels(found.levels)
+    if found.sensitivity is None:
+        return figures
+    figures["effects"] = charts.effects(found.sensitivity)
     if (found.sensitivity.total > 0).sum() > 1:
         figures["sensitivity"] = charts.sensitivity(found.sensitivity)
         if found.modes:

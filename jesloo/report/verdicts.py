@@ -65,8 +65,10 @@ def outlier(found: Outlier) -> str:
     )
 
 
-def inputs(found: Sensitivity, estimate: float) -> str:
+def inputs(found: Sensitivity | None, estimate: float) -> str:
     """Which inputs matter?"""
+    if found is None:
+        return "Sobol indices cannot say, since the feasible region ties the inputs together."
     names = list(found.inputs)
     varying = [i for i, entry in enumerate(found.inputs.values()) if entry["low"] < entry["high"]]
     if not found.total.any():
