@@ -7,6 +7,10 @@ import typer
 
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML file.")]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The study's folder.")]
+File = Annotated[Path, typer.Argument(metavar="FILE", help="CSV, text or .xlsx; - for stdin.")]
+OutputName = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Which output, if there are several.")
+]
 Out = Annotated[
     Path | None,
     typer.Option(metavar="DIR", help="The study's folder.", show_default="results/CONFIG's name"),

@@ -1,9 +1,7 @@
 """The commands for a study whose runs the user makes."""
 
 import json
-import sys
-from collections.abc import Iterable, Sequence
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 from typing import Annotated
 
@@ -13,23 +11,19 @@ from rich.console import Console
 from rich.table import Table
 
 from jesloo.analysis.summary import Summary, summary_of
-from jesloo.cli.arguments import ConfigPath, Folder, Seed
+from jesloo.cli.arguments import ConfigPath, File, Folder, OutputName, Seed
 from jesloo.cli.config import Config
-from jesloo.cli.console import console
+from jesloo.cli.console import console, print_rows
 from jesloo.files import toml
 from jesloo.files.columns import value_columns
 from jesloo.files.run_tables import asked_table, read_results, result_table
-from jesloo.files.table import missing_inputs, read_table
-from jesloo.files.writing import as_csv
+from jesloo.files.table import read_points
 from jesloo.outputs.declared import UNNAMED, output_index, outputs_of
 from jesloo.records.space import Space
 from jesloo.records.store import Store
 from jesloo.records.values import in_words
 from jesloo.study import Study
 
-CELLS_PER_WRITE = 2**16
-
-File = Annotated[Path, typer.Argument(metavar="FILE", help="CSV, text or .xlsx; - for stdin.")]
 Ids = Annotated[list[int], typer.Argument(metavar="ID...", help="Runs' ids.")]
 Seeds = Annotated[bool, typer.Option("--seeds", help="Add a column with each run's seed.")]
 
@@ -66,7 +60,7 @@ def ask(
         if pending
         else study.ask(n, batch=batch, budget=ledger.budget, steps=ledger.most_steps)
     )
-    _print_rows(asked_table(ledger.space, runs, seeds))
+    print_rows(asked_table(ledger.space, runs, seeds))
     if not pending and sum(not run.partner for run in runs) < n:
         console.print(_why_no_more(Store.open(folder)))
 
@@ -161,16 +155,13 @@ def predict(
         float | None,
         typer.Option(help="Add low,high: the interval with this probability, such as 0.95."),
     ] = None,
-    output: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Which output, if there are several.")
-    ] = None,
+    output: OutputName = None,
 ) -> None:
     """Print the top level's prediction at a table's points, as CSV: <inputs>,mean,sd."""
     study = Study.open(folder)
     space, outputs = Space(study.inputs), outputs_of(study.outputs)
     chosen = outputs[output_index(outputs, output, "--output")]
-    table = read_table(file, space, lambda columns: missing_inputs(space, columns))
-    points = table.points(space, np.arange(len(table.lines)), as_runs=False)
+    points = read_points(file, space)
     mean, variance = study.predict(points, level, output=output)
     columns = {"mean": mean, "sd": np.sqrt(variance)}
     if noise:
@@ -180,7 +171,7 @@ def predict(
     header = [*space.names, *(key for name in columns for key in value_columns(chosen, name))]
     values = np.hstack([part.reshape(len(points), chosen.size) for part in columns.values()])
     rows = ([*space.values(x), *row.tolist()] for x, row in zip(points, values, strict=True))
-    _print_rows(chain([header], rows))
+    print_rows(chain([header], rows))
 
 
 def export(
@@ -194,19 +185,10 @@ def export(
     ledger = Store.open(folder).ledger
     indices = [output_index(ledger.outputs, name, "--output") for name in output or ()]
     shown = [ledger.outputs[index] for index in dict.fromkeys(indices)] or ledger.outputs
-    _print_rows(result_table(ledger, shown, seeds))
+    print_rows(result_table(ledger, shown, seeds))
 
 
 COMMANDS = (init, ask, tell, cancel, withdraw, status, predict, export)
-
-
-def _print_rows(rows: Iterable[Sequence[object]]) -> None:
-    """In UTF-8, whatever the locale."""
-    rows = iter(rows)
-    for first in rows:
-        more = islice(rows, CELLS_PER_WRITE // len(first))
-        sys.stdout.buffer.write(as_csv(chain([first], more)).encode())
-    sys.stdout.buffer.flush()
 
 
 def _outputs_table(summary: Summary) -> Table:

@@ -11,6 +11,7 @@ from typing import Annotated
 import numpy as np
 import typer
 
+from jesloo.analysis.prediction import Floats
 from jesloo.checks import whole
 from jesloo.cli.arguments import ConfigPath, Out, study_folder
 from jesloo.cli.config import Config
@@ -23,15 +24,17 @@ from jesloo.files import toml
 from jesloo.files.columns import value_columns
 from jesloo.files.decoding import texts
 from jesloo.files.writing import as_csv
+from jesloo.goals.inputs import Input
 from jesloo.gp.sequence import kronecker
 from jesloo.outputs.declared import Output, Outputs, outputs_of
 from jesloo.readers.freshness import MOST_FILES_SHOWN, written_files
 from jesloo.readers.numbers import LONGEST_QUOTE
-from jesloo.records.space import Input, Space
+from jesloo.records.space import Space
 from jesloo.simulators.arguments import values_of
 from jesloo.simulators.folders import used_folders
 from jesloo.simulators.processes import stop_runs
 from jesloo.simulators.simulator import Job, Outcome, Solver
+from jesloo.study import Study
 
 # The point is near the middle of the space, and not at it: there, values have few digits, and
 # symmetry may hide a mistake.
@@ -59,7 +62,7 @@ def check(
         study.ask(0, budget=checked.budget, steps=checked.steps)
         whole("--level", level, 1, len(solvers))
     space, outputs = Space(study.inputs), outputs_of(study.outputs)
-    point = space.from_unit(0.5 + SPREAD * (kronecker(2, space.dimension)[1] - 0.5))
+    point = _point(space, study)
     job = Job(1, level, space.named(point), folder / "runs", seed=1, outputs=outputs)
     print("At", ", ".join(f"{name} = {value!r}" for name, value in job.inputs.items()))
     for number, solver in enumerate(solvers, start=1):
@@ -85,6 +88,13 @@ def check(
         _refuse(outcome, attempt[0] if attempt else None, level)
     higher = f"--level {level + 1} tries the next. " * (level < len(solvers))
     console.print(f"Level {level} works. {higher}To start: jesloo run {shlex.quote(str(config))}")
+
+
+def _point(space: Space, study: Study) -> Floats:
+    """Near the middle, or else the first that a study would run, which is feasible."""
+    shares = 0.5 + SPREAD * (kronecker(2, space.dimension)[1] - 0.5)
+    point = space.from_unit(space.at_shares(shares))
+    return point if study.is_feasible([point])[0] else study.ask()[0].x
 
 
 def _show_templates(solver: Solver, job: Job, space: Space, folder: Path) -> None:
@@ -154,7 +164,7 @@ def _show_outputs(outcome: Outcome, outputs: Outputs) -> None:
             print(f"  {output.name} is {value.size} values, {_range(value)}{origin}")
 
 
-def _range(values: np.typing.NDArray[np.float64]) -> str:
+def _range(values: Floats) -> str:
     return f"between {values.min():.6g} and {values.max():.6g}"
 
 

@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import Field
 
 from jesloo.checks import entries, positive, whole
+from jesloo.cli.goals import GoalConfig
 from jesloo.design.strategies import DEFAULT_STRATEGY, parse_strategy
 from jesloo.errors import InputError
 from jesloo.executors.config import ExecutorConfig
@@ -111,6 +112,8 @@ class Config(Schema):
     inputs: dict[str, object]
     outputs: Any = None
     levels: list[Level] = Field(min_length=1)
+    feasible: str | None = None
+    goal: GoalConfig | None = None
     seed: int = 0
     budget: float | None = None
     steps: int | None = None
@@ -141,6 +144,7 @@ class Config(Schema):
                 self.executor.job_options(number, level.options)
             elif level.options is not None:
                 raise InputError(f'levels[{number}].options needs an executor of kind = "slurm"')
+        outputs = outputs_of(split_outputs(self.outputs)[0])
         return Study(
             self.inputs,
             [
@@ -148,6 +152,8 @@ class Config(Schema):
                 for n, level in enumerate(self.levels, 1)
             ],
             outputs=self.outputs,
+            feasible=self.feasible_function(base),
+            goal=None if self.goal is None else self.goal.goal(base, outputs),
             initial=[level.initial for level in self.levels],
             strategy=parse_strategy(self.strategy),
             rho=["estimate" if level.rho is None else level.rho for level in self.levels[1:]],
@@ -169,8 +175,14 @@ class Config(Schema):
             self.study(base, seed).ask(0, budget=self.budget, steps=self.steps)
         Limits.of(self.budget, self.steps)
         study = self.study(base, seed, folder)
+        if self.goal == GoalConfig():
+            study.goal = None
         Store.open(folder).set_limits(budget=self.budget, steps=self.steps)
         return study
+
+    def feasible_function(self, base: Path) -> Any:
+        """What `"module:name"` refers to, if it is given."""
+        return None if self.feasible is None else import_object("feasible", self.feasible, base)
 
     def noises(self) -> list[Any]:
         """Each level's own `noise`, or else the one at the top of the file."""

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from jesloo import __version__
-from jesloo.cli import by_hand
+from jesloo.cli import by_hand, questions
 from jesloo.cli.arguments import ConfigPath, Out, Seed, study_folder
 from jesloo.cli.check import check
 from jesloo.cli.console import ConsoleHandler, console, progress_bar
@@ -45,7 +45,7 @@ def run(config: ConfigPath, out: Out = None, seed: Seed = None) -> None:
     run_study(config, study_folder(config, out), seed)
 
 
-for command in (new, check, reread, *by_hand.COMMANDS, report, serve):
+for command in (new, check, reread, *by_hand.COMMANDS, *questions.COMMANDS, report, serve):
     app.command()(command)
 
 

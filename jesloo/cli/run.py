@@ -6,7 +6,7 @@ import shlex
 import signal
 import sys
 from concurrent.futures import Executor
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,7 @@ from rich.table import Table
 
 from jesloo import plots
 from jesloo.analysis.validation import Validation
+from jesloo.answers import wording
 from jesloo.cli.config import Config
 from jesloo.cli.console import console, progress_bar
 from jesloo.cli.report import HELD_OUT, emulated, stored_validations
@@ -58,7 +59,7 @@ def run_study(path: Path, out: Path, seed: int | None) -> None:
         try:
             with config.started(out, simulators) as executor:
                 ending = _run(study, config, simulators, executor)
-                tests = _validate(study, config, simulators[-1], executor, out)
+                tests = _validate(study, config, simulators[-1], executor, base, out)
         except KeyboardInterrupt:
             console.print(
                 f"Stopped. The finished runs are in {shown(out)}; the same command goes on."
@@ -108,7 +109,12 @@ def _run(study: Study, config: Config, simulators: list[Solver], executor: Execu
 
 
 def _validate(
-    study: Study, config: Config, simulator: Solver, executor: Executor | None, out: Path
+    study: Study,
+    config: Config,
+    simulator: Solver,
+    executor: Executor | None,
+    base: Path,
+    out: Path,
 ) -> list[Validation]:
     """Make the held-out runs. There is no verdict if fewer than two of them finish.
 
@@ -123,6 +129,7 @@ def _validate(
         study.inputs,
         [1],
         outputs=study.outputs,
+        feasible=config.feasible_function(base),
         initial=[count],
         noise=noise,
         seed=VALIDATION_SEED,
@@ -160,6 +167,9 @@ def _summarise(study: Study, ending: str, tests: list[Validation]) -> None:
         table.add_row(str(level), *map(str, counts), f"{sum(run.cost for run in runs):g}", *rho)
     console.print(f"{ENDINGS[ending]} {len(study.runs)} runs cost {study.spent:g}.")
     console.print(table)
+    if study.goal is not None:
+        with suppress(InputError):  # The top level has not given the goal's output.
+            console.print(wording.in_words(study.answer()))
     for name in emulated(study):
         of = f" of {name}" * (len(study.outputs) > 1)
         console.print(f"Estimated NRMSE{of}: {study.estimated_nrmse(output=name):.3g}")

@@ -74,6 +74,12 @@ def read_table(
     return _read_named(path, names, lacks, text, renamed)
 
 
+def read_points(path: Path, space: Space) -> NDArray[np.float64]:
+    """A table of points to ask about."""
+    table = read_table(path, space, lambda columns: missing_inputs(space, columns))
+    return table.points(space, np.arange(len(table.lines)), as_runs=False)
+
+
 def read_columns(
     path: Path, wanted: Sequence[str | int]
 ) -> tuple[list[NDArray[np.float64]], Sequence[int]]:
