@@ -32,24 +32,23 @@ class Matching:
             out. `accuracy` stops on it.
         points: `(m, d)` inputs from what is not ruled out; none if nothing matches.
         nearest: The least implausible point that was found.
-        least: Its implausibility. Above 3, nothing matches.
-        worst_output: The output that fits worst there.
+        misfits: Each observed output's implausibility there. If one is above 3, nothing matches.
     """
 
     share: float
     precision: float
     points: Floats = field(repr=False)
     nearest: Floats
-    least: float
-    worst_output: str
+    misfits: dict[str, float]
 
     def complaint(self) -> str:
         """What to say if nothing matches."""
+        worst = max(self.misfits, key=self.misfits.__getitem__)
         return (
-            f"Nothing matches: the least implausible input that was found is {self.least:.3g}"
-            f" standard deviations from the observations, and {self.worst_output} fits worst. Check"
-            " their values and units, and whether the ranges are wide enough and the discrepancy"
-            " large enough."
+            f"Nothing matches: the least implausible input that was found is"
+            f" {self.misfits[worst]:,.1f} standard deviations from the observations, and {worst}"
+            " fits worst. Check their values and units, and whether the ranges are wide enough and"
+            " the discrepancy large enough."
         )
 
 
@@ -85,14 +84,16 @@ def matching_of(store: Store, fitter: Fitter, count: int, seed: int) -> Matching
         chosen = rng.permutation(systematic(kept, count, rng.random()))
         tested = unit[systematic(kept, ROWS)]
         precision = float(np.mean(implausibility_at(fitter, misfit, tested, True) > CUT_OFF))
-    alone = [implausibility_at(fitter, each, nearest[None])[0] for each in misfit.apart()]
+    misfits = {
+        store.outputs[at].name: float(implausibility_at(fitter, alone, nearest[None])[0])
+        for at, alone in zip(misfit.outputs, misfit.apart(), strict=True)
+    }
     return Matching(
         share=min(float(kept.sum()), 1),
         precision=precision,
         points=store.space.from_unit(unit[chosen]),
         nearest=store.space.from_unit(nearest),
-        least=float(scores.min()),
-        worst_output=store.outputs[misfit.outputs[int(np.argmax(alone))]].name,
+        misfits=misfits,
     )
 
 

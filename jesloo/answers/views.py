@@ -20,7 +20,7 @@ from jesloo.outputs.declared import output_index
 from jesloo.planning.fitter import Fitter
 from jesloo.records.store import Store
 
-TAIL = 1e-8  # The map reaches this far into each tail, since a rare event lies there.
+TAIL = 1e-9  # The map reaches this far into each tail, since a rare event lies there.
 
 
 class EventMap(NamedTuple):

@@ -58,5 +58,5 @@ def _matching(found: Matching) -> str:
     share = f"{100 * found.share:.2g}%" if found.share < 0.995 else "all"
     return (
         f"The observations leave {share} of the inputs' space. Of that, {found.precision:.0%} is"
-        " kept only by the emulator's uncertainty, and more runs may rule it out."
-    )
+        " kept only by the emulator's uncertainty."
+    ) + " More runs may rule that part out." * (found.precision > ROUGH)

@@ -13,13 +13,14 @@ from jesloo.analysis.slices import GRID
 from jesloo.answers.matching import Matching
 from jesloo.answers.views import EventMap
 from jesloo.goals.inputs import Input
+from jesloo.goals.match import CUT_OFF
 from jesloo.records.runs import Run
 from jesloo.records.space import Space
 from jesloo.report.drawing import add_legend, canvas, draw_points, label, name_of
 from jesloo.report.maps import STAR, places_of
 
 MOST_INPUTS = 4
-BINS = 25
+BINS = 50
 DOT: dict[str, Any] = {"marker": ".", "ls": "", "ms": 3, "color": "#1b4f9c"}
 
 
@@ -51,6 +52,8 @@ def event(space: Space, runs: list[Run], found: EventMap) -> Figure:
 
 def plausible(space: Space, found: Matching) -> Figure:
     """What is not ruled out, over the inputs that the observations narrow most."""
+    if not found.share:
+        return _misfits(found)
     chosen = _narrowest(space, found.points)
     count, ends = len(chosen), space.from_unit(space.window())
     figure = canvas(*(9, 3.6) if count == 1 else (9, 8.4))
@@ -71,15 +74,24 @@ def plausible(space: Space, found: Matching) -> Figure:
             axes.set_ylim(_around(ends[:, up], found.points[:, up], found.nearest[up]))
         axes.set_xlim(_around(ends[:, across], found.points[:, across], found.nearest[across]))
         axes.tick_params(labelsize=8)
-    figure.suptitle("The inputs that are not ruled out" if found.share else "Nothing matches")
+    figure.suptitle("The inputs that are not ruled out")
     add_legend(figure, [], Line2D([], [], label="Least implausible", **STAR))
+    return figure
+
+
+def _misfits(found: Matching) -> Figure:
+    figure = canvas(9, 1.6 + 0.4 * len(found.misfits))
+    axes, rows = figure.subplots(), range(len(found.misfits))
+    axes.barh(rows, list(found.misfits.values()), alpha=0.7)
+    axes.axvline(CUT_OFF, color="black", linestyle="--", label="Ruled out beyond this")
+    axes.set_yticks(rows, list(map(name_of, found.misfits)))
+    axes.set(xlabel="Implausibility", title="Nothing matches: each output at the nearest input")
+    figure.legend(loc="outside lower center", frameon=False)
     return figure
 
 
 def _narrowest(space: Space, points: Floats) -> list[int]:
     """By the spread of the points, over that of the inputs."""
-    if not len(points):
-        return list(range(min(space.dimension, MOST_INPUTS)))
     before = np.ptp(space.at_shares(np.repeat([[0.1], [0.9]], space.dimension, axis=1)), axis=0)
     after = np.ptp(np.quantile(space.to_unit(points), [0.1, 0.9], axis=0), axis=0)
     return sorted(np.argsort(after / before, kind="stable")[:MOST_INPUTS].tolist())
@@ -87,7 +99,7 @@ def _narrowest(space: Space, points: Floats) -> list[int]:
 
 def _histogram(axes: Axes, entry: Input, values: Floats, ends: Floats) -> None:
     spaced = np.geomspace if entry.scale == "log" else np.linspace
-    axes.hist(values, spaced(*_around(ends, values), 2 * BINS).tolist(), alpha=0.6)
+    axes.hist(values, spaced(*_around(ends, values), BINS).tolist(), alpha=0.6)
     axes.set_yticks([])
 
 

@@ -100,6 +100,14 @@ def test_a_stored_study_whose_runs_were_read_again_opens_with_the_later_values(t
     assert study.spent == 2
 
 
+def test_a_stored_study_keeps_its_distribution_its_region_and_its_goal(tmp_path):
+    study = jesloo.Study.open(shutil.copytree(RELEASE.parent / "format_2_goal", tmp_path / "copy"))
+    assert study.inputs["load"]["distribution"] == {"name": "norm", "loc": 5, "scale": 1}
+    assert study.goal == jesloo.Match({"y": (0.42, 0.01)})
+    assert study.is_feasible([[5.0], [7.0]]).tolist() == [True, False]
+    assert [run.x[0] < 6 for run in study.ask(4)] == [True] * 4
+
+
 def test_a_stored_study_of_several_outputs_opens_whole_and_goes_on(tmp_path):
     study = jesloo.Study.open(
         shutil.copytree(RELEASE.parent / "format_2_outputs", tmp_path / "copy")
