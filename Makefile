@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PEERS := $(VENV)/.peers
 
-.PHONY: demo docs test test-slow test-slurm test-ngspice test-dakota test-peers test-oldest kills lint figures speed accuracy outputs durability noise
+.PHONY: demo docs test test-slow test-slurm test-ngspice test-dakota test-peers test-oldest kills lint figures speed accuracy outputs goals durability noise
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -71,6 +71,9 @@ outputs: $(PEERS)
 	$(BIN)/python experiments/output_peers.py
 	$(BIN)/python experiments/output_accuracy.py
 	$(BIN)/python experiments/output_scaling.py
+
+goals: $(PEERS)
+	tests/with_solvers.sh dakota $(BIN)/python experiments/goals.py
 
 durability: $(READY)
 	$(BIN)/python experiments/durability.py
