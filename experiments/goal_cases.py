@@ -1,14 +1,14 @@
 """The cases on which goals are measured, each with test points at which the truth is known."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from harness import scoring_points, unit_inputs
-from output_suite import problem_of, results_at
+from output_suite import problem_of, results_at, truth
 from scipy.interpolate import RBFInterpolator
 from scipy.stats import norm, qmc
 
@@ -18,6 +18,8 @@ SCREENED_POINTS = 2**16
 REAL_PROBABILITY = 0.05  # On a real simulator, the event is the highest twentieth of its output.
 BUDGETS = {"frame": 100, "exchanger": 200}  # Each is about 1.7 times its initial design.
 NORMAL = {"distribution": "normal", "mean": 0, "sd": 1}
+
+real_truth = partial(truth, count=REAL_POINTS)
 
 
 class Case(NamedTuple):
@@ -113,14 +115,3 @@ def _screened(name: str, output: str, threshold: float, folder: Path) -> tuple[n
         y[doubtful] = results_at(problem.simulators[-1], points[doubtful])[output]
         np.save(path, y)
     return points, np.load(path)
-
-
-@cache
-def real_truth(name: str, folder: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The test points, and the top level's outputs there, which are kept."""
-    problem, path = problem_of(name), folder / "test_sets" / f"{name}.npz"
-    points = scoring_points(problem.dimension, REAL_POINTS)
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        np.savez(path, **results_at(problem.simulators[-1], points))
-    return points, dict(np.load(path))

@@ -34,10 +34,12 @@ def results_at(simulator, points: np.ndarray) -> dict[str, np.ndarray]:
 
 
 @cache
-def truth(name: str, folder: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def truth(
+    name: str, folder: Path, count: int = TEST_POINTS
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The test points, and the top level's outputs there."""
     problem, path = problem_of(name), folder / "test_sets" / f"{name}.npz"
-    points = scoring_points(problem.dimension, TEST_POINTS)
+    points = scoring_points(problem.dimension, count)
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         np.savez(path, **results_at(problem.simulators[-1], points))
