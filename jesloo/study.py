@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Self
 
@@ -401,6 +401,11 @@ class Study:
         enough = None if accuracy is None else positive("accuracy", accuracy)
         size = whole("batch_size", batch_size, 1)
         opened = open_batch(batch, size, self._store.levels)
+
+        @lru_cache(maxsize=1)  # An answer takes seconds, and changes only with the results.
+        def is_accurate(revision: int) -> bool:
+            return enough is not None and is_precise(self._store, self._fitter, enough)
+
         pool = Workers(executor, workers)
         dispatcher = Dispatcher(
             self._store,
@@ -418,9 +423,7 @@ class Study:
             limits=Limits.of(budget, steps),
             batch_size=size,
             batch=opened,
-            is_accurate=lambda: (
-                enough is not None and is_precise(self._store, self._fitter, enough)
-            ),
+            is_accurate=lambda: is_accurate(self._store.ledger.revision),
         )
 
     def reread(self, simulators: Sequence[Simulator]) -> list[int]:
