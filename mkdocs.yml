@@ -29,6 +29,7 @@ nav:
   - Guides:
       - studies.md
       - outputs.md
+      - goals.md
       - solvers.md
       - dakota.md
       - umbridge.md

@@ -11,6 +11,7 @@ import typer
 
 import jesloo
 from jesloo.cli.config import Config, Level
+from jesloo.cli.goals import GoalConfig
 from jesloo.cli.main import app
 from jesloo.files import toml
 from jesloo.readers.sources import READING_KEYS
@@ -37,7 +38,8 @@ def check_config(path):
 
 def case(page):
     """Some pages compile programs that no other test needs."""
-    is_slow = page.stem in ("diagnostics", "emulator", "noise", "outputs", "strategy", "sweeps")
+    slow = ("diagnostics", "emulator", "goals", "noise", "outputs", "strategy", "sweeps")
+    is_slow = page.stem in slow
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * is_slow)
 
 
@@ -83,6 +85,7 @@ def test_the_reference_has_every_public_name_key_command_and_option():
     )
     assert [name for name in jesloo.__all__ if f"::: jesloo.{name}\n" not in api] == []
     keys = [*toml.keys_of(Config), *toml.keys_of(Level), *READING_KEYS]
+    keys += toml.keys_of(GoalConfig)
     assert [key for key in keys if not re.search(rf"[`\[]{key}[`\]]", config)] == []
     for name, command in typer.main.get_command(app).commands.items():
         usage = " ".join(re.findall(rf"^\| `{name} (.*?)`", commands, re.M))

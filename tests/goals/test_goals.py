@@ -19,6 +19,7 @@ def misclassified(study):
     return np.mean((study.predict(GRID)[0] > EDGE) != (PAPER[1](GRID.T) > EDGE))
 
 
+@pytest.mark.slow
 def test_a_threshold_misclassifies_less_than_the_default_does():
     wrong = {}
     for goal in (None, jesloo.Threshold(EDGE)):
