@@ -156,7 +156,7 @@ def threshold_row(name: str, folder: Path) -> list[str]:
         for figure in (measure(aimed), measure(default), min(map(measure, settings)))
     ]
     counts = [f"{held(trials)} of {len(trials)}" for trials in (aimed, default)]
-    return [name, f"{case.probability:.3g}", *(f"{figure:.1%}" for figure in figures), *counts]
+    return [name, f"{case.probability:.3g}", *(f"{figure:.2%}" for figure in figures), *counts]
 
 
 def match_row(name: str, folder: Path) -> list[str]:
@@ -167,7 +167,7 @@ def match_row(name: str, folder: Path) -> list[str]:
         name,
         f"{np.median(column(aimed, 'matching')):.3%}",
         *(f"{excess:.3%}" for excess in excesses),
-        f"{np.median(column(aimed, 'excess') / column(default, 'excess')):.2f}",
+        f"{np.median(column(aimed, 'excess') / column(default, 'excess')):.2g}",
         f"{column(aimed, 'true_kept').sum():.0f} of {len(aimed)}",
         f"{lost:.1%}",
     ]
