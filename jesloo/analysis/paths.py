@@ -11,6 +11,7 @@ from jesloo.emulators.interface import UnitEmulator
 from jesloo.outputs.array_emulator import ArrayEmulator
 from jesloo.planning.fitter import Fitter
 
+SEQUENCES = 8  # An integral takes this many independent ones, whose spread gives its error.
 # A posterior sample is drawn jointly in chunks, which all share their values at the anchors.
 SAMPLES = 200
 ANCHORS = 192

@@ -7,16 +7,22 @@ from numpy.typing import NDArray
 from scipy.integrate import simpson
 from scipy.stats import qmc
 
-from jesloo.analysis.paths import SAMPLES, expansion, paths, with_interval, with_sampling_error
+from jesloo.analysis.paths import (
+    SAMPLES,
+    SEQUENCES,
+    expansion,
+    paths,
+    with_interval,
+    with_sampling_error,
+)
 from jesloo.analysis.prediction import Floats
 from jesloo.analysis.validation import CONSTANT
 from jesloo.errors import InputError
 from jesloo.goals.inputs import InputDescription
 from jesloo.planning.fitter import Fitter
 
-# The integrals are taken over this many independent Sobol sequences, whose spread gives their
-# error. Each has a power of two of rows, within these limits, for about so many points in all.
-SEQUENCES = 8
+# Each Sobol sequence has a power of two of rows, within these limits, for about so many points in
+# all.
 ROWS = (64, 1024)
 POINTS = 45_000
 # A main effect is drawn at this many values, as an average over this many of the other inputs.

@@ -12,6 +12,7 @@ from scipy.cluster.vq import kmeans2
 from scipy.special import logsumexp
 from scipy.stats import qmc
 
+from jesloo.analysis.paths import SEQUENCES
 from jesloo.compute import key_of
 from jesloo.goals.distributions import FURTHEST_SCORE, Floats
 from jesloo.goals.domain import normal_scores, unit_on_host
@@ -21,7 +22,6 @@ from jesloo.planning.fitter import Fitter
 from jesloo.planning.focus import contains_of
 from jesloo.records.store import Store
 
-SEQUENCES = 8
 POPULATION = 2048
 CLUSTERS = 12
 # Each cluster gets a normal of unit variance, which suits a tail, and one of its own shape, which

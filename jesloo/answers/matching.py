@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jesloo.analysis.paths import SEQUENCES
 from jesloo.analysis.prediction import Floats
 from jesloo.answers.importance import Weighted, emulators_for, population_of, weighted_around
 from jesloo.compute import in_chunks
@@ -73,7 +74,8 @@ def matching_of(store: Store, fitter: Fitter, count: int, seed: int) -> Matching
     """With `count` points."""
     misfit, rng = misfit_of(store), np.random.default_rng(seed)
     population = population_of(store, fitter, misfit, seed)
-    rows = 2 ** int(np.ceil(np.log2(np.clip(SAMPLES_PER_POINT * count / 8, ROWS, MOST_ROWS))))
+    needed = np.clip(SAMPLES_PER_POINT * count / SEQUENCES, ROWS, MOST_ROWS)
+    rows = 2 ** int(np.ceil(np.log2(needed)))
     unit, masses = _with_population(
         store, weighted_around(store, population, rows, rng), population
     )

@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import qmc
 
-from jesloo.analysis.paths import expansion, paths, with_interval, with_sampling_error
+from jesloo.analysis.paths import SEQUENCES, expansion, paths, with_interval, with_sampling_error
 from jesloo.analysis.prediction import Floats
-from jesloo.answers.importance import SEQUENCES
 from jesloo.checks import numbers
 from jesloo.errors import InputError
 from jesloo.goals.domain import systematic, unit_on_host
