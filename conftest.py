@@ -1,13 +1,17 @@
 """Settings for the tests and the docstrings' examples."""
 
 import os
+from importlib.metadata import version
 
 # Tests run side by side, on matrices too small to gain from threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Most of their time goes on compiling small programs, which this shortens.
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
-)
+# Most of their time goes on compiling small programs, which these flags shorten.
+if version("jaxlib").startswith("0.10."):  # JAX 0.12 has dropped the second, and aborts at it.
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+    )
+else:
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 
 import jax
 import pytest
