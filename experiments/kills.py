@@ -73,7 +73,7 @@ def written(folder: Path) -> set[int]:
     for path in folder.glob("study/runs/*/jesloo-*.json"):
         with suppress(ValueError):
             record = json.loads(path.read_text())
-            if record.get("y") is not None or (record.get("status") == 0 and not record["stopped"]):
+            if record.get("outputs") or (record.get("status") == 0 and not record["stopped"]):
                 ids.add(int(path.parent.name.partition(".")[0]))
     return ids
 
