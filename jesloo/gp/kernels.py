@@ -107,7 +107,8 @@ class Profile:
         if len(self.kernels) > 1 and all(kernel in COEFFICIENTS for kernel in self.kernels):
             # One formula compiles and runs faster than a branch for each kernel.
             table = jnp.asarray([COEFFICIENTS[kernel] for kernel in self.kernels], distance.dtype)
-            (p1, p2, p3, q), r = jnp.unstack(table[self.choice]), distance
+            # Not `table[choice]`: XLA 0.12 can give that slice another's name, and fail to compile.
+            (p1, p2, p3, q), r = jnp.unstack(lax.select_n(self.choice, *table)), distance
             return (1 + r * (p1 + r * (p2 + r * p3))) * jnp.exp(-r * (p1 + q * r))
         origin = jnp.zeros((), distance.dtype)
         profiles = [lambda r, kernel=kernel: _profile(kernel, r, origin) for kernel in self.kernels]
