@@ -70,6 +70,7 @@ speed: $(PEERS)
 accuracy: $(PEERS)
 	$(BIN)/python experiments/peer_figures.py
 	$(BIN)/python experiments/accuracy.py
+	$(BIN)/python experiments/false_confidence.py
 
 outputs: $(PEERS)
 	$(BIN)/python experiments/output_peers.py
