@@ -6,12 +6,10 @@ from importlib.metadata import version
 # Tests run side by side, on matrices too small to gain from threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Most of their time goes on compiling small programs, which these flags shorten.
-if version("jaxlib").startswith("0.10."):  # JAX 0.12 has dropped the second, and aborts at it.
-    os.environ.setdefault(
-        "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
-    )
-else:
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1"
+    if version("jaxlib").startswith("0.10."):  # JAX 0.12 has dropped this one, and aborts at it.
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 import jax
 import pytest
