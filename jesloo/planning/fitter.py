@@ -38,8 +38,8 @@ from jesloo.records.store import Store
 
 logger = logging.getLogger("jesloo")
 
-# Each capacity takes seconds to compile, and at this one a step takes milliseconds. So a study of a
-# few numbers starts here. With more channels, the smaller capacities repay their compiling.
+# Each capacity takes seconds to compile, and a smaller one would save about 0.1 s a step. So a
+# study of a few numbers starts here. With more channels, the smaller ones repay their compiling.
 FIRST_CAPACITY = 128
 FEW_CHANNELS = 4
 
