@@ -7,6 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
@@ -22,6 +23,8 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
 }
+
+CROWDED_SHARE = 0.5  # Of the memory mappings that the process may have.
 
 Serialised = tuple[bytes, PyTreeDef, PyTreeDef]
 
@@ -43,6 +46,18 @@ def text_of(lowered: Lowered) -> str:
 def default_device() -> jax.Device:
     chosen = jax.config.values["jax_default_device"]  # A device, a platform's name, or None.
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def is_crowded() -> bool:
+    """Whether the process is on its way to Linux's limit on memory mappings, often 65,530.
+
+    A loaded step holds thousands of them, and XLA may abort the process if it can get no more.
+    """
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > CROWDED_SHARE * limit
+    except (OSError, ValueError):  # Not Linux.
+        return False
 
 
 def compile_and(keep: Callable[[Serialised], None], lowered: Lowered) -> Future[Compiled]:

@@ -7,11 +7,13 @@ thread, and gives the shapes of its results. So several programs compile side by
 
 import inspect
 import threading
+import time
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from functools import wraps
 from typing import Literal, NamedTuple, ParamSpec, TypeVar, cast
 
@@ -26,6 +28,8 @@ from jesloo.compiling.executables import Serialised
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 Mode = Literal["jit", "run", "rehearse"]
+
+RECENT_PROGRAMS = 16  # So many stay loaded, however short of room the process is.
 
 _mode: ContextVar[Mode] = ContextVar("mode", default="jit")
 _bypassed = threading.Event()
@@ -62,12 +66,14 @@ class _Results(NamedTuple):
     leaves: tuple[_Leaf, ...]
 
 
-class _Program(NamedTuple):
+@dataclass
+class _Program:
     results: _Results
     compiled: Future[Compiled]
     """From the leaves of the arguments to those of the results."""
     is_loaded: bool
     """Whether it came from the disk."""
+    last_used: float = field(default_factory=time.monotonic)
 
 
 class _Stored(NamedTuple):
@@ -189,8 +195,18 @@ def _program_for(function: Callable[..., object], signature: _Signature) -> _Pro
     if (found := _programs.get(signature)) is None:
         with _tracing, _in_mode("jit"):
             if (found := _programs.get(signature)) is None:
+                _make_room()
                 found = _programs[signature] = _start(function, signature)
+    found.last_used = time.monotonic()
     return found
+
+
+def _make_room() -> None:
+    """Unload the programs that were used longest ago, if the process has no room for more."""
+    if len(_programs) > RECENT_PROGRAMS and executables.is_crowded():
+        by_use = sorted(_programs, key=lambda signature: _programs[signature].last_used)
+        for signature in by_use[:-RECENT_PROGRAMS]:
+            del _programs[signature]
 
 
 def _executable(function: Callable[..., object], signature: _Signature, made: _Program) -> Compiled:

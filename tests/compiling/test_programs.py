@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 import threading
+import weakref
 from dataclasses import dataclass
 
 import jax
@@ -12,7 +13,7 @@ from numpy.testing import assert_allclose
 from oracles import PAPER, SQUARE, compilations
 
 import jesloo
-from jesloo.compiling import cache, programs
+from jesloo.compiling import cache, executables, programs
 from jesloo.compiling.programs import program, rehearse
 from jesloo.compute import computing
 from jesloo.design import step
@@ -148,6 +149,28 @@ def test_a_full_cache_loses_what_was_used_longest_ago(tmp_path, monkeypatch):
     cache.read(tmp_path, "a")
     cache.write(tmp_path, "c", os.urandom(1000))
     assert sorted(path.stem for path in tmp_path.iterdir()) == ["a", "c"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="The limit on mappings is Linux's.")
+@pytest.mark.parametrize(("share", "loaded"), [(1, [1, 2, 3, 4]), (0, [1, 3, 4])])
+def test_a_crowded_process_unloads_what_was_used_longest_ago(share, loaded, folder, monkeypatch):
+    finish_threads()
+    monkeypatch.setattr(programs, "_programs", {})
+    monkeypatch.setattr(programs, "RECENT_PROGRAMS", 2)
+    monkeypatch.setattr(executables, "CROWDED_SHARE", share)
+    double, compiled = program()(lambda x: 2 * x), {}
+    with computing():
+        for size in (1, 2, 1, 3, 4):
+            double(np.ones(size))
+            compiled |= {
+                signature.leaves[0].shape[0]: weakref.ref(made.compiled)
+                for signature, made in programs._programs.items()
+            }
+        finish_threads()
+        assert [size for size, alive in compiled.items() if alive() is not None] == loaded
+        with compilations() as lowered:
+            assert_allclose(double(np.ones(2)), [2, 2])
+    assert set(lowered) <= {"jit(cholesky)"}  # The first load of a process links LAPACK.
 
 
 def test_a_rehearsal_gives_shapes_and_leaves_nothing_to_trace(folder):
