@@ -1,6 +1,6 @@
 """Inputs that break other Gaussian process tools. Tables are in `test_tables.py`."""
 
-import resource
+import re
 import subprocess
 import sys
 import tracemalloc
@@ -80,9 +80,11 @@ study = jesloo.Study({{f"x{{i}}": (0, 1) for i in range(30)}}, [1, 8], strategy=
 study.add(1, x[:950], np.sin(x[:950, :4].sum(1)))
 study.add(2, x[950:], np.sin(x[950:, :4].sum(1)) + x[950:, 5])
 assert study.ask()[-1].step == 1
+print(open("/proc/self/status").read())
 """
-    subprocess.run([sys.executable, "-c", code], check=True)
-    assert resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss < 3e6  # In kilobytes.
+    # The process's own peak. `getrusage` would start from that of the tests' process.
+    status = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert int(re.search(r"VmHWM:\s*(\d+) kB", status)[1]) < 3e6
 
 
 def test_a_million_points_are_predicted_in_flat_memory():
