@@ -104,16 +104,19 @@ def test_float32_costs_make_the_whole_campaign_float32(strategy):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("strategy", "limits"), [("esloo", {"budget": 130, "steps": 60}), ("loogain", {"steps": 12})]
+    ("strategy", "limits", "seeds"),
+    [("esloo", {"budget": 130, "steps": 60}, 360), ("loogain", {"steps": 12}, 60)],
 )
-def test_float32_is_within_a_tenth_of_float64_on_the_papers_example(strategy, limits):
+def test_float32_is_within_a_tenth_of_float64_on_the_papers_example(strategy, limits, seeds):
+    """Under esloo, the ratio of two medians of 60 has a deviation of half the tolerance."""
+
     def median(dtype):
         def one(key):
             costs = np.array([1, 8], dtype)
             options = {"strategy": strategy, "test_points": GRID[::7], **limits}
             return paper_campaign(key, PAPER, costs=costs, **options).nrmse[-1]
 
-        return np.median(jesloo.shard(one)(jax.random.split(jax.random.key(0), 60)))
+        return np.median(jesloo.shard(one)(jax.random.split(jax.random.key(0), seeds)))
 
     assert_allclose(median(np.float32), median(np.float64), rtol=0.1)
 
