@@ -17,7 +17,6 @@ from jesloo.analysis.emulator import Emulator, emulator_of
 from jesloo.analysis.explanation import Explanation, explanation_of
 from jesloo.analysis.history import History, histories_of
 from jesloo.analysis.levels import LevelWorth, levels_of
-from jesloo.analysis.rehearsals import rehearse_summary
 from jesloo.analysis.sensitivity import Sensitivity, sensitivity_of
 from jesloo.analysis.summary import summary_of
 from jesloo.analysis.validation import Validation, against_runs, leave_one_out
@@ -425,7 +424,6 @@ class Study:
             batch_size=size,
             batch=opened,
             is_accurate=lambda: is_accurate(self._store.ledger.revision),
-            after_first_step=lambda: rehearse_summary(self._fitter),
         )
 
     def reread(self, simulators: Sequence[Simulator]) -> list[int]:

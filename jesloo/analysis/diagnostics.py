@@ -9,7 +9,6 @@ from jesloo.analysis.history import History, histories_of
 from jesloo.analysis.levels import LevelWorth, levels_of
 from jesloo.analysis.outliers import Outlier, outliers_of
 from jesloo.analysis.prediction import interval, predict
-from jesloo.analysis.rehearsals import rehearse_diagnostics
 from jesloo.analysis.sensitivity import Sensitivity, sensitivity_of
 from jesloo.analysis.slices import Slices, slices_of
 from jesloo.analysis.validation import Validation, leave_one_out
@@ -50,8 +49,6 @@ def diagnostics_of(store: Store, settings: Settings, fitter: Fitter) -> Diagnost
     """Every level must have a result."""
     ledger, explanation = store.current(), None
     given = [index for index in range(len(store.outputs)) if fitter.emulators().gives(index)[-1]]
-    if given:
-        rehearse_diagnostics(fitter, given[0])
     if ledger.steps:
         with suppress(InputError):  # The step had no criterion.
             explanation = explanation_of(store, settings, ledger.steps)

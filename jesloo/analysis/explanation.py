@@ -7,9 +7,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike, NDArray
 
-from jesloo.arrays import on_host
-from jesloo.compiling.programs import rehearse
-from jesloo.compute import CHUNK, in_chunks
+from jesloo.compute import in_chunks
 from jesloo.design import step
 from jesloo.design.batch import open_batch
 from jesloo.design.settings import Settings
@@ -68,8 +66,6 @@ def explanation_of(store: Store, settings: Settings, number: int) -> Explanation
         design, batch = fitter.design(), open_batch("free", 1, ledger.levels)
         request = request_of(earlier, settings, design, fitter.focus(design), batch, Limits())
         arguments = (settings.strategy, fitter.assessed(design).assessment, design, request)
-        chunk = on_host(np.zeros((CHUNK, space.dimension)))
-        rehearse(lambda: (step.criterion_terms(*arguments, chunk), step.pick(*arguments)))
         best = space.from_unit(np.array(step.pick(*arguments).points))
 
     def at(points: ArrayLike) -> Parts:

@@ -63,12 +63,6 @@ def mean_at(fitter: Fitter, emulator: UnitEmulator, groups: Floats) -> Floats:
     return means.reshape(groups.shape[:2])
 
 
-def rehearse_paths(emulator: UnitEmulator, dimension: int) -> None:
-    """The call that `paths` makes."""
-    points, normals = np.zeros((ANCHORS + CHUNK, dimension)), np.zeros((SAMPLES, ANCHORS + CHUNK))
-    emulator.sample(on_host(points), on_host(normals), on_host(np.zeros(SAMPLES)))
-
-
 def with_interval(values: Floats) -> Floats:
     """From the mean's row and the samples', a last axis of the estimate and limits around it."""
     low, high = np.percentile(values[1:], TAILS, axis=0)

@@ -20,11 +20,9 @@ def drive(
     batch_size: int,
     batch: Batch,
     is_accurate: Callable[[], bool],
-    after_first_step: Callable[[], None],
 ) -> str:
     """Run to the end, and name the limit that was reached."""
     ledger = store.ledger
-    has_stepped = False
     with store.driving(), dispatcher:
         store.sync()
         dispatcher.reread()
@@ -46,9 +44,6 @@ def drive(
                 count = sum(initial_design.missing()) or batch_size
                 room = batch._replace(quota=batch.quota * is_open)
                 planner.ask(count, room, limits, eager=dispatcher.busy)
-            if ledger.steps > before[1] and not has_stepped:
-                has_stepped = True
-                after_first_step()
             if (len(ledger.runs), ledger.steps) != before:
                 continue
             if dispatcher.busy:

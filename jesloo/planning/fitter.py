@@ -120,10 +120,6 @@ class Fitter:
             jax.block_until_ready(emulators.fits)
         return emulators
 
-    def last_emulators(self) -> Emulators | None:
-        """Those of the last fit, though results may have come in since."""
-        return self._fit and self._fit.emulators
-
     def emulator(self, output: int, level: int = -1) -> OutputEmulator:
         """One output's, to be asked about a level."""
         with self.computing():
