@@ -138,8 +138,8 @@ def algebra_seconds(rows: int) -> float:
 
     def work() -> None:
         for _ in range(models):
-            whitener = lapack.dtrtri(lapack.dpotrf(matrix, lower=1)[0], lower=1)[0]
-        blas.dtrmm(1.0, whitener, across, lower=1)
+            inverse_factor = lapack.dtrtri(lapack.dpotrf(matrix, lower=1)[0], lower=1)[0]
+        blas.dtrmm(1.0, inverse_factor, across, lower=1)
 
     times = []
     for threads in (1, None):

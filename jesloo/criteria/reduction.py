@@ -32,7 +32,7 @@ class Lookahead(NamedTuple):
     """With every run as a site, followed by the top-level reference points."""
     noise: Noise | None
     runs: PooledRuns
-    whitener: Float[Array, "n n"]
+    inverse_factor: Float[Array, "n n"]
     reference: Float[Array, "n r"]
     """The whitened covariance of the runs with the reference points."""
     variance: Float[Array, " r"]
@@ -54,15 +54,15 @@ def look_ahead(
     # A pending replicate changes the noise of a finished run, and so the model's own factor.
     known = runs.finished & (noise is None)
     covariance = prior.covariance[:count] + jnp.diag(extra)
-    whitener = extended(model.whitener, covariance, known, runs.taken, model.jitter)
-    whitened = dot(prior.covariance[count:], whitener.T)
+    inverse_factor = extended(model.inverse_factor, covariance, known, runs.taken, model.jitter)
+    whitened = dot(prior.covariance[count:], inverse_factor.T)
     # The factor is triangular and the finished runs come first, so their columns are as they were.
     so_far = jnp.where(runs.finished[None, :], whitened, 0)
     return Lookahead(
         model=model.widened(Sites(x, level, prior.below)),
         noise=noise,
         runs=runs,
-        whitener=whitener,
+        inverse_factor=inverse_factor,
         reference=whitened.T,
         variance=variance_left(prior.variance[count:], so_far, model.jitter),
     )
@@ -101,8 +101,8 @@ def log_integrated_reduction(
     `of_deviation` it is `2 s` times what the run takes from the deviation `s`. That is the same for
     a small reduction, and up to twice as much for one that settles the place.
     """
-    prior, count = prior_at(ahead.model, points, level), len(ahead.whitener)
-    whitened = dot(prior.covariance[:, :count], ahead.whitener.T)
+    prior, count = prior_at(ahead.model, points, level), len(ahead.inverse_factor)
+    whitened = dot(prior.covariance[:, :count], ahead.inverse_factor.T)
     variance = variance_left(prior.variance, whitened, ahead.model.jitter)
     variance += _unshared(ahead, points, prior.mean, level)
     covariance = prior.covariance[:, count:] - dot(whitened, ahead.reference)
@@ -169,9 +169,9 @@ class _Pair(NamedTuple):
 
 
 def _two_levels(ahead: Lookahead, points: Array, low: Array, high: Array) -> _Pair:
-    model, count, size = ahead.model, len(ahead.whitener), len(points)
+    model, count, size = ahead.model, len(ahead.inverse_factor), len(points)
     prior = prior_at(model, jnp.tile(points, (2, 1)), jnp.repeat(jnp.stack([low, high]), size))
-    whitened = dot(prior.covariance[:, :count], ahead.whitener.T)
+    whitened = dot(prior.covariance[:, :count], ahead.inverse_factor.T)
     lower, upper = variance_left(prior.variance, whitened, model.jitter).reshape(2, -1)
     shared = loadings(model.parameters.rho)[high, low] * prior.variance[:size]
     known = jnp.where(ahead.runs.finished[None, :], whitened[size:], 0)

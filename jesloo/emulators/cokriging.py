@@ -72,7 +72,7 @@ class Cokriging(NamedTuple):
     """The variance that a stochastic simulator leaves in each `t`."""
     weights: Float[Array, "levels n"]
     """`inv(K) t`, from the runs up to each level."""
-    whitener: Float[Array, "n n"]
+    inverse_factor: Float[Array, "n n"]
     loo: LeaveOneOut
     """A row per level: each of its runs, given its others and the levels below."""
     jitter: Float[Array, ""]
@@ -83,18 +83,20 @@ class Cokriging(NamedTuple):
     def predict(self, points: Float[Array, "m d"], level: int) -> tuple[Array, Array]:
         """A level's standardised mean, `k inv(K) t`, and variance, `prior - k inv(K) k'`."""
         prior = self._with_roughness(self._prior_for_finished(points, level), points, level)
-        left = variance_left(prior.variance, whitened(prior.covariance, self.whitener), self.jitter)
+        left = variance_left(
+            prior.variance, whitened(prior.covariance, self.inverse_factor), self.jitter
+        )
         return dot(prior.covariance, self.weights[-1]), left
 
     def joint(self, points: Float[Array, "m d"], level: int) -> tuple[Array, Array]:
         """A level's standardised mean and covariance."""
         levels = jnp.full(len(points), level, self.sites.level.dtype)
-        old, count = self.sites, len(self.whitener)
+        old, count = self.sites, len(self.inverse_factor)
         x, at = jnp.concatenate([old.x, points]), jnp.concatenate([old.level, levels])
         wide = self.widened(Sites(x, at, old.below))
         prior = wide._with_roughness(prior_at(wide, points, level), points, level)
         across, among = prior.covariance[:, :count], prior.covariance[:, count:]
-        explained = whitened(across, self.whitener)
+        explained = whitened(across, self.inverse_factor)
         covariance = among - dot(explained, explained.T) + jnp.diag(self.jitter * prior.variance)
         return dot(across, self.weights[-1]), covariance
 
@@ -104,7 +106,7 @@ class Cokriging(NamedTuple):
 
     def widened(self, sites: Sites) -> "Cokriging":
         """With more sites after its own, for `prior_at` to give covariances with."""
-        extra = len(sites.x) - len(self.whitener)
+        extra = len(sites.x) - len(self.inverse_factor)
         return self._replace(sites=sites, weights=jnp.pad(self.weights, ((0, 0), (0, extra))))
 
     def leave_point_out(self, finished: Bool[Array, " n"]) -> LeaveOneOut:
@@ -118,7 +120,7 @@ class Cokriging(NamedTuple):
         candidates = together[:, None, :] & (sites.level[None, :] == levels[:, None])[None]
         rows = jnp.argmax(candidates, axis=2).at[:, -1].set(jnp.arange(len(finished)))
         present = jnp.any(candidates, axis=2) & (sites.level == levels[-1])[:, None]
-        precision = dot(self.whitener.T, self.whitener)
+        precision = dot(self.inverse_factor.T, self.inverse_factor)
 
         def leave_out(rows: Array, present: Array) -> LeaveOneOut:
             root = whiten(
@@ -131,10 +133,10 @@ class Cokriging(NamedTuple):
 
     def _prior_for_finished(self, points: Array, level: int) -> Moments:
         """`prior_at`, as far as the finished runs go. It is quicker if few are above level 1."""
-        count = len(self.whitener)
+        count = len(self.inverse_factor)
         if count <= FEW_ROWS or len(self.centre) == 1:
             return prior_at(self, points, level)
-        is_upper = (self.sites.level > 0) & (diagonal(self.whitener) != 0)
+        is_upper = (self.sites.level > 0) & (diagonal(self.inverse_factor) != 0)
         size = count // BLOCKS
         window = Window(start=jnp.minimum(jnp.argmax(is_upper), count - size), size=size)
         return jax.lax.cond(
@@ -212,7 +214,7 @@ def condition(model: Model, data: Observations, found: Observed) -> Cokriging:
     def next_level(
         carry: tuple[Array, Array, Array], level: tuple[Array, Component, Profile, Array, Array]
     ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array, LeaveOneOut]]:
-        (mean, covariance, whitener), (index, part, profile, rho, own_runs) = carry, level
+        (mean, covariance, inverse_factor), (index, part, profile, rho, own_runs) = carry, level
         centre = level_means(mean[None], own_runs[None])[0]
         at, rises = Inputs(*points, mean - centre), runs.level >= index
         factor = jnp.where(rises, rho, 1)
@@ -220,16 +222,23 @@ def condition(model: Model, data: Observations, found: Observed) -> Cokriging:
         covariance = jnp.outer(factor, factor) * covariance + own
 
         seen = runs.finished & (runs.level <= index)
-        whitener = extended(whitener, covariance + extra, seen & ~own_runs, seen, data.jitter)
-        weights = dot(dot(whitener, found.t), whitener)
-        precision = jnp.where(own_runs, jnp.sum(whitener**2, axis=0), 1)
+        inverse_factor = extended(
+            inverse_factor, covariance + extra, seen & ~own_runs, seen, data.jitter
+        )
+        weights = dot(dot(inverse_factor, found.t), inverse_factor)
+        precision = jnp.where(own_runs, jnp.sum(inverse_factor**2, axis=0), 1)
         loo = LeaveOneOut(jnp.where(own_runs, -weights / precision, 0), 1 / precision)
-        return (dot(covariance, weights), covariance, whitener), (at.below, centre, weights, loo)
+        return (dot(covariance, weights), covariance, inverse_factor), (
+            at.below,
+            centre,
+            weights,
+            loo,
+        )
 
     profiles, matrix = Profile(model.kernel, model.kernels), jnp.zeros_like(extra)
     indices = jnp.arange(len(parameters.rho), dtype=runs.level.dtype)
     levels = (indices, parameters.components, profiles, parameters.rho, members_of(model, runs))
-    (*_, whitener), (below, centre, weights, loo) = jax.lax.scan(
+    (*_, inverse_factor), (below, centre, weights, loo) = jax.lax.scan(
         next_level, (jnp.zeros_like(found.t), matrix, matrix), levels
     )
     prior_variance = parameters.components.rho_prior_variance
@@ -243,12 +252,12 @@ def condition(model: Model, data: Observations, found: Observed) -> Cokriging:
         t=found.t,
         noise=found.noise,
         weights=weights,
-        whitener=whitener,
+        inverse_factor=inverse_factor,
         loo=loo,
         jitter=data.jitter,
         rho=parameters.rho + dot(regressors, weights[-1]),
         rho_variance=jnp.maximum(
-            prior_variance - jnp.sum(dot(regressors, whitener.T) ** 2, axis=1), 0
+            prior_variance - jnp.sum(dot(regressors, inverse_factor.T) ** 2, axis=1), 0
         ),
     )
 

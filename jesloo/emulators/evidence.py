@@ -76,20 +76,22 @@ def negative_log_posterior(
 
     by_draws, (posed, scatter_information) = jax.jacfwd(pose, has_aux=True)(draws)
     covariance, contracted = _covariance(model, sites, posed.shape, by_draws.shape)
-    whitener = whiten(covariance + jnp.diag(posed.unshared), seen, jitter(draws.dtype))
-    residual = dot(whitener, posed.t)
-    weights = dot(residual, whitener)
+    inverse_factor = whiten(covariance + jnp.diag(posed.unshared), seen, jitter(draws.dtype))
+    residual = dot(inverse_factor, posed.t)
+    weights = dot(residual, inverse_factor)
 
     def derivatives(matrix: Float[Array, "n n"]) -> Float[Array, "n p"]:
         matrix *= 1 + jitter(draws.dtype) * jnp.eye(len(matrix), dtype=matrix.dtype)
         return contracted(matrix) + diagonal(matrix)[:, None] * by_draws.unshared
 
-    matrices = jnp.stack([dot(whitener.T, whitener), jnp.broadcast_to(weights, covariance.shape)])
+    matrices = jnp.stack(
+        [dot(inverse_factor.T, inverse_factor), jnp.broadcast_to(weights, covariance.shape)]
+    )
     traces, moved = jax.lax.map(derivatives, matrices)
     scatter_scores = jnp.sqrt(scatter_information)[:, None] * by_draws.log_scatter
-    scores = jnp.vstack([dot(whitener, moved / 2**0.5 - by_draws.t), scatter_scores])
+    scores = jnp.vstack([dot(inverse_factor, moved / 2**0.5 - by_draws.t), scatter_scores])
     information = dot(scores.T, scores)
-    log_determinant = -2 * jnp.sum(jnp.log(jnp.where(seen, diagonal(whitener), 1)))
+    log_determinant = -2 * jnp.sum(jnp.log(jnp.where(seen, diagonal(inverse_factor), 1)))
     return Quadratic(
         value=(dot(residual, residual) + log_determinant) / 2 + posed.rest,
         gradient=jnp.sum(traces, axis=0) / 2 + dot(weights, by_draws.t - moved / 2) + by_draws.rest,

@@ -110,9 +110,9 @@ class MultiLevel(NamedTuple):
         scales = weights**2 * self.levels.prior.variance
         total, count = jnp.sum(scales), jnp.sum(seen, dtype=mean.dtype)
         across, among = (jnp.sum(scales[:, None, None] / total * c, 0) for c in (across, among))
-        whitener = process.whiten(among, seen, least_jitter(count))
-        gain = dot(across, whitener.T)
-        mean = dot(weights, mean) + dot(gain, dot(whitener, jnp.where(seen, misses, 0)))
+        inverse_factor = process.whiten(among, seen, least_jitter(count))
+        gain = dot(across, inverse_factor.T)
+        mean = dot(weights, mean) + dot(gain, dot(inverse_factor, jnp.where(seen, misses, 0)))
         return mean, dot(weights**2, variance), jnp.sqrt(total) * gain, total * jitter(mean.dtype)
 
     @program()
@@ -169,7 +169,9 @@ def _fit_levels(model: Model, design: Design, memory: Memory) -> tuple[MultiLeve
         # A level with no results hands on the one below, and adds no doubt of its own.
         share = jnp.where(jnp.any(data.mask), 1, jnp.finfo(rho.dtype).eps)
         prior = fit.prior._replace(variance=share * fit.prior.variance)
-        fitted = process.from_whitener(prior, data.x, data.y - rho * below, data.mask, fit.whitener)
+        fitted = process.from_inverse_factor(
+            prior, data.x, data.y - rho * below, data.mask, fit.inverse_factor
+        )
         seen = at_design(fitted, design.x)
         mean = rho * lower_mean + process.trend(fitted.prior, design.x) + seen.shift
         # With noise the lower GPs have seen the partners, and no run is exact.

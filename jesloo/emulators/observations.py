@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 from jesloo.emulators.pool import PooledRuns
 from jesloo.emulators.priors import ModelPrior, Parameters, parameters_of
 from jesloo.emulators.units import Extent, Units, extent_of, members_of
-from jesloo.gp.likelihood import Scatter
 from jesloo.gp.model import Model
 from jesloo.gp.noise import Noise, scatter
 from jesloo.gp.precision import least_jitter
+from jesloo.gp.reml import Scatter
 
 
 class Observations(NamedTuple):

@@ -19,16 +19,16 @@ def whiten(
 
 
 def extended(
-    whitener: Float[Array, "n n"],
+    inverse_factor: Float[Array, "n n"],
     covariance: Float[Array, "n n"],
     known: Bool[Array, " n"],
     mask: Bool[Array, " n"],
     jitter: Array,
 ) -> Float[Array, "n n"]:
-    """`whiten(covariance, mask, jitter)`, from the `whitener` of the first rows, the `known`.
+    """`whiten(covariance, mask, jitter)`, from the `inverse_factor` of the first rows, the `known`.
 
     The others must follow them. If they fit in one block, the work is quadratic: with `W` the
-    whitener, `A = K_21 W'`, and `V` the whitener of `K_22 - A A'`, their rows are `[-V A W, V]`.
+    factor, `A = K_21 W'`, and `V` that of `K_22 - A A'`, their rows are `[-V A W, V]`.
     """
     if len(mask) <= FEW_ROWS:
         return whiten(covariance, mask, jitter)
@@ -40,21 +40,25 @@ def extended(
         def block(matrix: Array, axis: int = 0) -> Array:
             return jax.lax.dynamic_slice_in_dim(matrix, start, size, axis)
 
-        across = dot(block(covariance), whitener.T)
+        across = dot(block(covariance), inverse_factor.T)
         among = block(block(covariance), axis=1)
         corner = _whiten(among - dot(across, across.T), diagonal(among), block(new), jitter)
-        rows = -dot(dot(corner, across), whitener)
+        rows = -dot(dot(corner, across), inverse_factor)
         rows = jax.lax.dynamic_update_slice_in_dim(rows, block(rows, axis=1) + corner, start, 1)
-        return jax.lax.dynamic_update_slice_in_dim(whitener, block(whitener) + rows, start, 0)
+        return jax.lax.dynamic_update_slice_in_dim(
+            inverse_factor, block(inverse_factor) + rows, start, 0
+        )
 
     is_quick = jnp.any(known) & (jnp.sum(new) <= size)
     return jax.lax.cond(is_quick, bordered, lambda: whiten(covariance, mask, jitter))
 
 
-def whitened(covariance: Float[Array, "m n"], whitener: Float[Array, "n n"]) -> Float[Array, "m n"]:
-    """`covariance whitener'`. The whitener is triangular, so nearly half of the work is skipped."""
-    rows = blocks(len(whitener), BLOCKS)
-    parts = [dot(covariance[:, :end], whitener[start:end, :end].T) for start, end in rows]
+def whitened(
+    covariance: Float[Array, "m n"], inverse_factor: Float[Array, "n n"]
+) -> Float[Array, "m n"]:
+    """`covariance inverse_factor'`. The factor is triangular, so half the work is skipped."""
+    rows = blocks(len(inverse_factor), BLOCKS)
+    parts = [dot(covariance[:, :end], inverse_factor[start:end, :end].T) for start, end in rows]
     return jnp.hstack(parts)
 
 

@@ -64,10 +64,10 @@ def regress(x: Float[Array, "n d"], y: Array, precision: Array) -> Float[Array, 
     def posterior(roughness: Array) -> tuple[Array, Array]:
         scale = jnp.where(first, INTERCEPT, jnp.where(linear, roughness[0], roughness[1]))
         factor = cholesky(gram * jnp.outer(scale, scale) + jnp.eye(len(gram), dtype=gram.dtype))
-        whitener = inverse(factor)
-        whitened = dot(whitener, scale * moments)
+        inverse_factor = inverse(factor)
+        whitened = dot(inverse_factor, scale * moments)
         evidence = jnp.sum(whitened**2) / 2 - jnp.sum(jnp.log(diagonal(factor)))
-        return scale * dot(whitened, whitener), evidence
+        return scale * dot(whitened, inverse_factor), evidence
 
     weights, evidence = jax.vmap(posterior)(jnp.asarray(ROUGHNESS, gram.dtype))
     # An average, so that the function does not jump when the best roughness changes.

@@ -10,12 +10,12 @@ from jaxtyping import Array, Bool, Float
 
 from jesloo.gp.hierarchy import value_range
 from jesloo.gp.kernels import Correlation
-from jesloo.gp.likelihood import Estimate, Regression, Scatter, negative_log_likelihood
 from jesloo.gp.model import MEANS, Model
 from jesloo.gp.multistart import WarmStart, multistart, prior_centre
 from jesloo.gp.newton import Quadratic
 from jesloo.gp.precision import dot, jitter
 from jesloo.gp.process import LeaveOneOut, Prior, cholesky, diagonal, padded
+from jesloo.gp.reml import Estimate, Regression, Scatter, negative_log_likelihood
 
 # Log length scales are normal about half the cube's diagonal, with this standard deviation. It
 # settles what the data leave open, such as the length scale of an idle input.
@@ -51,7 +51,7 @@ class Fit(NamedTuple):
     prior: Prior
     rho: Float[Array, "*levels"]
     rho_variance: Float[Array, "*levels"]
-    whitener: Float[Array, "*levels n n"]
+    inverse_factor: Float[Array, "*levels n n"]
     loo: LeaveOneOut
     """With the mean and `rho` estimated afresh for each point left out."""
     noise: Float[Array, "*levels n"] | None
@@ -111,7 +111,7 @@ def fit_level(
         prior=prior,
         rho=model.rho + extra_rho,
         rho_variance=found.variance * found.estimator_variances[1],
-        whitener=found.whitener,
+        inverse_factor=found.inverse_factor,
         loo=LeaveOneOut(found.errors * spread, prior.variance / found.precisions),
         noise=noise,
     )
@@ -200,7 +200,7 @@ def _no_estimate(regression: Regression) -> Estimate:
     return Estimate(
         coefficients=nothing,
         variance=jnp.asarray(RANGE_IN_DEVIATIONS**-2, nothing.dtype),
-        whitener=jnp.zeros_like(regression.nugget),
+        inverse_factor=jnp.zeros_like(regression.nugget),
         estimator_variances=nothing,
         errors=jnp.zeros_like(regression.y),
         precisions=jnp.ones_like(regression.y),

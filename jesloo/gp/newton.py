@@ -110,6 +110,6 @@ def minimise(
 def _step(at: Array, model: Quadratic[Extras], damping: Array, low: Array, high: Array) -> Array:
     """The damped Newton step in the coordinates that are not pressed against a bound."""
     free = ~jnp.where(model.gradient > 0, at <= low, at >= high)
-    whitener = inverse(cholesky(padded(model.curvature, free, damping)))
-    step = -dot(dot(whitener, jnp.where(free, model.gradient, 0)), whitener)
+    inverse_factor = inverse(cholesky(padded(model.curvature, free, damping)))
+    step = -dot(dot(inverse_factor, jnp.where(free, model.gradient, 0)), inverse_factor)
     return step / jnp.maximum(1, jnp.max(jnp.abs(step)) / LONGEST_STEP)

@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float
 from jesloo.arrays import on_host
 from jesloo.gp import field
 from jesloo.gp.data import Design, Replicates
-from jesloo.gp.likelihood import Scatter
 from jesloo.gp.model import NOISES, Model
 from jesloo.gp.process import LeaveOneOut
+from jesloo.gp.reml import Scatter
 
 # Told standard errors fix the noise's size. The likelihood sees that as so many more replicates.
 PINNING_REPLICATES = 1e4

@@ -37,7 +37,7 @@ class Process(NamedTuple):
     prior: Prior
     x: Float[Array, "*levels n d"]
     mask: Bool[Array, "*levels n"]
-    whitener: Float[Array, "*levels n n"]
+    inverse_factor: Float[Array, "*levels n n"]
     """The inverse of the Cholesky factor of `K`."""
     weights: Float[Array, "*levels n"]
     """`inv(K) (y - mean)`."""
@@ -119,7 +119,7 @@ def condition(
 ) -> Process:
     """Condition on the rows that `mask` keeps. A singular covariance gets more jitter."""
     matrix = padded(prior.correlation(x, x), mask, prior.noise / prior.variance)
-    return from_whitener(prior, x, y, mask, inverse(root(matrix, mask)))
+    return from_inverse_factor(prior, x, y, mask, inverse(root(matrix, mask)))
 
 
 def root(matrix: Float[Array, "n n"], mask: Bool[Array, " n"]) -> Float[Array, "n n"]:
@@ -137,11 +137,13 @@ def draw(
     return mean[None, :] + jnp.sqrt(scale) * dot(normals, factor.T)
 
 
-def from_whitener(prior: Prior, x: Array, y: Array, mask: Array, whitener: Array) -> Process:
+def from_inverse_factor(
+    prior: Prior, x: Array, y: Array, mask: Array, inverse_factor: Array
+) -> Process:
     """Condition, with the covariance already factorised."""
     residual = jnp.where(mask, y - trend(prior, x), 0)
-    weights = dot(dot(whitener, residual), whitener)
-    return Process(prior=prior, x=x, mask=mask, whitener=whitener, weights=weights)
+    weights = dot(dot(inverse_factor, residual), inverse_factor)
+    return Process(prior=prior, x=x, mask=mask, inverse_factor=inverse_factor, weights=weights)
 
 
 def update(
@@ -153,7 +155,7 @@ def update(
     the jitter, below which it is rounding error.
     """
     correlations = jnp.where(process.mask[None, :], correlations, 0)
-    explained = jnp.sum(dot(correlations, process.whitener.T) ** 2, axis=1)
+    explained = jnp.sum(dot(correlations, process.inverse_factor.T) ** 2, axis=1)
     left = jnp.maximum(1 - explained, jitter(explained.dtype))
     return dot(correlations, process.weights), process.prior.variance * left
 
@@ -177,7 +179,7 @@ def joint(process: Process, points: Array, sites: Array) -> tuple[Array, Array, 
         jnp.where(process.mask[None, :], correlation(at, process.x), 0) for at in (points, sites)
     )
     shift, variance = update(process, ours)
-    explained = dot(dot(ours, process.whitener.T), dot(process.whitener, theirs.T))
+    explained = dot(dot(ours, process.inverse_factor.T), dot(process.inverse_factor, theirs.T))
     covariance = correlation(points, sites) - explained
     return trend(process.prior, points) + shift, variance, covariance
 
@@ -187,5 +189,5 @@ def leave_one_out(process: Process) -> LeaveOneOut:
 
     `error_i = -(inv(K) (y - mean))_i / inv(K)_ii`, and its variance is `variance / inv(K)_ii`.
     """
-    precision = jnp.sum(process.whitener**2, axis=0)
+    precision = jnp.sum(process.inverse_factor**2, axis=0)
     return LeaveOneOut(-process.weights / precision, process.prior.variance / precision)

@@ -25,7 +25,7 @@ SCALES = np.geomspace(0.1, 10, SIZE)
 COVARIANCE = (np.exp(-cdist(X, X) / 0.3) + 1e-3 * np.eye(SIZE)) * np.outer(SCALES, SCALES)
 
 
-def dense_whitener(count):
+def dense_inverse_factor(count):
     factor = np.linalg.cholesky(COVARIANCE[:count, :count])
     return np.pad(np.linalg.inv(factor), (0, SIZE - count))
 
@@ -33,15 +33,17 @@ def dense_whitener(count):
 @pytest.mark.parametrize(
     ("known", "count"), [(200, 230), (300, 320), (200, 200), (200, 241), (0, 300), (0, 10)]
 )
-def test_an_extended_whitener_is_the_dense_one(known, count):
+def test_an_extended_inverse_factor_is_the_dense_one(known, count):
     masks = (np.arange(SIZE) < size for size in (known, count))
-    found = jax.jit(extended)(dense_whitener(known), COVARIANCE, *masks, 1e-15)
-    assert_allclose(found, dense_whitener(count), atol=1e-8)
+    found = jax.jit(extended)(dense_inverse_factor(known), COVARIANCE, *masks, 1e-15)
+    assert_allclose(found, dense_inverse_factor(count), atol=1e-8)
 
 
 def test_whitening_in_blocks_is_the_dense_product():
-    whitener = dense_whitener(SIZE)
-    assert_allclose(whitened(COVARIANCE[:7], whitener), COVARIANCE[:7] @ whitener.T, atol=1e-10)
+    inverse_factor = dense_inverse_factor(SIZE)
+    assert_allclose(
+        whitened(COVARIANCE[:7], inverse_factor), COVARIANCE[:7] @ inverse_factor.T, atol=1e-10
+    )
 
 
 @jax.jit

@@ -7,8 +7,8 @@ from oracles import central_difference, cokriged, dense_cokriging, dense_gp, one
 from jesloo.emulators import multilevel
 from jesloo.gp.data import Design, Replicates
 from jesloo.gp.kernels import KERNELS, Correlation
-from jesloo.gp.likelihood import Regression, Scatter, negative_log_likelihood
 from jesloo.gp.model import make_model
+from jesloo.gp.reml import Regression, Scatter, negative_log_likelihood
 
 RNG = np.random.default_rng(0)
 X, SIGNAL = sample(0, 20)

@@ -49,7 +49,7 @@ class Estimate(NamedTuple):
 
     coefficients: Float[Array, " p"]
     variance: Float[Array, ""]
-    whitener: Float[Array, "n n"]
+    inverse_factor: Float[Array, "n n"]
     """The inverse of the Cholesky factor of the correlations."""
     estimator_variances: Float[Array, " p"]
     """The coefficients' variances, over the GP's."""
@@ -84,15 +84,15 @@ def negative_log_likelihood(
         noise, within = jnp.exp(log_ratio) * scatter.shape, jnp.exp(-log_ratio) * scatter.squares
         freedom += scatter.freedom
     factor = cholesky(padded(correlations + regression.nugget, regression.mask, noise))
-    whitener = inverse(factor)
+    inverse_factor = inverse(factor)
 
     # Generalised least squares, which projects the basis out of the whitened outputs.
-    basis = dot(whitener, regression.basis)
+    basis = dot(inverse_factor, regression.basis)
     basis_factor = cholesky(padded(dot(basis.T, basis), regression.used, 0.0))
-    basis_whitener = inverse(basis_factor)
-    covariance = dot(basis_whitener.T, basis_whitener)
-    estimator = dot(covariance, dot(basis.T, whitener))
-    projected = whitener - dot(basis, estimator)
+    basis_inverse = inverse(basis_factor)
+    covariance = dot(basis_inverse.T, basis_inverse)
+    estimator = dot(covariance, dot(basis.T, inverse_factor))
+    projected = inverse_factor - dot(basis, estimator)
     residual = dot(projected, regression.y)
     squares = dot(residual, residual) + regression.prior_squares + within
     variance = squares / freedom
@@ -119,7 +119,7 @@ def negative_log_likelihood(
         extras=Estimate(
             coefficients=dot(estimator, regression.y),
             variance=variance,
-            whitener=whitener,
+            inverse_factor=inverse_factor,
             estimator_variances=jnp.where(regression.used, diagonal(covariance), 0),
             errors=jnp.where(testable, -weights / diagonal(precision), 0),
             precisions=jnp.where(testable, diagonal(precision), 1),
