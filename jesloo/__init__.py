@@ -1,8 +1,10 @@
 """Where to run a multi-level simulator next, and at which level.
 
-The names here and in `jesloo.plots` are the public interface. Everything else may change.
+`gp`, `emulators`, `criteria` and `design` are the pure core, and `Study` is built on it. The public
+interface is what those, this module, `plots` and `problems` export. Everything else may change.
 """
 
+from jesloo import criteria, design, emulators, gp
 from jesloo.analysis.emulator import Emulator
 from jesloo.campaigns.campaign import Campaign, campaign
 from jesloo.campaigns.sharding import shard
@@ -13,7 +15,7 @@ from jesloo.design.loogain import LOOGain
 from jesloo.errors import InputError
 from jesloo.goals.match import Match
 from jesloo.goals.threshold import Threshold
-from jesloo.gp.hyperparameters import Hyperparameters, loo
+from jesloo.gp import Hyperparameters, loo
 from jesloo.records.runs import Run
 from jesloo.simulators.command import Command
 from jesloo.simulators.umbridge import UMBridge
@@ -34,7 +36,11 @@ __all__ = [
     "Threshold",
     "UMBridge",
     "campaign",
+    "criteria",
+    "design",
+    "emulators",
     "es_loo",
+    "gp",
     "log_pei",
     "loo",
     "shard",

@@ -5,9 +5,13 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array
 from numpy.typing import ArrayLike, NDArray
 
+from jesloo.errors import InputError
+
+Tree = TypeVar("Tree")
 Floats = NDArray[np.float64]
 EitherArray = TypeVar("EitherArray", Array, NDArray[Any])
 """For a function that answers in the library that it is asked in."""
@@ -19,6 +23,31 @@ def on_host(values: NDArray[np.generic] | np.generic) -> Array:
     The type checker takes it for JAX's. A real conversion would compile a program for each shape.
     """
     return cast(Array, values)
+
+
+def in_precision(tree: Tree, dtype: DTypeLike) -> Tree:
+    """A pytree with its floating leaves in a dtype. NumPy's stay NumPy's."""
+
+    def cast_leaf(leaf: ArrayLike) -> Array:
+        array = as_array(leaf)
+        return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array
+
+    return jax.tree.map(cast_leaf, tree)
+
+
+def check_broadcast(**values: ArrayLike) -> tuple[Array, ...]:
+    """Named arguments as arrays. Each must be a number, or have the shape of the others."""
+    arrays = {name: as_array(value) for name, value in values.items()}
+    if len({array.shape for array in arrays.values()} - {()}) > 1:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+        raise InputError(f"the shapes are {shapes}; give them one shape, or a number")
+    # A plain number stays weakly typed, so that it follows the others' precision.
+    return tuple(v if type(v) in (int, float) else arrays[k] for k, v in values.items())  # type: ignore[misc]
+
+
+def is_traced(tree: object) -> bool:
+    """Whether any value in a pytree is unknown until a compiled program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def as_array(values: ArrayLike) -> Array:

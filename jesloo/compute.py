@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 from jesloo.arrays import on_host
-from jesloo.compiling.programs import running
 
 # BLAS threads keep spinning after each call, and so take the cores from XLA's own. Below this
 # many rows that costs more than they gain.
@@ -37,9 +36,9 @@ def _blas() -> ThreadpoolController:
 
 @contextmanager
 def computing(rows: int = 0, *, float64: bool = True) -> Iterator[None]:
-    """Set the precision, BLAS's threads and the cache, and undo that before any simulator runs."""
+    """Set the precision and BLAS's threads, and undo that before any simulator runs."""
     threads = 1 if rows < SMALLEST_THREADED_MATRIX else None
-    with jax.enable_x64(float64), _blas().limit(limits=threads), running():
+    with jax.enable_x64(float64), _blas().limit(limits=threads):
         yield
 
 

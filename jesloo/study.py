@@ -27,14 +27,15 @@ from jesloo.answers.propagation import Propagation, propagation_of
 from jesloo.answers.views import Answered, answered_of
 from jesloo.checks import amount, amounts, finite, level_costs, level_index, positive, whole
 from jesloo.design.batch import BatchMode, open_batch
+from jesloo.design.scoring import AnyStrategy
 from jesloo.design.settings import Settings, make_settings
 from jesloo.design.strategies import DEFAULT_STRATEGY
-from jesloo.design.strategy import AnyStrategy
 from jesloo.disk import write_whole
 from jesloo.driving.dispatch import Dispatcher
 from jesloo.driving.jobs import solvers_of
 from jesloo.driving.loop import drive
 from jesloo.driving.rereading import reread
+from jesloo.emulators.model import Kernels, Means, Noises, Rho
 from jesloo.errors import InputError
 from jesloo.executors.workers import Workers
 from jesloo.files.columns import check_distinct
@@ -42,7 +43,6 @@ from jesloo.goals.goal import Goal
 from jesloo.goals.inputs import InputDescription
 from jesloo.goals.kinds import as_goal
 from jesloo.goals.threshold import number_index
-from jesloo.gp.model import Kernels, Means, Noises, Rho
 from jesloo.outputs.declared import (
     OutputDescription,
     OutputsArgument,
@@ -124,13 +124,16 @@ class Study:
             initial: The number of initial points on each level. With `d` inputs, the default is
                 `4 d` on level 1 and `max(4, d + 2)` above it.
             strategy: `"loogain"`, the default; `"esloo"`, the published method; the baselines
-                `"ivar"` and `"maxvar"`; or a value with options, such as `ESLOO(others="zero")`.
+                `"ivar"` and `"maxvar"`; a value with options, such as `ESLOO(others="zero")`; or
+                your own score, from `jesloo.design.strategy`.
             rho: For each level above the first, the factor on the level below, or `"estimate"`
                 (the default).
-            kernel: `"matern52"`, `"matern72"`, `"squared_exponential"`, a stationary tinygp
-                kernel, or `"auto"` to let the runs weigh those three. The default is `"auto"`,
-                and `"matern52"` for `"esloo"`.
-            mean: `"zero"`, `"constant"` or `"linear"`.
+            kernel: `"matern52"`, `"matern72"`, `"squared_exponential"`, any tinygp kernel, or
+                `"auto"` to let the runs weigh those three. The default is `"auto"`, and
+                `"matern52"` for `"esloo"`. A stationary kernel on its own keeps its parameters as
+                given. Those of any other, such as a sum, are learnt.
+            mean: `"zero"`, `"constant"`, `"linear"`, or a function from a point of the unit cube to
+                a vector of regressors.
             noise: `"none"`, `"constant"` or `"varying"`: how a stochastic simulator's variance
                 depends on the point. A function with an argument called `seed` gets its run's own.
             transform: The scale on which the output is modelled: `"auto"` to choose it from the

@@ -10,8 +10,8 @@ from tinygp import kernels, transforms
 
 import jesloo
 from jesloo.emulators import training
+from jesloo.emulators.data import Design
 from jesloo.emulators.multilevel import init, refit
-from jesloo.gp.data import Design
 from jesloo.problems.paper import coarse, fine
 
 SQUARE = {"x1": (0, 1), "x2": (0, 1)}
@@ -66,6 +66,11 @@ def fitted(model, design):
 def paper_study(**options):
     defaults = {"inputs": SQUARE, "costs": [1, 8], "initial": [8, 4], "rho": [1.0]}
     return jesloo.Study(**defaults | {"strategy": "esloo"} | options)
+
+
+def paper_state(sampler, xs, capacity=32):
+    ys = [coarse(xs[0].T), fine(xs[1].T)]
+    return sampler.init(jax.random.key(0), xs, ys, [coarse(xs[1].T)], capacity)
 
 
 def started(**options):

@@ -15,8 +15,7 @@ from tinygp import kernels
 
 import jesloo
 from jesloo import Hyperparameters
-from jesloo.criteria.repulsion import log_repulsion, repellers
-from jesloo.gp.hyperparameters import conditioned
+from jesloo.criteria import log_repulsion, repellers
 
 CASES = json.loads((Path(__file__).parent / "data" / "es_loo.json").read_text())["cases"]
 each_case = pytest.mark.parametrize("case", CASES, ids=[case["name"] for case in CASES])
@@ -52,11 +51,7 @@ def test_pei_and_its_repulsion_match_the_authors(case):
     for level in case["levels"]:
         found = jesloo.log_pei(points, level["x"], level["es_loo"], params)
         assert_allclose(np.exp(found), np.multiply(level["ei"], level["repulsion"]), rtol=1e-6)
-        gp = conditioned(np.array(level["x"]), np.array(level["es_loo"]), params)
-        moving = jax.jit(repellers, static_argnums=3)(gp.x, gp.mask, gp.mask, 0)
-        repulsion = jax.jit(log_repulsion, static_argnums=3)(
-            points, gp.prior.correlation, moving, 0
-        )
+        repulsion = log_repulsion(points, repellers(level["x"]), params)
         assert_allclose(np.exp(repulsion), level["repulsion"], rtol=1e-6)
 
 

@@ -12,7 +12,7 @@ from jesloo.analysis.prediction import tails
 from jesloo.arrays import as_array, on_host
 from jesloo.checks import level_index, whole
 from jesloo.errors import InputError
-from jesloo.outputs.array_emulator import OutputEmulator, draws_of, noise_of
+from jesloo.outputs.array_emulator import OutputEmulator, draws_of
 from jesloo.planning.fitter import Fitter
 from jesloo.records.named import named_columns
 
@@ -56,14 +56,14 @@ class Emulator:
     def predict(self, x: ArrayLike, level: int | None = None) -> tuple[Array, Array]:
         """The mean and its variance at `(..., d)` points."""
         unit, shape = self._unit(x)
-        mean, variance = self._core.predict(unit, self._index(level))
+        mean, variance = self._core.predict(unit, self._given(level))
         return mean.reshape(shape), variance.reshape(shape)
 
     def interval(
         self, x: ArrayLike, probability: float = 0.95, level: int | None = None
     ) -> tuple[Array, Array]:
         """The ends of a central interval at `(..., d)` points. It need not be symmetric."""
-        (unit, shape), index = self._unit(x), self._index(level)
+        (unit, shape), index = self._unit(x), self._given(level)
         low, high = self._core.quantiles(
             unit, on_host(tails(probability).astype(unit.dtype)), index
         )
@@ -71,22 +71,22 @@ class Emulator:
 
     def covariance(self, x: ArrayLike, level: int | None = None) -> Float[Array, "m m"]:
         """The posterior covariance among `(m, d)` points."""
-        return self._core.joint(self._unit(x)[0], self._index(level))[1]
+        return self._core.joint(self._unit(x)[0], self._given(level))[1]
 
     def sample(self, key: Array, x: ArrayLike, count: int = 1, level: int | None = None) -> Array:
         """`count` joint draws of the mean response at `(m, d)` points, as `(count, m)`."""
         (unit, shape), count = self._unit(x), whole("count", count, 1)
-        return draws_of(self._core, key, unit, count, self._index(level)).reshape(count, *shape)
+        return draws_of(self._core, key, unit, count, self._given(level)).reshape(count, *shape)
 
     def noise_variance(self, x: ArrayLike, level: int | None = None) -> Float[Array, "*m"]:
         """The variance of the simulator's own noise at `(..., d)` points."""
         unit, shape = self._unit(x)
-        return noise_of(self._core, unit, self._index(level)).reshape(shape)
+        return self._core.noise_variance(unit, self._given(level)).reshape(shape)
 
-    def _index(self, level: int | None) -> int:
+    def _given(self, level: int | None) -> int:
         if not self._gives[index := level_index(level, len(self._gives))]:
             raise InputError(f"level {index + 1} has not given {self.output}")
-        return index
+        return index + 1
 
     def _in_order(self, x: ArrayLike) -> ArrayLike:
         """Points that have names, by those. They may be traced."""

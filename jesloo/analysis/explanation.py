@@ -2,17 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike, NDArray
 
-from jesloo.compute import in_chunks
-from jesloo.design import step
+from jesloo.compute import in_chunks, key_of
 from jesloo.design.batch import open_batch
 from jesloo.design.settings import Settings
+from jesloo.design.step import Info
 from jesloo.errors import InputError
 from jesloo.goals.inputs import InputDescription
+from jesloo.gp.hyperparameters import Hyperparameters
 from jesloo.planning.fitter import Fitter
 from jesloo.planning.limits import Limits
 from jesloo.planning.request import request_of
@@ -20,6 +24,15 @@ from jesloo.records.runs import Run
 from jesloo.records.store import Store
 
 Parts = dict[str, NDArray[np.float64]]
+
+
+class _Seen(NamedTuple):
+    """The sampler's info, and its points in the user's units."""
+
+    info: Info
+    e: list[NDArray[np.float64]] | None = None
+    e_points: list[NDArray[np.float64]] | None = None
+    pseudo_points: list[NDArray[np.float64]] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +58,51 @@ class Explanation:
     scores: NDArray[np.float64]
     parts: Parts
     _at: Callable[[ArrayLike], Parts] = field(repr=False)
+    _see: Callable[[], _Seen] = field(repr=False)
 
     def at(self, points: ArrayLike) -> Parts:
         """The same terms at `(m, d)` points, each as `(levels, m)`."""
         return self._at(points)
+
+    @property
+    def hyperparameters(self) -> Hyperparameters | None:
+        """The emulator's, on the unit cube: a stack with one for each level."""
+        return self._seen.info.hyperparameters
+
+    @property
+    def e(self) -> list[NDArray[np.float64]] | None:
+        """ES-LOO's E-statistics: for each level, one at each of its `e_points`."""
+        return self._seen.e
+
+    @property
+    def e_points(self) -> list[NDArray[np.float64]] | None:
+        """Each level's finished design points, under ES-LOO."""
+        return self._seen.e_points
+
+    @property
+    def e_hyperparameters(self) -> Hyperparameters | None:
+        """Those of ES-LOO's GPs on E, likewise a stack on the unit cube."""
+        return self._seen.info.e_hyperparameters
+
+    @property
+    def pseudo_points(self) -> list[NDArray[np.float64]] | None:
+        """Each level's points on the boundary that repel, under ES-LOO."""
+        return self._seen.pseudo_points
+
+    @property
+    def ei(self) -> NDArray[np.float64] | None:
+        """`(levels,)`: ES-LOO's expected improvement at `best`, which is not a log."""
+        return np.exp(self.parts["improvement"]) if "improvement" in self.parts else None
+
+    @property
+    def repulsion(self) -> NDArray[np.float64] | None:
+        """`(levels,)`: ES-LOO's repulsion at `best`, which is not a log."""
+        return np.exp(self.parts["repulsion"]) if "repulsion" in self.parts else None
+
+    @cached_property
+    def _seen(self) -> _Seen:
+        """It compiles a program of its own, which a report does not need."""
+        return self._see()
 
 
 def explanation_of(store: Store, settings: Settings, number: int) -> Explanation:
@@ -64,16 +118,31 @@ def explanation_of(store: Store, settings: Settings, number: int) -> Explanation
     fitter = Fitter(earlier, settings)
     with fitter.computing():
         design, batch = fitter.design(), open_batch("free", 1, ledger.levels)
-        request = request_of(earlier, settings, design, fitter.focus(design), batch, Limits())
-        arguments = (settings.strategy, fitter.assessed(design).assessment, design, request)
-        best = space.from_unit(np.array(step.pick(*arguments).points))
+        sampler, state, key = fitter.sampler(), fitter.state(design), key_of(store.seed)
+        request = request_of(earlier, sampler, design, fitter.focus(design), batch, Limits())
+        best = space.from_unit(
+            np.array(sampler.propose(key, state, request, explain=False)[1].points)
+        )
+
+    def see() -> _Seen:
+        with fitter.computing():
+            info = jax.device_get(sampler.propose(key, state, request)[1])
+        if info.e is None or info.pseudo_points is None:
+            return _Seen(info)
+        counts = ~np.isnan(info.e)
+        return _Seen(
+            info,
+            e=[e[kept] for e, kept in zip(info.e, counts, strict=True)],
+            e_points=[space.from_sites(x[kept]) for x, kept in zip(design.x, counts, strict=True)],
+            pseudo_points=[space.from_unit(x[~np.isnan(x[:, 0])]) for x in info.pseudo_points],
+        )
 
     def at(points: ArrayLike) -> Parts:
         unit = space.to_unit(space.table("points", points, as_runs=False))
         names: list[str] = []
 
         def terms(chunk: Array) -> list[Array]:
-            found = step.criterion_terms(*arguments, chunk)
+            found = sampler.terms(key, state, chunk, request)
             names[:] = found
             return list(found.values())
 
@@ -90,4 +159,5 @@ def explanation_of(store: Store, settings: Settings, number: int) -> Explanation
         scores=np.sum(list(parts.values()), axis=0),
         parts=parts,
         _at=at,
+        _see=see,
     )

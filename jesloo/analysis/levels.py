@@ -9,10 +9,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jesloo.arrays import Floats, on_host
-from jesloo.compiling.programs import program
+from jesloo.compiling.programs import compiled
 from jesloo.compute import CHUNK, in_chunks
+from jesloo.emulators.hierarchy import Level, top_weights
+from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.residuals import error_parts
-from jesloo.gp.hierarchy import top_weights
 from jesloo.gp.sequence import kronecker
 from jesloo.outputs.array_emulator import ArrayEmulator
 from jesloo.planning.emulators import Emulators
@@ -27,8 +28,6 @@ WIDEST_GAP, NEGLIGIBLE_GAP = 0.02, 1e-6
 LEAST_GAIN = 1.25
 # The error is taken to fall as the spend to the power `-SMOOTHNESS / d`, as a Matérn 5/2's does.
 SMOOTHNESS = 2.5
-
-_top_weights = program()(top_weights)
 
 Verdict = Literal["useful", "useless", "redundant", "unclear"]
 
@@ -86,21 +85,18 @@ def _parts_of(fitter: Fitter, output: int) -> _Parts:
     if (points := fitter.typical_points(CHUNK)) is None:
         points = kronecker(CHUNK, fitter.space.dimension)
     points, count = fitter.space.runnable(points), len(fitter.model.rho)
+    levels = list(map(fitter.level_of, range(count)))
     with fitter.computing():
         channels = list(fitter.emulators().channels(output).values())
-        means = np.array(
-            [
-                [in_chunks(partial(each.predict, level=at), points)[0] for at in range(count)]
-                for each in channels
-            ]
-        )
+        means = np.array([[_mean(each, points, at) for at in levels] for each in channels])
+        residuals = [compiled(each.residuals)() for each in channels]
         rho = np.array([each.rho for each in channels])
-        weights = np.array([_top_weights(each.rho) for each in channels])
-        errors = np.sum([error_parts(each.residuals(), each.rho) for each in channels], axis=0)
+        weights = np.array([compiled(top_weights)(each.rho) for each in channels])
+        errors = np.sum(list(map(compiled(error_parts), residuals, rho)), axis=0)
         rest = np.zeros((count, 1))
         if isinstance(emulator, ArrayEmulator):
-            rest = np.array([emulator.truncation(at).mean for at in range(count)])
-        counts = np.array(channels[0].residuals().mask).sum(axis=1)
+            rest = np.array([compiled(emulator.truncation)(at).mean for at in levels])
+        counts = np.array(residuals[0].mask).sum(axis=1)
     below, ranges = (
         np.roll(means, 1, axis=1) * (np.arange(count) > 0)[:, None],
         np.ptp(means[:, -1], axis=1),
@@ -116,6 +112,10 @@ def _parts_of(fitter: Fitter, output: int) -> _Parts:
         gaps=np.sqrt(squares + np.mean(((rest - np.roll(rest, 1, axis=0)) / extent) ** 2, axis=1)),
         points=counts,
     )
+
+
+def _mean(emulator: UnitEmulator, points: Floats, level: Level) -> Floats:
+    return in_chunks(lambda unit: compiled(emulator.predict)(unit, level), points)[0]
 
 
 def _levels_for(

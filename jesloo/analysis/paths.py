@@ -4,6 +4,7 @@ import numpy as np
 import scipy
 
 from jesloo.arrays import Floats, on_host
+from jesloo.compiling.programs import compiled
 from jesloo.compute import in_chunks
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.outputs.array_emulator import ArrayEmulator
@@ -31,7 +32,10 @@ def expansion(fitter: Fitter, output: int) -> tuple[list[UnitEmulator], Floats, 
         channels = fitter.emulators().channels(output)
         if not isinstance(emulator, ArrayEmulator):
             return list(channels.values()), np.ones((1, 1)), np.zeros(1)
-        modes, rest = np.asarray(emulator.basis.modes), np.asarray(emulator.truncation().mean)
+        modes, rest = (
+            np.asarray(emulator.basis.modes),
+            np.asarray(compiled(emulator.truncation)().mean),
+        )
     return list(channels.values()), modes[list(channels)], rest
 
 
@@ -48,7 +52,7 @@ def paths(
         normals[:, ANCHORS:] = rng.standard_normal((SAMPLES, CHUNK))
         both = np.vstack([anchors, np.resize(chunk, (CHUNK, space.dimension))])
         with fitter.computing():
-            drawn = np.asarray(emulator.sample(on_host(both), on_host(normals), on_host(uniforms)))
+            drawn = np.asarray(compiled(emulator.sample)(*map(on_host, (both, normals, uniforms))))
         parts.append(drawn[:, ANCHORS : ANCHORS + len(chunk)])
     samples = np.hstack(parts).reshape(SAMPLES, -1, size)
     return np.concatenate([mean_at(fitter, emulator, groups)[None], samples])
@@ -57,9 +61,8 @@ def paths(
 def mean_at(fitter: Fitter, emulator: UnitEmulator, groups: Floats) -> Floats:
     """The mean at `(rows, size, d)` points."""
     points = fitter.space.runnable(groups.reshape(-1, fitter.space.dimension))
-    top = len(fitter.model.rho) - 1
     with fitter.computing():
-        means = in_chunks(lambda chunk: emulator.predict(chunk, top)[0], points)
+        means = in_chunks(lambda chunk: compiled(emulator.predict)(chunk, None)[0], points)
     return means.reshape(groups.shape[:2])
 
 

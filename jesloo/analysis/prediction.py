@@ -10,9 +10,9 @@ from jaxtyping import Array
 
 from jesloo.arrays import Floats, on_host
 from jesloo.checks import finite
+from jesloo.compiling.programs import compiled
 from jesloo.compute import in_chunks
 from jesloo.errors import InputError
-from jesloo.outputs.array_emulator import noise_of
 from jesloo.planning.fitter import Fitter
 
 MATRICES = 8  # A prediction holds about so many, each with a value for every point and every run.
@@ -20,8 +20,8 @@ MATRICES = 8  # A prediction holds about so many, each with a value for every po
 
 def predict(fitter: Fitter, output: int, points: Floats, level: int) -> tuple[Floats, Floats]:
     """The mean response and its variance."""
-    emulator = fitter.emulator(output, level)
-    mean, variance = _at(fitter, output, points, lambda unit: emulator.predict(unit, level))
+    moments, number = compiled(fitter.emulator(output, level).predict), fitter.level_of(level)
+    mean, variance = _at(fitter, output, points, lambda unit: moments(unit, number))
     return mean, variance
 
 
@@ -29,15 +29,16 @@ def interval(
     fitter: Fitter, output: int, points: Floats, level: int, probability: float = 0.95
 ) -> tuple[Floats, Floats]:
     """The ends of the mean response's central interval."""
-    ends, emulator = on_host(tails(probability)), fitter.emulator(output, level)
-    low, high = _at(fitter, output, points, lambda unit: emulator.quantiles(unit, ends, level))
+    ends, number = on_host(tails(probability)), fitter.level_of(level)
+    quantiles = compiled(fitter.emulator(output, level).quantiles)
+    low, high = _at(fitter, output, points, lambda unit: quantiles(unit, ends, number))
     return low, high
 
 
 def noise_variance(fitter: Fitter, output: int, points: Floats, level: int) -> Floats:
     """The variance of one run about the mean response."""
-    emulator = fitter.emulator(output, level)
-    return _at(fitter, output, points, lambda unit: noise_of(emulator, unit, level))
+    noise, number = compiled(fitter.emulator(output, level).noise_variance), fitter.level_of(level)
+    return _at(fitter, output, points, lambda unit: noise(unit, number))
 
 
 def tails(probability: float) -> Floats:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from jesloo.analysis.prediction import noise_variance, predict
 from jesloo.arrays import Floats
+from jesloo.compiling.programs import compiled
 from jesloo.criteria.repulsion import SAME_POINT
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.errors import InputError
@@ -111,9 +112,9 @@ def leave_one_out(fitter: Fitter, output: int, level: int | None) -> Validation:
 
 
 def _left_out(emulator: UnitEmulator, level: int | None) -> _LeftOut:
-    residuals, row = jax.device_get(emulator.residuals()), -1 if level is None else level
+    residuals, row = jax.device_get(compiled(emulator.residuals)()), -1 if level is None else level
     loo = np.array(residuals.loo)[:, row]
-    error, variance = np.array(emulator.leave_point_out()) if level is None else loo
+    error, variance = np.array(compiled(emulator.leave_point_out)()) if level is None else loo
     kept = np.asarray(residuals.mask[row])
     sites, y = np.asarray(residuals.x[row])[kept], np.asarray(residuals.y[row])[kept]
     return _LeftOut(sites=sites, y=y, error=error[kept], variance=variance[kept])
@@ -123,7 +124,8 @@ def _of_array(
     fitter: Fitter, output: int, emulator: ArrayEmulator, each: dict[int, _LeftOut], level: int
 ) -> _LeftOut:
     """The fitted modes' errors, and the truncation's as if the basis had not seen the point."""
-    basis, rest = jax.tree.map(np.asarray, (emulator.basis, emulator.truncation(level)))
+    truncation = compiled(emulator.truncation)(fitter.level_of(level))
+    basis, rest = jax.tree.map(np.asarray, (emulator.basis, truncation))
     sites = next(iter(each.values())).sites
     y, leverage, replicates = _arrays_at(fitter, output, sites, level, basis.leverage)
     coefficients = (y - basis.centre[level]) @ basis.modes.T / y.shape[1]

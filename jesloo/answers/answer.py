@@ -5,6 +5,7 @@ import numpy as np
 from jesloo.answers.matching import Matching, matching_of
 from jesloo.answers.probability import Probability, probability_of
 from jesloo.arrays import on_host
+from jesloo.compiling.programs import compiled
 from jesloo.compute import CHUNK
 from jesloo.goals.domain import typical_points
 from jesloo.goals.threshold import Threshold, number_index
@@ -48,5 +49,6 @@ def is_precise(store: Store, fitter: Fitter, accuracy: float) -> bool:
 def _rarer_side(store: Store, fitter: Fitter, output: int, value: float) -> str:
     emulator = fitter.emulator(output)
     with fitter.computing():
-        mean = np.asarray(emulator.predict(on_host(typical_points(store.domain, CHUNK)))[0])
+        points = on_host(typical_points(store.domain, CHUNK))
+        mean = np.asarray(compiled(emulator.predict)(points, None)[0])
     return "below" if np.median(mean) >= value else "above"

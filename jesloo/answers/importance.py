@@ -13,11 +13,12 @@ from scipy.special import logsumexp
 
 from jesloo.analysis.paths import SEQUENCES, sobol_sequences
 from jesloo.arrays import Floats
+from jesloo.compiling.programs import compiled
 from jesloo.compute import key_of
 from jesloo.goals.distributions import FURTHEST_SCORE
 from jesloo.goals.domain import normal_scores, unit_on_host
 from jesloo.goals.goal import Emulators, Interest
-from jesloo.goals.population import host_loop, populate
+from jesloo.goals.population import populate
 from jesloo.planning.fitter import Fitter
 from jesloo.planning.focus import contains_of
 from jesloo.records.store import Store
@@ -48,7 +49,7 @@ def population_of(store: Store, fitter: Fitter, interest: Interest, seed: int) -
     """The normal scores of points that follow the inputs' density times the interest."""
     emulators = emulators_for(fitter, interest)
     with fitter.computing():
-        arguments = (key_of(seed), POPULATION, contains_of(store), host_loop)
+        arguments = (key_of(seed), POPULATION, contains_of(store), compiled)
         return np.asarray(populate(store.domain, interest, emulators, *arguments).scores)
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jesloo.analysis.paths import SEQUENCES
 from jesloo.answers.importance import Weighted, emulators_for, population_of, weighted_around
 from jesloo.arrays import Floats
-from jesloo.compiling.programs import program
+from jesloo.compiling.programs import compiled
 from jesloo.compute import in_chunks
 from jesloo.errors import InputError
 from jesloo.goals.domain import systematic, unit_on_host
@@ -107,6 +107,6 @@ def _with_population(store: Store, sample: Weighted, population: Floats) -> tupl
     return np.vstack([sample.unit, own]), np.concatenate([masses, least])
 
 
-@program("is_sure")
+@compiled
 def _implausibility(misfit: Misfit, emulators: Emulators, points: Array, is_sure: bool) -> Array:
     return misfit.implausibility(emulators, points, is_sure)

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from jesloo.analysis.paths import with_interval, with_sampling_error
 from jesloo.answers.importance import population_of, weighted_around
 from jesloo.arrays import Floats, on_host
-from jesloo.compiling.programs import program
+from jesloo.compiling.programs import compiled
 from jesloo.compute import in_chunks
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.goals.distributions import FURTHEST_SCORE
@@ -77,7 +77,8 @@ def probability_of(
         chosen = systematic(doubts, DOUBTFUL, rng.random())
         normals, uniforms = rng.standard_normal((SAMPLES, DOUBTFUL)), rng.random(SAMPLES)
         with fitter.computing():
-            drawn = np.asarray(emulator.sample(unit[chosen], on_host(normals), on_host(uniforms)))
+            draws = map(on_host, (unit[chosen], normals, uniforms))
+            drawn = np.asarray(compiled(emulator.sample)(*draws))
         changes = ((drawn < threshold) == (index == 0)).astype(float) - happens[chosen]
         estimates[1:] += changes @ (masses[chosen] / doubts[chosen]) * doubts.sum() / DOUBTFUL
     estimate, low, high = with_interval(with_sampling_error(estimates, apart, rng))
@@ -95,7 +96,7 @@ def probability_of(
     )
 
 
-@program()
+@compiled
 def _judged(emulator: UnitEmulator, value: Array, points: Array) -> tuple[Array, Array]:
     """The log odds of being below, and the log of a generous chance of being on the other side."""
     below, above = emulator.log_sides(points, value)

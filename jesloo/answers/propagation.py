@@ -16,6 +16,7 @@ from jesloo.analysis.paths import (
 )
 from jesloo.arrays import Floats
 from jesloo.checks import numbers
+from jesloo.compiling.programs import compiled
 from jesloo.errors import InputError
 from jesloo.goals.domain import systematic, unit_on_host
 from jesloo.outputs.array_emulator import ArrayEmulator
@@ -109,7 +110,7 @@ def propagation_of(store: Store, fitter: Fitter, output: int, seed: int) -> Prop
     sd, (least, most) = sampled.summary(lambda y: y.std(axis=-1))
     if isinstance(emulator := fitter.emulator(output), ArrayEmulator):
         with fitter.computing():  # The samples lack what the modes leave out.
-            missed = np.sqrt(np.asarray(emulator.truncation().variance)).reshape(shape)
+            missed = np.sqrt(np.asarray(compiled(emulator.truncation)().variance)).reshape(shape)
         lowest, highest, most = lowest - missed, highest + missed, most + missed
     return Propagation(
         output=store.outputs[output].name,

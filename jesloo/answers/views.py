@@ -14,7 +14,7 @@ from jesloo.answers.matching import Matching
 from jesloo.answers.probability import SIDES, Probability
 from jesloo.answers.propagation import Propagation, propagation_of
 from jesloo.arrays import Floats, on_host
-from jesloo.compiling.programs import program
+from jesloo.compiling.programs import compiled
 from jesloo.compute import in_chunks
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.outputs.declared import output_index
@@ -73,6 +73,6 @@ def _event_map(store: Store, fitter: Fitter, answer: Probability) -> EventMap:
     return EventMap(answer=answer, axes=axes, points=points, chance=chance)
 
 
-@program()
+@compiled
 def _chances(emulator: UnitEmulator, value: Array, points: Array) -> Array:
     return jnp.minimum(jnp.exp(emulator.log_sides(points, value)), 1)

@@ -14,20 +14,21 @@ from numpy.typing import ArrayLike
 
 from jesloo.arrays import as_array
 from jesloo.campaigns import rounds
-from jesloo.campaigns.scope import scope_of
 from jesloo.campaigns.simulating import Traceable, nrmse_at
 from jesloo.checks import entries, level_costs, positive, refuse_budget, takes, whole
 from jesloo.design.batch import BatchMode, open_batch
 from jesloo.design.costs import point_costs
+from jesloo.design.sampling import Sampler
+from jesloo.design.scoring import AnyStrategy
 from jesloo.design.settings import Settings, make_settings
 from jesloo.design.strategies import DEFAULT_STRATEGY
-from jesloo.design.strategy import AnyStrategy
+from jesloo.emulators.model import Kernels, Means, Noises, Rho
 from jesloo.errors import InputError
 from jesloo.goals.goal import Goal
-from jesloo.gp.model import Kernels, Means, Noises, Rho
+from jesloo.goals.scope import scope_of
 from jesloo.gp.sequence import kronecker
 from jesloo.outputs.array_emulator import OutputEmulator, output_emulator
-from jesloo.outputs.channels import channels_from, entered
+from jesloo.outputs.channels import entered
 from jesloo.outputs.declared import Output, OutputsArgument, names_of, output_index
 
 Costs = ArrayLike | Sequence[float | Array | Traceable]
@@ -167,19 +168,18 @@ def campaign(
         dtype = jnp.result_type(costs, float)
         limits = rounds.CampaignLimits(costs.astype(dtype), budget.astype(dtype), jnp.int32(length))
         score = None if points is None else nrmse_at(settings.outputs, points.astype(dtype), truth)
-        state = rounds.start(plan, key, limits)
-        state = state._replace(design=state.design.resized(rounds.most_rows(plan, length)))
-        state = rounds.advance(plan, state, limits, score, math.ceil(length / per_round) + 1)
-        return _campaign_of(settings, state, named=outputs is not None)
+        progress = rounds.start(plan, key, limits).resized(rounds.most_rows(plan, length))
+        progress = rounds.advance(plan, progress, limits, score, math.ceil(length / per_round) + 1)
+        return _campaign_of(settings.sampler(limits.costs), progress, named=outputs is not None)
 
     return play(key, run_costs, ceiling, points)
 
 
-def _campaign_of(settings: Settings, state: rounds.State, named: bool) -> Campaign:
+def _campaign_of(sampler: Sampler, progress: rounds.Progress, named: bool) -> Campaign:
     """Fit the last runs, and give each output its part."""
-    design, runs, trace, outputs = state.design, state.runs, state.trace, settings.outputs
-    channels, bases = channels_from(outputs, design, runs)
-    fits, _ = settings.strategy.fit(settings.model_in(design.x.dtype), channels, state.memory)
+    state, trace, outputs = progress.state, progress.trace, sampler.outputs
+    design, runs, (channels, bases) = state.design, state.runs, sampler.reduce(state)
+    fits = sampler.fit(state, channels, bases).fits
 
     def ys(index: int) -> Array:
         of_element = partial(entered, design, runs, errors=runs.errors[index])
@@ -195,7 +195,7 @@ def _campaign_of(settings: Settings, state: rounds.State, named: bool) -> Campai
         x=trace.x,
         cost=trace.cost,
         nrmse=each(lambda index: trace.nrmse[:, index]),
-        xs=jnp.where(design.taken[..., None], design.x, jnp.nan),
+        xs=state.xs,
         ys=each(ys),
         emulator=each(
             lambda index: output_emulator(outputs, index, fits, bases, design.x.shape[2])
@@ -231,6 +231,6 @@ def most_steps(
     left = positive("budget", budget) * (1 + rounds.BUDGET_ROUNDING * np.finfo(float).eps) - needed
     if left < 0:
         refuse_budget(budget, needed)
-    alone = settings.strategy.pooled or settings.model.noise is not None
+    alone = settings.strategy.emulator.pooled or settings.model.noise is not None
     affordable = int(left / min(checked if alone else each))
     return affordable if steps is None else min(affordable, whole("steps", steps, 0))

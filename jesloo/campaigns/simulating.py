@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jesloo.checks import takes
+from jesloo.design.entering import Values
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.errors import InputError
 from jesloo.outputs.array_emulator import output_emulator
@@ -18,8 +19,6 @@ from jesloo.outputs.naming import by_name, unnamed, wrong_names, wrong_shape
 
 Traceable = Callable[..., object]
 """A simulator that JAX can trace. It takes a point, and a `key` if it is stochastic."""
-Values = tuple[Float[Array, "*runs size"], ...]
-"""Each output, flat. One that a run lacks is NaN throughout."""
 ErrorMeasure = Callable[[Fits[UnitEmulator], Bases], Float[Array, " outputs"]]
 
 

@@ -3,6 +3,7 @@
 import logging
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -155,7 +156,7 @@ class Config(Schema):
             feasible=self.feasible_function(base),
             goal=None if self.goal is None else self.goal.goal(base, outputs),
             initial=[level.initial for level in self.levels],
-            strategy=parse_strategy(self.strategy),
+            strategy=parse_strategy(self.strategy, partial(import_object, "strategy", folder=base)),
             rho=["estimate" if level.rho is None else level.rho for level in self.levels[1:]],
             kernel=[level.kernel for level in self.levels],
             mean=[level.mean for level in self.levels],

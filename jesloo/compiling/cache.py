@@ -18,6 +18,7 @@ from functools import cache
 from pathlib import Path
 from types import BuiltinFunctionType, FunctionType
 
+import equinox
 import jax
 import jaxlib
 import numpy as np
@@ -29,7 +30,8 @@ from jesloo.disk import write_whole
 MOST_BYTES = 2**30  # Past this, the programs that were used longest ago are deleted.
 SUFFIX = ".program"
 # Code from these packages cannot change without changing `_environment`.
-KNOWN_PACKAGES = ("jesloo", "jax", "jaxlib", "tinygp", "optax", "numpy", "builtins", "collections")
+LIBRARIES = (jax, jaxlib, np, optax, tinygp, equinox)
+KNOWN_PACKAGES = ("jesloo", "builtins", "collections", *(each.__name__ for each in LIBRARIES))
 
 
 def folder() -> Path | None:
@@ -103,7 +105,7 @@ def _environment() -> tuple[object, ...]:
     source = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source.update(path.read_bytes())
-    versions = [package.__version__ for package in (jax, jaxlib, np, optax, tinygp)]
+    versions = [package.__version__ for package in LIBRARIES]
     return source.hexdigest(), versions, sys.version, os.environ.get("XLA_FLAGS"), _processor()
 
 

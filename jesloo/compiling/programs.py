@@ -1,21 +1,14 @@
-"""`program`: `jax.jit`, for a function of the core that the shell calls.
-
-Inside a trace, or outside `running()`, it is `jax.jit`. Under `running()` its compiled form comes
-from the cache on disk, or goes into it. Under `rehearse` it only starts to compile, in another
-thread, and gives the shapes of its results. So several programs compile side by side.
-"""
+"""`compiled`: how the shell calls a function of the core, through the cache on disk."""
 
 import inspect
 import threading
 import time
-import weakref
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future
-from contextlib import AbstractContextManager, contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import wraps
-from typing import Literal, NamedTuple, ParamSpec, TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -25,13 +18,12 @@ from jax.tree_util import PyTreeDef
 from jesloo.compiling import cache, executables
 from jesloo.compiling.executables import Serialised
 
-Parameters = ParamSpec("Parameters")
+Function = TypeVar("Function", bound=Callable[..., object])
 Result = TypeVar("Result")
-Mode = Literal["jit", "run", "rehearse"]
 
 RECENT_PROGRAMS = 16  # So many stay loaded, however short of room the process is.
+ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
 
-_mode: ContextVar[Mode] = ContextVar("mode", default="jit")
 _bypassed = threading.Event()
 
 
@@ -55,8 +47,9 @@ class _Signature(NamedTuple):
     """All that decides a compiled program."""
 
     function: str
-    static: tuple[tuple[str, Hashable], ...]
     structure: PyTreeDef
+    constants: tuple[tuple[int, Hashable], ...]
+    """The leaves of the arguments that are not arrays, with their places."""
     leaves: tuple[_Leaf, ...]
     settings: str
 
@@ -64,6 +57,17 @@ class _Signature(NamedTuple):
 class _Results(NamedTuple):
     structure: PyTreeDef
     leaves: tuple[_Leaf, ...]
+
+    def __reduce__(self) -> tuple[Callable[..., "_Results"], tuple[object, ...]]:
+        """As a pytree of numbers: the structure of an Equinox module does not survive pickling."""
+        return _results_like, (
+            jax.tree.unflatten(self.structure, range(len(self.leaves))),
+            self.leaves,
+        )
+
+
+def _results_like(tree: object, leaves: tuple[_Leaf, ...]) -> _Results:
+    return _Results(jax.tree.structure(tree), leaves)
 
 
 @dataclass
@@ -86,70 +90,36 @@ _programs: dict[_Signature, _Program] = {}
 _tracing = threading.RLock()
 
 
-def program(
-    *static: str,
-) -> Callable[[Callable[Parameters, Result]], Callable[Parameters, Result]]:
-    """A decorator. `static` names the arguments that are hashable values, and not arrays."""
+def compiled(function: Function) -> Function:
+    """Like `jax.jit`, with the executable taken from the cache on disk, or put there.
 
-    def decorate(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-        jitted, parameters = jax.jit(function, static_argnames=static), inspect.signature(function)
-
-        @wraps(function)
-        def call(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
-            if _mode.get() == "jit":
-                return cast(Result, jitted(*arguments, **keywords))
-            bound = parameters.bind(*arguments, **keywords)
-            bound.apply_defaults()
-            fixed = tuple((name, bound.arguments.pop(name)) for name in static)
-            leaves, structure = jax.tree.flatten(bound.arguments)
-            if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-                return cast(Result, jitted(*arguments, **keywords))
-            signature = _signature(function, fixed, structure, leaves)
-            made = _program_for(function, signature)
-            if _mode.get() == "rehearse":
-                found = [leaf.abstract() for leaf in made.results.leaves]
-            else:
-                found = _executable(function, signature, made)(*leaves)
-            return cast(Result, jax.tree.unflatten(made.results.structure, found))
-
-        return call
-
-    return decorate
-
-
-def running() -> AbstractContextManager[None]:
-    """Programs use the cache on disk."""
-    return _in_mode("jit" if _bypassed.is_set() else "run")
-
-
-def rehearse(calls: Callable[[], object]) -> None:
-    """Start to compile the programs that `calls` would run.
-
-    It goes as far as shapes will do in place of values. Any real error comes again in the real run.
+    Arrays are traced, and every other leaf of the arguments is a constant. The function
+    is known by its name, so it must be a module's or a pytree's own, and close over nothing.
     """
-    if not _bypassed.is_set():
-        with _in_mode("rehearse"), suppress(Exception):
-            calls()
+
+    @wraps(function)
+    def call(*arguments: object, **keywords: object) -> object:
+        plain, signature, arrays = _signature(function, arguments, keywords)
+        made = _program_for(plain, signature)
+        return jax.tree.unflatten(
+            made.results.structure, _executable(plain, signature, made)(*arrays)
+        )
+
+    return cast(Function, call)
 
 
-def rehearse_later(calls: Callable[[], object], owner: object, delay: float) -> None:
-    """`rehearse` in another thread, in float64, if the script and `owner` outlive the delay.
+def precompiled(function: Function) -> Function:
+    """It only starts `compiled`'s work, in another thread. It takes and gives shapes for arrays."""
 
-    Python waits for any compiling before it exits.
-    """
-    is_wanted = weakref.ref(owner)
+    def call(*arguments: object, **keywords: object) -> object:
+        results = _program_for(*_signature(function, arguments, keywords)[:2]).results
+        return jax.tree.unflatten(results.structure, [leaf.abstract() for leaf in results.leaves])
 
-    def later() -> None:
-        threading.main_thread().join(delay)
-        if threading.main_thread().is_alive() and is_wanted() is not None:
-            with jax.enable_x64(True):
-                rehearse(calls)
-
-    threading.Thread(target=later, name="jesloo-rehearsal", daemon=False).start()
+    return cast(Function, call)
 
 
 def shapes_of(tree: Result) -> Result:
-    """A pytree without its values, which is all that a rehearsal needs."""
+    """A pytree without its values, which is all that `precompiled` needs."""
     return cast(Result, jax.tree.map(lambda leaf: _Leaf.of(leaf).abstract(), tree))
 
 
@@ -157,43 +127,43 @@ def shapes_of(tree: Result) -> Result:
 def afresh() -> Iterator[None]:
     """Trace everything anew, and keep none of it. For code that patches the core's constants."""
     with _tracing:  # No other thread may store what it traces meanwhile.
-        jax.clear_caches()
+        _forget()
         _bypassed.set()
-        try:
-            yield
-        finally:
-            _bypassed.clear()
-            jax.clear_caches()
-
-
-@contextmanager
-def _in_mode(mode: Mode) -> Iterator[None]:
-    token = _mode.set(mode)
     try:
         yield
     finally:
-        _mode.reset(token)
+        with _tracing:
+            _bypassed.clear()
+            _forget()
+
+
+def _forget() -> None:
+    _programs.clear()
+    jax.clear_caches()
 
 
 def _signature(
-    function: Callable[..., object],
-    static: tuple[tuple[str, Hashable], ...],
-    structure: PyTreeDef,
-    leaves: Sequence[object],
-) -> _Signature:
+    function: Callable[..., object], arguments: tuple[object, ...], keywords: dict[str, object]
+) -> tuple[Callable[..., object], _Signature, list[object]]:
+    """The function, unbound; what decides its program; and the arrays that the program takes."""
+    if inspect.ismethod(function):
+        return _signature(function.__func__, (function.__self__, *arguments), keywords)
+    leaves, structure = jax.tree.flatten((arguments, keywords))
+    arrays: list[object] = [leaf for leaf in leaves if isinstance(leaf, ARRAYS)]
     settings = sorted(item for item in jax.config.values.items() if "cache" not in item[0])
-    return _Signature(
+    signature = _Signature(
         function=f"{function.__module__}.{function.__qualname__}",
-        static=static,
         structure=structure,
-        leaves=tuple(map(_Leaf.of, leaves)),
+        constants=tuple(item for item in enumerate(leaves) if not isinstance(item[1], ARRAYS)),
+        leaves=tuple(map(_Leaf.of, arrays)),
         settings=repr(settings),
     )
+    return function, signature, arrays
 
 
 def _program_for(function: Callable[..., object], signature: _Signature) -> _Program:
     if (found := _programs.get(signature)) is None:
-        with _tracing, _in_mode("jit"):
+        with _tracing:
             if (found := _programs.get(signature)) is None:
                 _make_room()
                 found = _programs[signature] = _start(function, signature)
@@ -212,7 +182,7 @@ def _make_room() -> None:
 def _executable(function: Callable[..., object], signature: _Signature, made: _Program) -> Compiled:
     """One that this machine will not load is compiled anew, and that takes its place on disk."""
     if made.is_loaded and made.compiled.exception() is not None:
-        with _tracing, _in_mode("jit"):
+        with _tracing:
             made = _programs[signature] = _start(function, signature, may_load=False)
     return made.compiled.result()
 
@@ -221,7 +191,7 @@ def _start(
     function: Callable[..., object], signature: _Signature, may_load: bool = True
 ) -> _Program:
     """Find a program by its signature; or if that holds a user's code, by its lowered text."""
-    place, device = cache.folder(), executables.default_device()
+    place, device = None if _bypassed.is_set() else cache.folder(), executables.default_device()
     machine = (device.client.platform_version, device.device_kind)
 
     def stored(name: str | None) -> _Stored | None:
@@ -250,9 +220,12 @@ def _start(
 def _lowered(function: Callable[..., object], signature: _Signature) -> tuple[Lowered, _Results]:
     structures = []
 
-    def flat(*leaves: jax.Array) -> list[jax.Array]:
-        arguments = jax.tree.unflatten(signature.structure, leaves)
-        results, structure = jax.tree.flatten(function(**arguments, **dict(signature.static)))
+    def flat(*arrays: jax.Array) -> list[jax.Array]:
+        leaves: list[object] = list(arrays)
+        for place, constant in signature.constants:
+            leaves.insert(place, constant)
+        arguments, keywords = jax.tree.unflatten(signature.structure, leaves)
+        results, structure = jax.tree.flatten(function(*arguments, **keywords))
         structures.append(structure)
         return results
 

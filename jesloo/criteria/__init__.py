@@ -1,1 +1,22 @@
-"""The parts of the ES-LOO criterion: the E-statistic, expected improvement and repulsion."""
+"""What strategies maximise: the parts of ES-LOO, and the variance that a run would remove.
+
+Every function is pure, and works under `jit`, `vmap` and `grad`.
+"""
+
+from jesloo.criteria.improvement import log_ei
+from jesloo.criteria.pei import log_pei
+from jesloo.criteria.reduction import log_variance_reduction
+from jesloo.criteria.repulsion import Repellers, log_repulsion, repellers
+from jesloo.criteria.statistic import e_statistic, es_loo, top_level_error
+
+__all__ = [
+    "Repellers",
+    "e_statistic",
+    "es_loo",
+    "log_ei",
+    "log_pei",
+    "log_repulsion",
+    "log_variance_reduction",
+    "repellers",
+    "top_level_error",
+]

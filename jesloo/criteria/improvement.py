@@ -5,6 +5,9 @@ import math
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from jesloo.arrays import check_broadcast
 
 # Below this z-score `phi + z Phi` cancels, and soon underflows. Laplace's continued fraction for
 # the normal tail takes over, and at this depth it is good to 1e-9 from there down.
@@ -12,14 +15,23 @@ TAIL = -8.0
 FRACTION_DEPTH = 9
 
 
-def log_expected_improvement(
-    mean: Float[Array, " m"], variance: Float[Array, " m"], best: Float[Array, ""]
-) -> Float[Array, " m"]:
+def log_ei(mean: ArrayLike, variance: ArrayLike, best: ArrayLike) -> Float[Array, "*shape"]:
     """`log(s (phi(z) + z Phi(z)))`, with `s` the deviation and `z = (mean - best) / s`.
 
-    This is the expected improvement of Jones, Schonlau and Welch (1998), for a maximum.
+    This is the expected improvement of Jones, Schonlau and Welch (1998), for a maximum, as Kimpton
+    et al. use it in section 2.2. It and its gradient stay finite far into the tail.
+
+    >>> from jesloo import criteria
+    >>> print(f"{criteria.log_ei(0.0, 1.0, 0.0):.3f} {criteria.log_ei(0.0, 1.0, 40.0):.0f}")
+    -0.919 -808
     """
-    deviation = jnp.sqrt(variance)
+    return _log_ei(*check_broadcast(mean=mean, variance=variance, best=best))
+
+
+@jax.jit
+def _log_ei(mean: Array, variance: Array, best: Array) -> Array:
+    dtype = jnp.result_type(mean, variance, best, float)
+    deviation = jnp.sqrt(jnp.where(variance == 0, jnp.finfo(dtype).tiny ** 0.5, variance))
     return jnp.log(deviation) + _log_unit_improvement((mean - best) / deviation)
 
 

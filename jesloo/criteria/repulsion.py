@@ -1,14 +1,21 @@
 """Repulsion from the design, and from pseudo points on the cube's boundary."""
 
 import itertools
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from jesloo.gp.kernels import Correlation
+from jesloo.arrays import as_array
+from jesloo.checks import whole
+from jesloo.errors import InputError
+from jesloo.gp.hyperparameters import Hyperparameters, check_params
+from jesloo.gp.rows import FILLER, checked_mask, checked_points
+from jesloo.gp.stacks import Stackable
 
 # The corners of ten inputs. Past this many corner and edge points, only the nearest ones repel.
 MOST_FRAME_POINTS = 1024
@@ -18,13 +25,83 @@ MOST_EDGE_POINTS = 32
 SAME_POINT = 1e-9
 
 
-class Repellers(NamedTuple):
-    """The points that repel and move with the design: its own, then one on each face."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Repellers(Stackable):
+    """The points that repel: the design's rows, then its pseudo points.
 
-    points: Float[Array, "*levels k d"]
-    mask: Bool[Array, "*levels k"]
-    runs: Float[Array, "*levels n"] | None = None
-    """With replicates, each of the design's points repels once for each of its runs."""
+    Attributes:
+        points: After the design come one on each face, the corners, and any along the edges.
+        mask: Which of them count.
+        counts: How many times each repels, if not once.
+    """
+
+    points: Float[Array, "*stack k d"]
+    mask: Bool[Array, "*stack k"]
+    counts: Float[Array, "*stack k"] | None
+    design_rows: int = field(metadata={"static": True})
+    folded_rows: int = field(metadata={"static": True})
+    """So many of the last rows are a folded `frame`."""
+
+    @property
+    def pseudo_points(self) -> Float[Array, "*stack p d"]:
+        """The points past the design's, with NaN for those that do not count."""
+        return jnp.where(self.mask[..., None], self.points, jnp.nan)[..., self.design_rows :, :]
+
+
+def repellers(
+    x: ArrayLike,
+    mask: ArrayLike | None = None,
+    edge_points: int = 0,
+    *,
+    pending: ArrayLike | None = None,
+    counts: ArrayLike | None = None,
+) -> Repellers:
+    """The design with its pseudo points, which keep picks off the boundary.
+
+    They are the corners, and on each face the projection of the design point nearest to it
+    (Kimpton et al., section 2.2). A point that repeats another counts once. Past 1,024 corner and
+    edge points, only those around the corner that is nearest to a candidate repel it.
+
+    Args:
+        x: `(n, d)` points of the unit cube.
+        mask: Which rows count.
+        edge_points: Extra pseudo points along each edge.
+        pending: Further rows that repel, but move no pseudo point (section 3.5).
+        counts: How many runs each row has, if it is to repel once for each.
+
+    >>> from jesloo import criteria
+    >>> found = criteria.repellers([[0.3, 0.6]])
+    >>> print(found.points[found.mask].shape)  # Itself, four faces and four corners.
+    (9, 2)
+    """
+    if (x := as_array(x)).ndim != 2 or not x.size:
+        raise InputError(f"x has shape {x.shape}; it must be (n, d)")
+    runs = None if counts is None else as_array(counts)
+    if runs is not None and runs.shape != x.shape[:1]:
+        raise InputError(f"counts has shape {runs.shape}; give one for each of {len(x)} rows")
+    edge_points = whole("edge_points", edge_points, 0, MOST_EDGE_POINTS)
+    return _repellers(
+        x, checked_mask(mask, len(x)), checked_mask(pending, len(x)), runs, edge_points
+    )
+
+
+def log_repulsion(
+    points: ArrayLike, repellers: Repellers, params: Hyperparameters
+) -> Float[Array, " m"]:
+    """`sum_i log(1 - corr(point, x_i))` over the repellers, at each of `(m, d)` points.
+
+    This is the log of the repulsion function of Kimpton et al., section 2.2. The correlation is
+    that of `params`. The value and its gradient are finite on top of a repeller too.
+
+    >>> from jesloo import criteria, gp
+    >>> sources, params = criteria.repellers([[0.3]]), gp.Hyperparameters([0.2], 1.0)
+    >>> print(criteria.log_repulsion([[0.35], [0.65]], sources, params).argmax())
+    1
+    """
+    dimension = repellers.points.shape[-1]
+    check_params(params, dimension)
+    return _log_repulsion(checked_points(points, dimension), repellers, params)
 
 
 def frame(dimension: int, edge_points: int) -> tuple[NDArray[np.float64], bool]:
@@ -46,13 +123,13 @@ def frame(dimension: int, edge_points: int) -> tuple[NDArray[np.float64], bool]:
     return np.vstack([corners, *edges]), False
 
 
-def repellers(
-    x: Float[Array, "n d"], finished: Bool[Array, " n"], taken: Bool[Array, " n"], edge_points: int
+@partial(jax.jit, static_argnames="edge_points")
+def _repellers(
+    x: Array, finished: Array | None, pending: Array | None, counts: Array | None, edge_points: int
 ) -> Repellers:
-    """The taken points, and on each face the projection of the finished point nearest to it.
-
-    A point that repeats an earlier one, or lies on the frame, is masked so that it counts once.
-    """
+    finished = jnp.ones(len(x), bool) if finished is None else finished
+    taken = finished if pending is None else finished | pending
+    x = jnp.where(taken[:, None], x.astype(jnp.result_type(x, float)), FILLER)
     dimension = x.shape[1]
     gaps = jnp.where(finished[:, None], jnp.concatenate([x, 1 - x], axis=1), jnp.inf)
     axis = np.tile(np.eye(dimension, dtype=bool), (2, 1))
@@ -63,7 +140,20 @@ def repellers(
     same = jnp.tri(len(mask), k=-1, dtype=bool) & mask[None, :]
     for column in points.T:
         same &= jnp.abs(column[:, None] - column[None, :]) < SAME_POINT
-    return Repellers(points, mask & ~jnp.any(same, axis=1) & ~_on_frame(points, edge_points))
+    mask &= ~jnp.any(same, axis=1) & ~_on_frame(points, edge_points)
+
+    fixed, is_folded = frame(dimension, edge_points)
+    points = jnp.concatenate([points, jnp.asarray(fixed, x.dtype)])
+    if counts is not None:
+        counts = jnp.where(taken, counts.astype(x.dtype), 0)
+        counts = jnp.pad(counts, (0, len(points) - len(x)), constant_values=1)
+    return Repellers(
+        points=points,
+        mask=jnp.concatenate([mask, jnp.ones(len(fixed), bool)]),
+        counts=counts,
+        design_rows=len(x),
+        folded_rows=len(fixed) if is_folded else 0,
+    )
 
 
 def _on_frame(points: Float[Array, "k d"], edge_points: int) -> Bool[Array, " k"]:
@@ -73,23 +163,15 @@ def _on_frame(points: Float[Array, "k d"], edge_points: int) -> Bool[Array, " k"
     return jnp.sum(jnp.where(between_ticks, 2, jnp.where(inside, 1, 0)), axis=1) <= 1
 
 
-def log_repulsion(
-    points: Float[Array, "m d"], correlation: Correlation, moving: Repellers, edge_points: int
-) -> Float[Array, " m"]:
-    """`sum_i log(1 - corr(x, x_i))` over the repellers and the frame (Mohammadi et al., 2022)."""
-    fixed, folded = frame(points.shape[1], edge_points)
-    fixed_points = jnp.asarray(fixed, points.dtype)
-    if folded:
+@jax.jit
+def _log_repulsion(points: Array, sources: Repellers, params: Hyperparameters) -> Array:
+    points = points.astype(sources.points.dtype)
+    params = replace(params, noise=jnp.zeros(())).for_points(points)
+    plain, folded = jnp.split(sources.points, [len(sources.points) - sources.folded_rows])
+    correlations = params.correlation(points, plain)
+    if sources.folded_rows:
         reflected = jnp.minimum(points, 1 - points)
-        correlations = jnp.concatenate(
-            [correlation(points, moving.points), correlation(reflected, fixed_points)], axis=1
-        )
-    else:
-        correlations = correlation(points, jnp.concatenate([moving.points, fixed_points]))
-    mask = jnp.concatenate([moving.mask, jnp.ones(len(fixed), bool)])
-    # The floor keeps the value and its gradient finite on top of a repeller.
+        correlations = jnp.hstack([correlations, params.correlation(reflected, folded)])
     gaps = jnp.maximum(1 - correlations, jnp.finfo(points.dtype).eps)
-    logs = jnp.log(jnp.where(mask[None, :], gaps, 1))
-    if moving.runs is not None:
-        logs *= jnp.pad(moving.runs, (0, len(mask) - len(moving.runs)), constant_values=1)[None, :]
-    return jnp.sum(logs, axis=1)
+    logs = jnp.log(jnp.where(sources.mask[None, :], gaps, 1))
+    return jnp.sum(logs if sources.counts is None else logs * sources.counts[None, :], axis=1)

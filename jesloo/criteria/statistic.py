@@ -6,15 +6,16 @@ from typing import Literal, get_args
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jesloo.arrays import as_array
-from jesloo.emulators.multilevel import AtDesign, at_design
+from jesloo.arrays import as_array, check_broadcast
+from jesloo.emulators.hierarchy import top_weights
 from jesloo.errors import InputError
-from jesloo.gp.hierarchy import top_weights
-from jesloo.gp.hyperparameters import Hyperparameters, conditioned
-from jesloo.gp.process import LeaveOneOut, leave_one_out
+from jesloo.gp.hyperparameters import Hyperparameters
+from jesloo.gp.posterior import LeaveOneOut, Posterior, condition
+from jesloo.gp.precision import dot
 
 Others = Literal["prediction", "zero"]
 
@@ -25,25 +26,53 @@ def check_others(others: str) -> None:
         raise InputError(f'others is {others!r}; use "prediction" or "zero"')
 
 
-def e_statistic(mean: Float[Array, "*n"], variance: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    """`(v + m^2) / sqrt(2 v^2 + 4 v m^2)`: the mean of a normal's square, over its deviation."""
-    ratio = mean**2 / variance  # The equation in this ratio has no units to overflow.
-    return (1 + ratio) / jnp.sqrt(2 + 4 * ratio)
+def e_statistic(mean: ArrayLike, variance: ArrayLike) -> Float[Array, "*shape"]:
+    """`(v + m^2) / sqrt(2 v^2 + 4 v m^2)`: the mean of a normal's square, over its deviation.
+
+    For a leave-one-out error, it is the normalised ES-LOO (Kimpton et al., section 2.2). It is
+    least, `1 / sqrt(2)`, where the error is zero, and NaN where the variance is not above zero.
+
+    >>> from jesloo import criteria
+    >>> print(f"{criteria.e_statistic(0.0, 1.0):.3f} {criteria.e_statistic(2.0, 1.0):.3f}")
+    0.707 1.179
+    """
+    return _e_statistic(*check_broadcast(mean=mean, variance=variance))
 
 
 def top_level_error(
-    loo: LeaveOneOut, seen: AtDesign, rho: Float[Array, " levels"], others: Others
-) -> tuple[Float[Array, "levels n"], Float[Array, "levels n"]]:
-    """The mean and variance of the top level's error, with each point left out of its own level.
+    posteriors: Sequence[Posterior] | Posterior, rho: ArrayLike = (), others: Others = "prediction"
+) -> list[LeaveOneOut]:
+    """For each level, the top level's error when each of its points is left out of that level.
 
-    They are `sum_l P_l m_l` and `sum_l P_l^2 v_l`. On its own level `m` and `v` are the LOO error
-    and its variance, and on the others they are `seen` (Kimpton et al., section 3).
+        error = sum_l P_l m_l,    variance = sum_l P_l^2 v_l,    P_l = rho_(l+1) ... rho_L
+
+    On the point's own level, `m` and `v` are its leave-one-out error and variance. On the others
+    they are what that GP's data add to its prior mean there, and its variance (Kimpton et al.,
+    sections 3.2 and 3.3). A level whose rows are all masked adds nothing.
+
+    Args:
+        posteriors: The GP on level 1, then that on each difference: a list, or a stack.
+        rho: One factor for each level above the first; or an emulator's `rho`.
+        others: What the other levels add to `m`: their `"prediction"`, as printed, or `"zero"`.
+
+    >>> from jesloo import criteria, gp
+    >>> params = gp.Hyperparameters([0.5], 1.0)
+    >>> cheap = gp.condition([[0.0], [0.5], [1.0]], [0.0, 1.0, 0.0], params)
+    >>> difference = gp.condition([[0.2], [0.8]], [0.1, 0.3], params)
+    >>> (error, variance), _ = criteria.top_level_error([cheap, difference], [1.0])
+    >>> print(f"{error[1]:.2f} {variance[1]:.2f}")
+    -0.78 0.68
     """
-    weights = top_weights(rho)[:, None, None]
-    own = jnp.eye(len(rho), dtype=bool)[:, :, None]
-    means = jnp.where(own, loo.error[None], seen.shift if others == "prediction" else 0)
-    variances = jnp.where(own, loo.variance[None], seen.variance)
-    return jnp.sum(weights * means, axis=0), jnp.sum(weights**2 * variances, axis=0)
+    check_others(others)
+    levels, factors = list(posteriors), as_array(rho).reshape(-1)
+    if not levels or len(factors) not in (len(levels) - 1, len(levels)):
+        raise InputError(
+            f"posteriors and rho have {len(levels)} and {len(factors)} entries; give a posterior"
+            " for each level, and one fewer in rho"
+        )
+    if len({level.x.shape[1] for level in levels}) > 1:
+        raise InputError(f"the levels' points have the shapes {[at.x.shape for at in levels]}")
+    return _top_level_error(levels, factors, others)
 
 
 def es_loo(
@@ -53,11 +82,13 @@ def es_loo(
     rho: ArrayLike = (),
     *,
     others: Others = "prediction",
+    masks: Sequence[ArrayLike] | None = None,
 ) -> list[Array]:
     """The E-statistic at each design point of each level (Kimpton et al., section 3).
 
     `E = (v + m^2) / sqrt(2 v^2 + 4 v m^2)`, where `m` and `v` are the mean and variance of the
-    top level's error when the point is left out of its own level.
+    top level's error when the point is left out of its own level. It is `e_statistic` of
+    `top_level_error`.
 
     Args:
         xs: Each level's points, `(n_l, d)`, on the unit cube.
@@ -65,6 +96,7 @@ def es_loo(
         params: Each level's hyperparameters.
         rho: One factor for each level above the first.
         others: What the other levels add to `m`: their `"prediction"`, as printed, or `"zero"`.
+        masks: Which of each level's rows count.
 
     >>> import jesloo
     >>> params = jesloo.Hyperparameters([0.5], 1.0)
@@ -72,27 +104,34 @@ def es_loo(
     >>> print(f"{e[1]:.2f}")
     0.94
     """
-    check_others(others)
     factors = as_array(rho).reshape(-1)
     if not len(xs) == len(ys) == len(params) == len(factors) + 1:
         raise InputError(
             f"xs, ys, params and rho have {len(xs)}, {len(ys)}, {len(params)} and {len(factors)}"
             " entries; give one for each level, and one fewer in rho"
         )
-    return _es_loo([*map(as_array, xs)], [*map(as_array, ys)], [*params], factors, others)
+    if masks is not None and len(masks) != len(xs):
+        raise InputError(f"masks has {len(masks)} entries; give one for each of {len(xs)} levels")
+    posteriors = list(map(condition, xs, ys, params, [None] * len(xs) if masks is None else masks))
+    return [e_statistic(*level) for level in top_level_error(posteriors, factors, others)]
+
+
+@jax.jit
+def _e_statistic(mean: Array, variance: Array) -> Array:
+    ratio = mean**2 / variance  # The equation in this ratio has no units to overflow.
+    return jnp.where(variance > 0, (1 + ratio) / jnp.sqrt(2 + 4 * ratio), jnp.nan)
 
 
 @partial(jax.jit, static_argnames="others")
-def _es_loo(
-    xs: list[Array], ys: list[Array], params: list[Hyperparameters], rho: Array, others: Others
-) -> list[Array]:
-    sizes, dtype = [y.size for y in ys], jnp.result_type(*xs, *ys, float)
-    xs = [x.astype(dtype) for x in xs]
-    levels = [conditioned(*level, max(sizes)) for level in zip(xs, ys, params, strict=True)]
-    x = jnp.stack([level.x for level in levels])
-    loo, seen = jax.tree.map(
-        lambda *parts: jnp.stack(parts),
-        *[(leave_one_out(level), at_design(level, x)) for level in levels],
-    )
-    e = e_statistic(*top_level_error(loo, seen, jnp.pad(rho.astype(x.dtype), (1, 0)), others))
-    return [e[level, :size] for level, size in enumerate(sizes)]
+def _top_level_error(levels: list[Posterior], rho: Array, others: Others) -> list[LeaveOneOut]:
+    everywhere = jnp.vstack([level.x for level in levels])
+    weights = top_weights(jnp.pad(rho.astype(everywhere.dtype), (len(levels) - len(rho), 0)))
+    ends = np.cumsum([len(level.x) for level in levels])
+    mean = variance = jnp.zeros_like(everywhere[:, 0])
+    for level, weight, end in zip(levels, weights, ends, strict=True):
+        shift = dot(level.correlations(everywhere), level.weights) * (others == "prediction")
+        seen = jnp.where(jnp.any(level.mask), jnp.stack([shift, level.predict(everywhere)[1]]), 0)
+        seen = seen.at[:, end - len(level.x) : end].set(jnp.stack(level.loo()).astype(seen.dtype))
+        mean, variance = mean + weight * seen[0], variance + weight**2 * seen[1]
+    mean = jnp.where(jnp.concatenate([level.mask for level in levels]), mean, 0)
+    return list(map(LeaveOneOut, jnp.split(mean, ends[:-1]), jnp.split(variance, ends[:-1])))

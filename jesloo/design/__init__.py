@@ -1,1 +1,24 @@
-"""Where to run next: initial designs, strategies, batches and the one step, all pure."""
+"""Where to run next: initial designs, the search, strategies and the sampler. All of it is pure."""
+
+from jesloo.design.esloo import ESLOO
+from jesloo.design.hypercube import latin_hypercube
+from jesloo.design.loogain import LOOGain
+from jesloo.design.sampling import Sampler, State
+from jesloo.design.scoring import Strategy, strategy
+from jesloo.design.search import maximise
+from jesloo.design.settings import sampler
+from jesloo.design.step import Info, Proposal
+
+__all__ = [
+    "ESLOO",
+    "Info",
+    "LOOGain",
+    "Proposal",
+    "Sampler",
+    "State",
+    "Strategy",
+    "latin_hypercube",
+    "maximise",
+    "sampler",
+    "strategy",
+]

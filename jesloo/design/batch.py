@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from numbers import Integral
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
@@ -42,7 +41,6 @@ def open_batch(mode: BatchMode, size: int, levels: int) -> Batch:
 
 
 def take(batch: Batch, level: Int[Array, ""]) -> Batch:
-    """The batch after a pick on `level`."""
-    chosen = jnp.arange(len(batch.quota)) == level
-    others = jnp.where(batch.same_level, 0, batch.quota)
-    return batch._replace(quota=jnp.where(chosen, batch.quota - 1, others))
+    """The batch after a pick on `level`, which counts from 1. In NumPy or JAX."""
+    chosen = level == np.arange(1, len(batch.quota) + 1)
+    return batch._replace(quota=batch.quota * (chosen | ~batch.same_level) - chosen)

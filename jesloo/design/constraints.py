@@ -9,8 +9,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jesloo.design.costs import point_costs
-from jesloo.gp.data import Design
-from jesloo.gp.kernels import distances
+from jesloo.emulators.data import Design
+from jesloo.gp.distances import distances
 
 # A criterion spans tens of log units, and is greatest where runs fail, as nothing is known there.
 # Only a steep edge keeps points out.
@@ -18,6 +18,8 @@ STEEPNESS = 20.0
 # The odds are even where the ball that reaches a failure is this many times the volume of the one
 # that reaches a success: the edge of a failing region is approached from the safe side.
 MARGIN = 2.0
+# A criterion that counts the error beyond the edge is pulled towards failure, and keeps this one.
+WIDE_MARGIN = 4.0
 FAR = 1e3
 # Taken from the log criterion for each unit of log cost over what is left of the budget, and once
 # more for being over it at all.

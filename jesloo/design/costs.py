@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jesloo.arrays import EitherArray
-from jesloo.gp.data import Design
+from jesloo.emulators.data import Design
 
 
 def point_costs(run_costs: EitherArray) -> EitherArray:
@@ -13,9 +13,9 @@ def point_costs(run_costs: EitherArray) -> EitherArray:
     return module.concatenate([run_costs[:1], run_costs[:-1] + run_costs[1:]])
 
 
-def spending(design: Design, run_costs: Float[Array, " levels"]) -> Float[Array, " levels"]:
-    """What the runs on each level cost in all, pending ones and partners included."""
+def run_counts(design: Design) -> Float[Array, " levels"]:
+    """How many runs each level has, pending ones and partners included."""
     if design.replicates is not None:
-        return jnp.sum(design.replicates.runs, axis=1) * run_costs
+        return jnp.sum(design.replicates.runs, axis=1)
     partners = jnp.roll(jnp.sum(design.paired, axis=1), -1)  # The first level has none.
-    return (design.size + partners).astype(run_costs.dtype) * run_costs
+    return (design.size + partners).astype(design.x.dtype)

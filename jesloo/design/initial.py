@@ -1,83 +1,76 @@
-"""Initial designs: a maximin Latin hypercube, and an ES-LOO batch on the level below."""
+"""An upper level's initial design as the paper has it: an ES-LOO batch on the level below."""
 
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from jesloo.arrays import on_host
-from jesloo.compiling.programs import program
 from jesloo.design.batch import Batch
+from jesloo.design.constraints import Constraints
+from jesloo.design.esloo import ESLOO
+from jesloo.design.hypercube import initial_number
+from jesloo.design.sampling import Sampler, State
 from jesloo.design.step import Request
-from jesloo.gp.data import Design
-from jesloo.gp.model import Model
+from jesloo.emulators.data import Design
+from jesloo.emulators.model import Model
 from jesloo.outputs.channels import RunTable
 
-# The energy `sum distance^-16` is ruled by the closest pairs, but unlike the least distance it
-# still rewards a swap that mends only one of them (Morris and Mitchell, 1995).
-ENERGY_POWER = 8
-SWAPS_PER_ENTRY = 20
-MOST_SWAPS = 20_000
 
-
-@program("count", "dimension")
-def latin_hypercube(key: Array, level: int, count: int, dimension: int) -> Float[Array, "n d"]:
-    """A maximin Latin hypercube in float32, by random swaps that lower its energy.
-
-    The energy is `sum_(i<j) |x_i - x_j|^-16` (Morris and Mitchell, 1995).
-    """
-    swaps = min(SWAPS_PER_ENTRY * count * dimension, MOST_SWAPS)
-    key = jax.random.fold_in(key, _initial_index(level, 0))
-    draws = jax.random.uniform(key, (2 * count * dimension + 3 * swaps,), jnp.float32)
-    order, within = draws[: 2 * count * dimension].reshape(2, count, dimension)
-    # Staying off the strata's edges keeps each point in its own after rounding.
-    x = (jnp.argsort(order, axis=0).astype(jnp.float32) + 0.05 + 0.9 * within) / count
-    moves = draws[2 * count * dimension :].reshape(-1, 3) * np.array(
-        [[count, count, dimension]], np.float32
-    )
-
-    def try_swap(x: Array, move: Array) -> tuple[Array, None]:
-        pair = x[move[:2]]
-        swapped = jnp.where(jnp.arange(dimension)[None, :] == move[2], pair[::-1], pair)
-        rest = (jnp.arange(count) != move[0]) & (jnp.arange(count) != move[1])
-        squared = jnp.sum((jnp.concatenate([pair, swapped])[:, None] - x[None]) ** 2, axis=2)
-        # In units of the typical gap, so that the power stays within float32.
-        energy = jnp.where(rest[None, :], (squared * count ** (2 / dimension)) ** -ENERGY_POWER, 0)
-        before, after = jnp.sum(energy.reshape(2, -1), axis=1)
-        return x.at[move[:2]].set(jnp.where(after < before, swapped, pair)), None
-
-    return jax.lax.scan(try_swap, x, moves.astype(jnp.int32))[0]
-
-
-def level_below(model: Model, design: Design, level: int) -> tuple[Model, Design]:
-    """The single-level problem whose ES-LOO batch is the initial design of `level`.
+def sampler_below(
+    sampler: Sampler, design: Design, runs: RunTable, level: int
+) -> tuple[Sampler, State]:
+    """The single-level sampler, and its fitted state, whose batch starts the level of this index.
 
     The level below moves to the first row and the others are emptied, so the shapes, and so the
-    compiled step, stay the same. Points already on `level` follow it as pending ones.
+    compiled step, stay the same.
     """
+    single = replace(
+        sampler,
+        strategy=sampler.strategy if isinstance(sampler.strategy, ESLOO) else ESLOO(),
+        model=_model_below(sampler.model, level),
+        explore_every=None,
+        probes=None,
+    )
+    state = single.refit(single.unfitted(design_below(design, level), _runs_below(runs, level)))
+    return single, state._replace(steps=on_host(np.int32(initial_number(level))))
+
+
+def request_below(levels: int, constraints: Constraints) -> Request:
+    """It keeps that sampler to its first row."""
+    first = np.arange(levels) == 0
+    batch = Batch(quota=on_host(first.astype(np.int32)), same_level=on_host(np.False_))
+    return Request(
+        affordable=on_host(np.stack([first, first])), batch=batch, constraints=constraints
+    )
+
+
+def design_below(design: Design, level: int) -> Design:
+    """That sampler's design, in NumPy or JAX. Points already on `level` are pending in it."""
     module = design.x.__array_namespace__()
     first = np.arange(len(design.x)) == 0
     rows, size = np.arange(design.x.shape[1]), design.size[level - 1]
     x = module.where(
         (rows < size)[:, None], design.x[level - 1], design.x[level][(rows - size) % len(rows)]
     )
-    alone = Design(
+    return Design(
         x=module.broadcast_to(x, design.x.shape),
         y=module.where(first[:, None], design.y[level - 1][None], np.nan),
         partner=module.full_like(design.partner, np.nan),
         paired=module.zeros_like(design.paired),
         size=module.where(first, size + design.size[level], 0).astype(np.int32),
     )
+
+
+def _model_below(model: Model, level: int) -> Model:
+    first = np.arange(len(model.rho)) == 0
     model = replace(model, noise=None)  # For this purpose, the means may pass for exact.
     model = jax.tree.map(lambda entry: entry[np.full(len(first), level - 1)], model)
-    rho = np.where(first, 0, 1).astype(design.x.dtype)
-    return replace(model, rho=on_host(rho), estimate_rho=on_host(np.zeros_like(first))), alone
+    rho = np.where(first, 0, 1).astype(model.rho.dtype)
+    return replace(model, rho=on_host(rho), estimate_rho=on_host(np.zeros_like(first)))
 
 
-def runs_below(runs: RunTable, level: int) -> RunTable:
-    """The runs of `level_below`'s design, in NumPy or JAX."""
+def _runs_below(runs: RunTable, level: int) -> RunTable:
     module, kept = runs.row.__array_namespace__(), runs.level == level - 1
     return RunTable(
         level=0 * runs.level,
@@ -86,21 +79,3 @@ def runs_below(runs: RunTable, level: int) -> RunTable:
         values=tuple(module.where(kept[:, None], table, np.nan) for table in runs.values),
         errors=runs.errors,
     )
-
-
-def initial_request(key: Array, level: int, index: Array | int, costs: Array) -> Request:
-    """The terms on which point `index` of `level` is picked from `level_below`'s problem."""
-    first = np.arange(len(costs)) == 0
-    return Request(
-        key=key,
-        number=_initial_index(level, index),
-        costs=costs,
-        affordable=on_host(np.stack([first, first])),
-        batch=Batch(quota=on_host(first.astype(np.int32)), same_level=on_host(np.False_)),
-        explore=on_host(np.False_),
-    )
-
-
-def _initial_index(level: int, index: Array | int) -> Array:
-    """A pick's index, far above those of the steps and of other levels."""
-    return on_host(np.int32(2**30) + np.int32(2**20) * level) + index

@@ -1,19 +1,23 @@
 """The choices that define the method, shared by studies and compiled campaigns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from jax.typing import DTypeLike
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import ArrayLike
+from tinygp.kernels import Stationary
 
-from jesloo.checks import entries, whole
-from jesloo.design.esloo import ESLOO
+from jesloo.arrays import as_array, is_traced
+from jesloo.checks import entries, level_costs, whole
+from jesloo.design.sampling import Sampler
+from jesloo.design.scoring import AnyStrategy
 from jesloo.design.strategies import as_strategy
-from jesloo.design.strategy import AnyStrategy
-from jesloo.design.variance import IntegratedVariance, MaxVariance
+from jesloo.emulators.data import MOST_ROWS
+from jesloo.emulators.model import Kernels, Means, Model, Noises, Rho, make_model, per_level
 from jesloo.errors import InputError
-from jesloo.gp.data import MOST_ROWS
-from jesloo.gp.model import Kernels, Means, Model, Noises, Rho, make_model
-from jesloo.outputs.declared import Outputs, channel_count, outputs_of
+from jesloo.gp.kernels import Fixed, check_distance
+from jesloo.outputs.declared import Outputs, outputs_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,27 +31,68 @@ class Settings:
     model: Model
     outputs: Outputs
 
-    def model_in(self, dtype: DTypeLike) -> Model:
-        """The model, in the working precision."""
-        model = self.model
-        return replace(model, rho=model.rho.astype(dtype), bounds=model.bounds.astype(dtype))
-
-    def cold_memory(self, model: Model, dimension: int) -> object:
-        """The strategy's memory before its first fit."""
-        return self.strategy.init(model, dimension, channel_count(self.outputs))
+    def sampler(self, costs: Array) -> Sampler:
+        """The sampler that makes these choices."""
+        return Sampler(self.strategy, self.model, costs, self.explore_every, self.outputs)
 
     def check_can_aim(self) -> None:
         """Raise unless the strategy sums a gain over reference points, which a goal moves."""
-        strategy = self.strategy
-        if not isinstance(strategy, IntegratedVariance) or isinstance(strategy, MaxVariance):
+        if not (strategy := self.strategy).follows_goals:
             raise InputError(
                 f'the strategy "{strategy.name}" cannot follow a goal; use the default one. The'
                 " questions, such as probability, can be asked of any study"
             )
 
-    def initial_strategy(self) -> ESLOO:
-        """The ES-LOO rule that chooses the upper levels' initial points."""
-        return self.strategy if isinstance(self.strategy, ESLOO) else ESLOO()
+
+def sampler(
+    costs: ArrayLike,
+    strategy: str | AnyStrategy = "esloo",
+    *,
+    kernel: Kernels = None,
+    mean: Means = "constant",
+    rho: Rho = None,
+    noise: Noises = "none",
+    transform: str = "auto",
+    explore_every: int | None = None,
+) -> Sampler:
+    """Adaptive sampling as pure functions: `init`, `propose` and `update`.
+
+        x, level = argmax  score(x, level) / cost(level)
+
+    With `"esloo"`, a loop over `propose` and `update` is Algorithm 1 of Kimpton et al. A state's
+    shapes never change, so the loop compiles once, and can be a `scan`, or under `vmap`.
+    `costs` are those of one run on each level, and may be traced. The rest are as in `Study`.
+
+    >>> import jax
+    >>> from jesloo import design
+    >>> from jesloo.problems.paper import coarse, fine
+    >>> key = jax.random.key(0)
+    >>> xs = [design.latin_hypercube(key, 8, 2), design.latin_hypercube(key, 4, 2, level=2)]
+    >>> sampler = design.sampler([1.0, 8.0], rho=1.0)
+    >>> state = sampler.init(key, xs, [coarse(xs[0].T), fine(xs[1].T)], [coarse(xs[1].T)])
+    >>> proposal, info = sampler.propose(key, state)
+    >>> y = [coarse, fine][proposal.level - 1](proposal.x)
+    >>> state = sampler.update(state, proposal, y, coarse(proposal.x))
+    >>> print(state.masks.sum())
+    13
+    """
+    if not is_traced(costs) and any(map(callable, level_costs(np.asarray(costs)))):
+        raise InputError("costs holds a function; a sampler takes numbers, and campaign takes both")
+    if (run_costs := as_array(costs)).ndim != 1:
+        raise InputError(f"costs has shape {run_costs.shape}; give one for each level")
+    return make_settings(
+        len(run_costs),
+        dimension=1,  # It only sizes the initial design, which a sampler is given.
+        strategy=strategy,
+        initial=None,
+        initial_design=None,
+        explore_every=explore_every,
+        kernel=kernel,
+        mean=mean,
+        rho=rho,
+        noise=noise,
+        transform=transform,
+    ).sampler(run_costs)
 
 
 def make_settings(
@@ -73,12 +118,12 @@ def make_settings(
         for level, (size, default) in enumerate(zip(given, defaults, strict=True), start=1)
     )
     chosen = as_strategy(strategy)
-    initial_design = chosen.initial_design if initial_design is None else initial_design
+    initial_design = chosen.emulator.initial_design if initial_design is None else initial_design
     if initial_design not in ("esloo", "lhs"):
         raise InputError(f'initial_design is {initial_design!r}; use "esloo" or "lhs"')
     if explore_every is not None:
         explore_every = whole("explore_every", explore_every, 1)
-    if not chosen.pooled and transform == "log":
+    if not chosen.emulator.pooled and transform == "log":
         raise InputError(
             f'transform is "log", but "{chosen.name}" models the outputs as they stand; use the'
             " default strategy, or have the simulators return the log"
@@ -89,17 +134,22 @@ def make_settings(
             f'transform is "log", but {arrays[0]} is an array; use "auto", which chooses a scale'
             " for each output, or have the simulators return the log"
         )
-    if not chosen.pooled and transform == "auto":
+    if not chosen.emulator.pooled and transform == "auto":
         transform = "none"
+    # A stationary kernel on its own keeps its parameters, which is how a journal stores it.
+    kernels = [
+        Fixed(k) if isinstance(k, Stationary) else k for k in per_level("kernel", kernel, levels)
+    ]
     model = make_model(
         levels,
-        kernel=kernel,
+        kernel=kernels,
         mean=mean,
         rho=rho,
-        default_kernel=chosen.kernel,
+        default_kernel=chosen.emulator.kernel,
         noise=noise,
         transform=transform,
     )
+    check_distance(model.kernel, dimension)
     return Settings(
         strategy=chosen,
         initial=sizes,

@@ -1,189 +1,207 @@
-"""The one step that studies, batches and campaigns share: refit, assess, then pick.
-
-`assess` only passes values between jitted functions. Called from Python it reuses their compiled
-programs, and under `scan` or `vmap` it is traced like any other function.
-"""
+"""One pick: search every level, choose among them, and settle the point's runs."""
 
 from collections import OrderedDict
 from functools import partial
-from typing import Generic, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jesloo.compiling.programs import program
-from jesloo.design.batch import Batch, take
+from jesloo.design.acquisition import Acquisition, Terms
+from jesloo.design.batch import Batch
+from jesloo.design.companions import needs_partner, repeat_margins
 from jesloo.design.constraints import Constraints
-from jesloo.design.search import best_of, maximise
-from jesloo.design.strategy import Assessment, Memory, Strategy
-from jesloo.gp.data import Design
-from jesloo.gp.model import Model
-from jesloo.outputs.channels import Channels
-from jesloo.outputs.fitting import Fits, Fitted
+from jesloo.design.scoring import AnyStrategy, Evidence
+from jesloo.design.search import best_of, climb
+from jesloo.emulators.data import Design
+from jesloo.gp.hyperparameters import Hyperparameters
+from jesloo.outputs.fitting import Fits
+from jesloo.outputs.mapping import channel
 
 RANDOM_CANDIDATES = 128  # With a focus, a random point is one of its first so many.
 
 
-class Assessed(NamedTuple, Generic[Memory, Fitted, Assessment]):
-    """All that follows from one set of results. Every pick of a batch shares it."""
-
-    fits: Fits[Fitted]
-    assessment: Assessment
-    memory: Memory
-    """The warm starts that this step leaves for the next."""
-
-
 class Request(NamedTuple):
-    """The terms of one pick."""
+    """What limits one pick."""
+
+    affordable: Bool[Array, "2 levels"]
+    """For each level, in two rows: whether the budget allows a run alone, and with its partner."""
+    batch: Batch
+    constraints: Constraints = Constraints()
+
+
+class Pick(NamedTuple):
+    """All that decides a pick, but for the strategy."""
 
     key: Array
     number: Int[Array, ""]
     """Which pick this is. With `key` it fixes the randomness."""
+    fits: Fits[Any]
+    learnt: object
+    design: Design
     costs: Float[Array, " levels"]
-    """What one run costs on each level."""
-    affordable: Bool[Array, "2 levels"]
-    """For each level, in two rows: whether the budget allows a run alone, and with its partner."""
-    batch: Batch
     explore: Bool[Array, ""]
     """Whether to take a random point on an upper level instead, if one is open."""
-    constraints: Constraints = Constraints()
+    request: Request
 
 
-class Choice(NamedTuple):
-    """A pick. It is only `valid` if some level was affordable and had quota left."""
+class Proposal(NamedTuple):
+    """The next run.
+
+    Attributes:
+        x: A point of the unit cube.
+        level: From 1, the cheapest.
+        partner: Whether the level below is to be run there too.
+        valid: False if a budget or a batch's quota left no level open.
+        repeats: With noise, the row of the level's point that is run again; otherwise -1.
+    """
 
     x: Float[Array, " d"]
     level: Int[Array, ""]
-    paired: Bool[Array, ""]
-    """Whether the level below is to be run there too."""
-    valid: Bool[Array, ""]
-    scores: Float[Array, " levels"]
-    """The log of each level's best criterion per unit cost."""
-    points: Float[Array, "levels d"]
-    """Where each level has that."""
-    batch: Batch
-    """What is left of the batch."""
-    repeats: Int[Array, ""]
-    """The row of the level's point that is to be run again, or -1 for a new point."""
+    partner: Bool[Array, ""]
+    valid: Bool[Array, ""] | bool = True
+    repeats: Int[Array, ""] | int = -1
 
 
-def assess(
-    strategy: Strategy[Memory, Fitted, Assessment], model: Model, channels: Channels, memory: Memory
-) -> Assessed[Memory, Fitted, Assessment]:
-    """Refit the emulators, and let the strategy weigh them up."""
-    fits, memory = strategy.fit(model, channels, memory)
-    assessment, memory = strategy.assess(model, fits, memory)
-    return Assessed(fits=fits, assessment=assessment, memory=memory)
+class Info(NamedTuple):
+    """Why a run was proposed. Each array has a row for each level.
 
+    The last three are ES-LOO's, and None under other strategies. Padding in them is NaN.
 
-@program("strategy")
-def pick(
-    strategy: Strategy[Memory, Fitted, Assessment],
-    assessment: Assessment,
-    design: Design,
-    request: Request,
-) -> Choice:
-    """The point and level with the greatest criterion per unit cost.
-
-    Over the open levels `l` and the points `x` that can be run, it maximises
-
-        log criterion_l(x) + log P(success at x) - log(cost_l(x) / typical cost_l)
-
-    The strategy's criterion is already per unit of the typical cost.
+    Attributes:
+        full: Whether the state may lack room for the next proposal. `update` ignores one that
+            does not fit, so check this before the run, and go on from `sampler.resized`.
+        points: Each level's best point.
+        scores: The log of the criterion per unit cost there.
+        parts: The named terms that add up to `scores`.
+        hyperparameters: The emulator's.
+        e: The E-statistic at each row of the state's `xs`.
+        e_hyperparameters: Those of the GPs on E, which also set the repulsion.
+        pseudo_points: The points on the boundary that repel.
     """
-    levels, constraints = len(design.x), request.constraints
-    shift, uniforms = _draws(design, request)
-    criterion = strategy.criterion(assessment, design, request.costs, shift, constraints)
-    always_paired = not strategy.pooled
 
-    def score(level: Array, row: object, points: Array) -> Array:
-        points = constraints.snap(points)
-        success = constraints.log_success(design, points, level, criterion.margin)
-        value = criterion.score(row, points) + success
-        return value - constraints.log_relative_cost(points, request.costs, always_paired)[level]
+    full: Bool[Array, ""] | None
+    points: Float[Array, "levels d"]
+    scores: Float[Array, " levels"]
+    parts: dict[str, Float[Array, " levels"]]
+    hyperparameters: Hyperparameters | None = None
+    e: Float[Array, "levels n"] | None = None
+    e_hyperparameters: Hyperparameters | None = None
+    pseudo_points: Float[Array, "levels p d"] | None = None
 
-    def search(level: Array, row: object) -> tuple[Array, Array]:
-        if constraints.focus is not None:  # A climb could leave the region, or run to the tails.
-            return best_of(partial(score, level, row), constraints.focus.candidates)
-        return maximise(partial(score, level, row), shift, strategy.search)
+    @property
+    def ei(self) -> Float[Array, " levels"] | None:
+        """ES-LOO's expected improvement at `points`."""
+        return None if self.e is None else jnp.exp(self.parts["improvement"])
 
-    points, scores = jax.vmap(search)(jnp.arange(levels), criterion.levels)
-    points = constraints.snap(points)
-    alone, with_partner = request.affordable
-    is_open = (with_partner if always_paired else alone) & (request.batch.quota > 0)
-    is_open &= jnp.diagonal(constraints.affords(points, levels, always_paired))
-    upper = is_open & (jnp.arange(levels) > 0)
-    explore = request.explore & jnp.any(upper)
-    # An open level must beat a closed one even when nothing on it is worth anything.
-    ranking = jnp.where(explore, uniforms, jnp.maximum(scores, jnp.finfo(scores.dtype).min))
-    level = jnp.argmax(jnp.where(jnp.where(explore, upper, is_open), ranking, -jnp.inf))
-
-    def fits(points: Array, paired: bool = always_paired) -> Array:
-        return constraints.affords(points, levels, paired)[level]
-
-    random = constraints.snap(shift[None])
-    if constraints.focus is not None:
-        random = constraints.focus.candidates[(shift[:1] * RANDOM_CANDIDATES).astype(jnp.int32)]
-    x, repeats = jnp.where(explore & fits(random)[0], random[0], points[level]), jnp.int32(-1)
-    if design.replicates is not None:
-        sites, row = design.x[level], jax.tree.map(lambda part: part[level], criterion.levels)
-        margins = criterion.prefers_repeat(level, x, sites, partial(score, level, row))
-        usable = design.taken[level] & fits(sites) & ~explore
-        usable &= jnp.all((sites >= 0) & (sites <= 1), axis=1)  # An existing run may lie outside.
-        for unusable in (constraints.failed, constraints.barred):
-            usable &= True if unusable is None else ~unusable[level]
-        best = jnp.argmax(jnp.where(usable, margins, -jnp.inf)).astype(jnp.int32)
-        repeats = jnp.where(usable[best] & (margins[best] > 0), best, repeats)
-        x = jnp.where(repeats < 0, x, sites[best])
-    paired = with_partner[level] & fits(x[None], True)[0] & criterion.needs_partner(level, x)
-    return Choice(
-        x=x,
-        level=level.astype(jnp.int32),
-        paired=paired & (level > 0),
-        valid=jnp.any(is_open),
-        scores=scores,
-        points=points,
-        batch=take(request.batch, level),
-        repeats=repeats,
-    )
+    @property
+    def repulsion(self) -> Float[Array, " levels"] | None:
+        """ES-LOO's repulsion at `points`."""
+        return None if self.e is None else jnp.exp(self.parts["repulsion"])
 
 
-@program("strategy")
-def criterion_terms(
-    strategy: Strategy[Memory, Fitted, Assessment],
-    assessment: Assessment,
-    design: Design,
-    request: Request,
-    points: Array,
-) -> OrderedDict[str, Float[Array, "levels m"]]:
-    """The named terms that add up to what `pick` maximises, at points that can be run."""
-    constraints, shift = request.constraints, _draws(design, request)[0]
-    criterion = strategy.criterion(assessment, design, request.costs, shift, constraints)
-    parts = criterion.parts or (lambda row, points: {"score": criterion.score(row, points)})
-    log_relative_cost = constraints.log_relative_cost(points, request.costs, not strategy.pooled)
-
-    def terms(level: Array, row: object) -> OrderedDict[str, Array]:
-        found = parts(row, points)
-        if constraints.cost_function is not None:
-            found["cost"] = found.get("cost", 0) - log_relative_cost[level]
-        if constraints.failed is not None:
-            found["chance of success"] = constraints.log_success(
-                design, points, level, criterion.margin
-            )
-        return OrderedDict((k, jnp.broadcast_to(v, len(points))) for k, v in found.items())
-
-    return jax.vmap(terms)(jnp.arange(len(design.x)), criterion.levels)
+@partial(jax.jit, static_argnames=("strategy", "explain"))
+def propose(strategy: AnyStrategy, pick: Pick, explain: bool) -> tuple[Proposal, Info]:
+    """The point and level with the greatest `Acquisition.value`, among those that are open."""
+    acquisition, shift, uniforms = _posed(strategy, pick)
+    points, scores = _search(acquisition, shift)
+    index, explores, valid = _choose_level(acquisition, pick, points, scores, uniforms)
+    x = jnp.where(explores, _random_point(acquisition, index, shift, points[index]), points[index])
+    repeats = jnp.int32(-1)
+    if pick.design.replicates is not None:
+        repeats = jnp.where(explores, -1, _point_to_repeat(acquisition, index, x))
+        x = jnp.where(repeats < 0, x, pick.design.x[index, repeats])
+    partner = (index > 0) & pick.request.affordable[1, index]
+    partner &= pick.request.constraints.affords(x[None], len(scores), paired=True)[index, 0]
+    partner &= needs_partner(acquisition, index, x)
+    info = Info(full=None, points=points, scores=scores, parts={})
+    proposal = Proposal(x=x, level=index + 1, partner=partner, valid=valid, repeats=repeats)
+    return proposal, _explained(acquisition, info) if explain else info
 
 
-def _draws(design: Design, request: Request) -> tuple[Array, Array]:
-    """A random point, and a uniform for each level: in float32, so that both precisions agree."""
+@partial(jax.jit, static_argnames="strategy")
+def terms(strategy: AnyStrategy, pick: Pick, points: Float[Array, "m d"]) -> Terms:
+    """The named terms that add up to what `propose` maximises, each as `(levels, m)`."""
+    acquisition = _posed(strategy, pick)[0]
+    return jax.vmap(acquisition.terms, (0, None))(jnp.arange(len(pick.costs)), points)
+
+
+def _posed(strategy: AnyStrategy, pick: Pick) -> tuple[Acquisition, Array, Array]:
+    """With a random point, and a uniform for each level: from float32, so both precisions agree."""
+    design, key = pick.design, jax.random.fold_in(pick.key, pick.number)
     levels, _, dimension = design.x.shape
-    key = jax.random.fold_in(request.key, request.number)
     draws = jax.random.uniform(key, (dimension + levels,), jnp.float32).astype(design.x.dtype)
-    return draws[:dimension], draws[dimension:]
+    shift, constraints = draws[:dimension], pick.request.constraints
+    own_key = jax.random.fold_in(key, 1)
+    given = (pick.fits, pick.learnt, design, pick.costs, constraints, own_key, shift)
+    return Acquisition(strategy, *given), shift, draws[dimension:]
 
 
-def is_exploration(steps: Array | int, every: int | None) -> Array | bool:
-    """Whether the pick after `steps` earlier ones is the occasional random one."""
-    return False if every is None else (steps + 1) % every == 0
+def _search(acquisition: Acquisition, shift: Array) -> tuple[Array, Array]:
+    """Each level's best point that can be run, and its value."""
+    constraints = acquisition.constraints
+
+    def of_level(index: Array) -> tuple[Array, Array]:
+        value = partial(acquisition.value, index)
+        if constraints.focus is not None:  # A climb could leave the region, or run to the tails.
+            return best_of(value, constraints.focus.candidates)
+        return climb(value, shift, acquisition.strategy.search)
+
+    points, scores = jax.vmap(of_level)(jnp.arange(len(acquisition.costs)))
+    return constraints.snap(points), scores
+
+
+def _choose_level(
+    acquisition: Acquisition, pick: Pick, points: Array, scores: Array, uniforms: Array
+) -> tuple[Array, Array, Array]:
+    """The level's index, whether it was drawn at random, and whether any level is open."""
+    request, paired = pick.request, not acquisition.strategy.emulator.pooled
+    is_open = request.affordable[int(paired)] & (request.batch.quota > 0)
+    is_open &= jnp.diagonal(request.constraints.affords(points, len(scores), paired))
+    upper = is_open & (jnp.arange(len(scores)) > 0)
+    explores = pick.explore & jnp.any(upper)
+    # An open level must beat a closed one even when nothing on it is worth anything.
+    ranking = jnp.where(explores, uniforms, jnp.maximum(scores, jnp.finfo(scores.dtype).min))
+    index = jnp.argmax(jnp.where(jnp.where(explores, upper, is_open), ranking, -jnp.inf))
+    return index.astype(jnp.int32), explores, jnp.any(is_open)
+
+
+def _random_point(acquisition: Acquisition, index: Array, shift: Array, otherwise: Array) -> Array:
+    random, focus = acquisition.constraints.snap(shift[None]), acquisition.constraints.focus
+    if focus is not None:
+        random = focus.candidates[(shift[:1] * RANDOM_CANDIDATES).astype(jnp.int32)]
+    return jnp.where(_affordable(acquisition, index, random)[0], random[0], otherwise)
+
+
+def _point_to_repeat(acquisition: Acquisition, index: Array, x: Array) -> Int[Array, ""]:
+    """The row of a point that is better run again than `x` is run at all, or -1."""
+    design, constraints = acquisition.design, acquisition.constraints
+    sites, margins = design.x[index], repeat_margins(acquisition, index, x)
+    usable = design.taken[index] & _affordable(acquisition, index, sites)
+    usable &= jnp.all((sites >= 0) & (sites <= 1), axis=1)  # An existing run may lie outside.
+    for unusable in (constraints.failed, constraints.barred):
+        usable &= True if unusable is None else ~unusable[index]
+    best = jnp.argmax(jnp.where(usable, margins, -jnp.inf)).astype(jnp.int32)
+    return jnp.where(usable[best] & (margins[best] > 0), best, -1)
+
+
+def _affordable(acquisition: Acquisition, index: Array, points: Array) -> Bool[Array, " m"]:
+    paired = not acquisition.strategy.emulator.pooled
+    return acquisition.constraints.affords(points, len(acquisition.costs), paired)[index]
+
+
+def _explained(acquisition: Acquisition, info: Info) -> Info:
+    """With several outputs, the hyperparameters are those of the first channel that steers."""
+    fits, indices = acquisition.fits, jnp.arange(len(info.scores))
+    parts = jax.vmap(acquisition.terms)(indices, info.points[:, None])
+    info = info._replace(
+        parts=OrderedDict((name, values[:, 0]) for name, values in parts.items()),
+        hyperparameters=channel(fits.emulators, jnp.argmax(fits.steers)).hyperparameters,
+    )
+    seen: Evidence | None = acquisition.evidence()
+    if seen is None:
+        return info
+    return info._replace(
+        e=seen.e, e_hyperparameters=seen.hyperparameters, pseudo_points=seen.pseudo_points
+    )

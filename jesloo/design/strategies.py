@@ -1,11 +1,12 @@
 """The strategies by name."""
 
 import dataclasses
+from collections.abc import Callable
 
 from jesloo.checks import check_keys
 from jesloo.design.esloo import ESLOO
 from jesloo.design.loogain import LOOGain
-from jesloo.design.strategy import AnyStrategy, Strategy
+from jesloo.design.scoring import AnyStrategy, Strategy
 from jesloo.design.variance import IntegratedVariance, MaxVariance
 from jesloo.errors import InputError
 
@@ -19,20 +20,35 @@ def as_strategy(strategy: object) -> AnyStrategy:
     """A strategy from its name, with its default options, or as given."""
     if isinstance(strategy, str) and strategy in STRATEGIES:
         return STRATEGIES[strategy]()
-    if isinstance(strategy, Strategy) and not isinstance(strategy, type):
+    if isinstance(strategy, Strategy):
         return strategy
     names = ", ".join(f'"{name}"' for name in STRATEGIES)
-    raise InputError(f"strategy is {strategy!r}; use one of {names}")
+    raise InputError(
+        f"strategy is {strategy!r}; use one of {names}, or make one with jesloo.design.strategy"
+    )
 
 
-def parse_strategy(entry: object) -> AnyStrategy:
-    """A strategy from its name, or from a table of its `name` and options."""
-    if not isinstance(entry, dict):
-        return as_strategy(entry)
-    options = dict(entry)
-    plain = as_strategy(options.pop("name", DEFAULT_STRATEGY))
-    check_keys("strategy", options, ["name", *options_of(plain)])
-    return type(plain)(**options)
+def parse_strategy(entry: object, load: Callable[[str], object] | None = None) -> AnyStrategy:
+    """A strategy from its name, or from a table of its `name` and options.
+
+    A name of the form `"module:name"` is a user's own, which `load` imports.
+    """
+    options = dict(entry) if isinstance(entry, dict) else {"name": entry}
+    name = options.pop("name", DEFAULT_STRATEGY)
+    if load is not None and isinstance(name, str) and ":" in name:
+        if not isinstance(plain := load(name), Strategy):
+            raise InputError(
+                f"strategy is {name!r}, which is {plain!r}; make it with jesloo.design.strategy"
+            )
+    else:
+        plain = as_strategy(name)
+    settable = [key for key, value in options_of(plain).items() if not _is_code(value)]
+    check_keys("strategy", options, ["name", *settable])
+    return dataclasses.replace(plain, **options) if options else plain  # type: ignore[type-var]
+
+
+def _is_code(value: object) -> bool:
+    return value is None or callable(value)
 
 
 def options_of(value: object) -> dict[str, object]:

@@ -1,13 +1,13 @@
 """Choose a few evenly spread points from many."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jesloo.compiling.programs import program
 
-
-@program("count")
+@partial(jax.jit, static_argnames="count")
 def farthest_first(
     x: Float[Array, "n d"], preferred: Bool[Array, " n"], count: int
 ) -> Int[Array, " count"]:

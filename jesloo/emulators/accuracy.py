@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jesloo.compiling.programs import program
+from jesloo.emulators.hierarchy import level_means, top_weights
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.residuals import Residuals, error_parts, nearby
-from jesloo.gp.hierarchy import level_means, top_weights
 from jesloo.gp.precision import dot
 from jesloo.gp.sequence import kronecker
 
@@ -34,7 +33,7 @@ class Accuracy(NamedTuple):
     has_evidence: Bool[Array, ""]
 
 
-@program()
+@jax.jit
 def estimated_accuracy(emulator: UnitEmulator, points: Array | None = None) -> Accuracy:
     """The posterior variance, corrected at each place by the LOO errors there.
 

@@ -12,16 +12,18 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jesloo.emulators import component
 from jesloo.emulators.component import Component, Inputs
+from jesloo.emulators.hierarchy import level_means, loadings
+from jesloo.emulators.model import Model
 from jesloo.emulators.observations import Observations, Observed
 from jesloo.emulators.priors import Parameters, chance_related
 from jesloo.emulators.scale import exponential_warp
 from jesloo.emulators.units import Units, members_of
 from jesloo.emulators.whitening import BLOCKS, extended, whiten, whitened
-from jesloo.gp.hierarchy import level_means, loadings
-from jesloo.gp.kernels import Profile, coincide
-from jesloo.gp.model import Model
+from jesloo.gp.distances import coincide
+from jesloo.gp.kernels import OneOf
+from jesloo.gp.linalg import FEW_ROWS, diagonal
+from jesloo.gp.posterior import LeaveOneOut
 from jesloo.gp.precision import dot
-from jesloo.gp.process import FEW_ROWS, LeaveOneOut, diagonal
 
 
 class Sites(NamedTuple):
@@ -62,7 +64,7 @@ class Cokriging(NamedTuple):
     """One fitted model."""
 
     parameters: Parameters
-    profiles: Profile
+    kernels: OneOf
     units: Units
     sites: Sites
     centre: Float[Array, " levels"]
@@ -80,7 +82,7 @@ class Cokriging(NamedTuple):
     """The standardised `rho`, with the correction that the runs give it."""
     rho_variance: Float[Array, " levels"]
 
-    def predict(self, points: Float[Array, "m d"], level: int) -> tuple[Array, Array]:
+    def predict(self, points: Float[Array, "m d"], level: int | Array) -> tuple[Array, Array]:
         """A level's standardised mean, `k inv(K) t`, and variance, `prior - k inv(K) k'`."""
         prior = self._with_roughness(self._prior_for_finished(points, level), points, level)
         left = variance_left(
@@ -88,17 +90,32 @@ class Cokriging(NamedTuple):
         )
         return dot(prior.covariance, self.weights[-1]), left
 
-    def joint(self, points: Float[Array, "m d"], level: int) -> tuple[Array, Array]:
-        """A level's standardised mean and covariance."""
-        levels = jnp.full(len(points), level, self.sites.level.dtype)
-        old, count = self.sites, len(self.inverse_factor)
-        x, at = jnp.concatenate([old.x, points]), jnp.concatenate([old.level, levels])
-        wide = self.widened(Sites(x, at, old.below))
-        prior = wide._with_roughness(prior_at(wide, points, level), points, level)
-        across, among = prior.covariance[:, :count], prior.covariance[:, count:]
-        explained = whitened(across, self.inverse_factor)
-        covariance = among - dot(explained, explained.T) + jnp.diag(self.jitter * prior.variance)
-        return dot(across, self.weights[-1]), covariance
+    def covariance(
+        self, a: Float[Array, "m d"], b: Float[Array, "k d"], ours: int | Array, theirs: int | Array
+    ) -> Float[Array, "m k"]:
+        """The standardised covariance of level `ours` at `a` with level `theirs` at `b`."""
+        at_b = self._with_roughness(prior_at(self, b, theirs), b, theirs)
+        sites, count = self.sites, len(self.inverse_factor)
+        wide = self.widened(
+            Sites(
+                x=jnp.concatenate([sites.x, b]),
+                level=jnp.append(sites.level, jnp.full(len(b), theirs, sites.level.dtype)),
+                below=jnp.hstack([sites.below, at_b.below]),
+            )
+        )
+        prior = wide._with_roughness(prior_at(wide, a, ours), a, ours).covariance
+        left, right = (
+            whitened(c, self.inverse_factor) for c in (prior[:, :count], at_b.covariance)
+        )
+        return prior[:, count:] - dot(left, right.T)
+
+    def joint(self, points: Float[Array, "m d"], level: int | Array) -> tuple[Array, Array]:
+        """A level's standardised mean, and its covariance with the jitter."""
+        prior = self._with_roughness(prior_at(self, points, level), points, level)
+        covariance = self.covariance(points, points, level, level)
+        return dot(prior.covariance, self.weights[-1]), covariance + jnp.diag(
+            self.jitter * prior.variance
+        )
 
     def related(self) -> Float[Array, " levels"]:
         """The probability that each level has anything to do with the one below."""
@@ -131,7 +148,7 @@ class Cokriging(NamedTuple):
 
         return jax.vmap(leave_out)(rows, present)
 
-    def _prior_for_finished(self, points: Array, level: int) -> Moments:
+    def _prior_for_finished(self, points: Array, level: int | Array) -> Moments:
         """`prior_at`, as far as the finished runs go. It is quicker if few are above level 1."""
         count = len(self.inverse_factor)
         if count <= FEW_ROWS or len(self.centre) == 1:
@@ -140,14 +157,14 @@ class Cokriging(NamedTuple):
         size = count // BLOCKS
         window = Window(start=jnp.minimum(jnp.argmax(is_upper), count - size), size=size)
         return jax.lax.cond(
-            jnp.sum(is_upper) <= size,
+            jnp.sum(window.of(is_upper)) == jnp.sum(is_upper),
             lambda: prior_at(self, points, level, window),
             lambda: prior_at(self, points, level),
         )
 
-    def _with_roughness(self, prior: Moments, points: Array, level: int) -> Moments:
+    def _with_roughness(self, prior: Moments, points: Array, level: int | Array) -> Moments:
         """The prior of a level's own output, which passes through that level's runs."""
-        if level == len(self.centre) - 1:
+        if isinstance(level, int) and level == len(self.centre) - 1:
             return prior
         same = coincide(points, self.sites.x) & (self.sites.level == level)[None, :]
         roughness = self.parameters.roughness[level]
@@ -180,8 +197,8 @@ def prior_at(
     covariance = jnp.zeros((len(points), len(sites.x)), points.dtype)
     loading = loadings(parameters.rho)[sites.level].T
     for index in range(len(parameters.rho)):
-        part, profile = jax.tree.map(
-            lambda entry, i=index: entry[i], (parameters.components, emulator.profiles)
+        part, kernel = jax.tree.map(
+            lambda entry, i=index: entry[i], (parameters.components, emulator.kernels)
         )
         at = Inputs(*ours, mean - emulator.centre[index])
         belows.append(at.below)
@@ -189,7 +206,7 @@ def prior_at(
         others, loads, window = Inputs(*theirs, below), loading[index], upper if index else None
         if window is not None:
             others, loads = jax.tree.map(window.of, (others, loads))
-        own = component.covariance(part, profile, at, others) * loads[None, :]
+        own = component.covariance(part, kernel, at, others) * loads[None, :]
         # A point stays as it is once its own level has been reached.
         rises = levels >= index
         factor = jnp.where(rises, parameters.rho[index], 1)
@@ -212,13 +229,13 @@ def condition(model: Model, data: Observations, found: Observed) -> Cokriging:
     extra = jnp.diag(parameters.roughness[runs.level] + found.noise)
 
     def next_level(
-        carry: tuple[Array, Array, Array], level: tuple[Array, Component, Profile, Array, Array]
+        carry: tuple[Array, Array, Array], level: tuple[Array, Component, OneOf, Array, Array]
     ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array, LeaveOneOut]]:
-        (mean, covariance, inverse_factor), (index, part, profile, rho, own_runs) = carry, level
+        (mean, covariance, inverse_factor), (index, part, kernel, rho, own_runs) = carry, level
         centre = level_means(mean[None], own_runs[None])[0]
         at, rises = Inputs(*points, mean - centre), runs.level >= index
         factor = jnp.where(rises, rho, 1)
-        own = jnp.where(jnp.outer(rises, rises), component.covariance(part, profile, at, at), 0)
+        own = jnp.where(jnp.outer(rises, rises), component.covariance(part, kernel, at, at), 0)
         covariance = jnp.outer(factor, factor) * covariance + own
 
         seen = runs.finished & (runs.level <= index)
@@ -235,9 +252,9 @@ def condition(model: Model, data: Observations, found: Observed) -> Cokriging:
             loo,
         )
 
-    profiles, matrix = Profile(model.kernel, model.kernels), jnp.zeros_like(extra)
+    kernels, matrix = model.kernel, jnp.zeros_like(extra)
     indices = jnp.arange(len(parameters.rho), dtype=runs.level.dtype)
-    levels = (indices, parameters.components, profiles, parameters.rho, members_of(model, runs))
+    levels = (indices, parameters.components, kernels, parameters.rho, members_of(model, runs))
     (*_, inverse_factor), (below, centre, weights, loo) = jax.lax.scan(
         next_level, (jnp.zeros_like(found.t), matrix, matrix), levels
     )
@@ -245,7 +262,7 @@ def condition(model: Model, data: Observations, found: Observed) -> Cokriging:
     regressors = loadings(parameters.rho)[runs.level].T * below * prior_variance[:, None]
     return Cokriging(
         parameters=parameters,
-        profiles=profiles,
+        kernels=kernels,
         units=found.units,
         sites=Sites(runs.x, runs.level, below),
         centre=centre,

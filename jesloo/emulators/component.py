@@ -6,16 +6,36 @@ With `w` the warped point, `u` the centred prediction of the level below, and `s
     a(x) a(x') k(|inverse_lengthscales * ((w, u) - (w', u'))|)
         + offset + rho_prior_variance u u' + linear s + quadratic s^2
     a(x)^2 = variance exp(tilt . (x - 1/2)) + drift u^2
+
+A kernel that is not a function of the distance alone sees only `w`, and a Matérn 5/2 in `u`
+multiplies it. A mean's regressors `h` add `sum_j variance_j h_j(x) h_j(x')`.
 """
 
+from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from tinygp.kernels import Kernel
 
-from jesloo.gp.kernels import Profile, distances, reciprocal
+from jesloo.gp.distances import distances, reciprocal
+from jesloo.gp.kernels import KERNELS, correlation, is_isotropic, profile, rescaled
+from jesloo.gp.means import Regressors, regressors_at
 from jesloo.gp.precision import dot
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class RegressionPrior:
+    """A user's regressors, with the prior variances of their coefficients."""
+
+    variances: Float[Array, "*levels p"]
+    regressors: Regressors = field(metadata={"static": True})
+
+    def features(self, centred: Float[Array, "m d"]) -> Float[Array, "m p"]:
+        return regressors_at(self.regressors, centred + 0.5)
 
 
 class Component(NamedTuple):
@@ -33,6 +53,9 @@ class Component(NamedTuple):
     relevance: Float[Array, "*levels d"]
     linear: Float[Array, "*levels"]
     quadratic: Float[Array, "*levels"]
+    log_factors: Float[Array, "*levels k"] | None = None
+    """On the kernel's own parameters, if it has any."""
+    regression: RegressionPrior | None = None
 
 
 class Inputs(NamedTuple):
@@ -42,21 +65,37 @@ class Inputs(NamedTuple):
     warped: Float[Array, "m d"]
     below: Float[Array, " m"]
 
-    def coordinates(self) -> Float[Array, "m d+1"]:
+    def coordinates(self) -> Float[Array, "m coordinates"]:
         return jnp.column_stack([self.warped, self.below])
 
 
 def variance(part: Component, at: Inputs) -> Float[Array, " m"]:
     """The diagonal of `covariance`."""
     product = dot(at.centred**2, part.relevance)
-    return _amplitude(part, at) ** 2 + _trend(part, at.below**2, product)
+    total = _amplitude(part, at) ** 2 + _trend(part, at.below**2, product)
+    if (regression := part.regression) is None:
+        return total
+    return total + dot(regression.features(at.centred) ** 2, regression.variances)
 
 
-def covariance(part: Component, profile: Profile, a: Inputs, b: Inputs) -> Float[Array, "m n"]:
+def covariance(part: Component, kernel: Kernel, a: Inputs, b: Inputs) -> Float[Array, "m n"]:
     """Between two sets of points."""
     amplitudes = jnp.outer(_amplitude(part, a), _amplitude(part, b))
     trend = _trend(part, jnp.outer(a.below, b.below), _product(part, a, b))
-    return amplitudes * profile(_distance(part, a, b)) + trend
+    if (regression := part.regression) is not None:
+        ours, theirs = regression.features(a.centred), regression.features(b.centred)
+        trend += dot(ours * regression.variances[None, :], theirs.T)
+    return amplitudes * _correlation(part, kernel_of(part, kernel), a, b) + trend
+
+
+def kernel_of(part: Component, kernel: Kernel) -> Kernel:
+    """The kernel with the parameters that were learnt."""
+    return kernel if part.log_factors is None else rescaled(kernel, part.log_factors)
+
+
+def has_closed_derivatives(part: Component, kernel: Kernel) -> bool:
+    """Whether `terms` and `contracted` hold, as they do for the named kernels and means."""
+    return is_isotropic(kernel) and part.log_factors is None and part.regression is None
 
 
 class Terms(NamedTuple):
@@ -69,13 +108,13 @@ class Terms(NamedTuple):
     """Minus twice its derivative by the squared distance."""
 
 
-def terms(part: Component, profile: Profile, at: Inputs) -> Terms:
+def terms(part: Component, kernel: Kernel, at: Inputs) -> Terms:
     """`covariance(at, at)` and its parts."""
     distance = _distance(part, at, at)
-    correlation, slope = jax.jvp(profile, (distance,), (jnp.ones_like(distance),))
+    values, slope = jax.jvp(partial(profile, kernel), (distance,), (jnp.ones_like(distance),))
     amplitudes = jnp.outer(_amplitude(part, at), _amplitude(part, at))
     trend = _trend(part, jnp.outer(at.below, at.below), _product(part, at, at))
-    stationary = amplitudes * correlation
+    stationary = amplitudes * values
     return Terms(stationary + trend, stationary, -amplitudes * slope * reciprocal(distance))
 
 
@@ -121,11 +160,20 @@ def _amplitude(part: Component, at: Inputs) -> Float[Array, " m"]:
     return jnp.sqrt(part.variance * jnp.exp(dot(at.centred, part.tilt)) + part.drift * at.below**2)
 
 
+def _correlation(part: Component, kernel: Kernel, a: Inputs, b: Inputs) -> Float[Array, "m n"]:
+    if is_isotropic(kernel):
+        return profile(kernel, _distance(part, a, b))
+    ours, theirs = _scaled(part, a), _scaled(part, b)
+    bend = correlation(KERNELS["matern52"], ours[:, -1:], theirs[:, -1:])
+    return correlation(kernel, ours[:, :-1], theirs[:, :-1]) * bend
+
+
 def _distance(part: Component, a: Inputs, b: Inputs) -> Float[Array, "m n"]:
-    return distances(
-        a.coordinates() * part.inverse_lengthscales[None, :],
-        b.coordinates() * part.inverse_lengthscales[None, :],
-    )
+    return distances(_scaled(part, a), _scaled(part, b))
+
+
+def _scaled(part: Component, at: Inputs) -> Array:
+    return at.coordinates() * part.inverse_lengthscales[None, :]
 
 
 def _product(part: Component, a: Inputs, b: Inputs) -> Float[Array, "m n"]:

@@ -1,26 +1,43 @@
 """The default emulator: a weighted mixture of a few co-kriging models, in the user's units."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import log_ndtr, ndtr, ndtri
 from jaxtyping import Array, Bool, Float
 
-from jesloo.compiling.programs import program
 from jesloo.emulators.cokriging import Cokriging
+from jesloo.emulators.component import kernel_of
+from jesloo.emulators.data import Design
+from jesloo.emulators.hierarchy import Level
+from jesloo.emulators.interface import UnitEmulator
+from jesloo.emulators.lookahead import look_ahead
+from jesloo.emulators.noise import signal_share
+from jesloo.emulators.pool import pool
 from jesloo.emulators.residuals import Residuals
-from jesloo.gp.noise import Noise, signal_share
+from jesloo.emulators.scale import Scale
+from jesloo.gp.hyperparameters import Hyperparameters
+from jesloo.gp.linalg import draw
+from jesloo.gp.posterior import LeaveOneOut
 from jesloo.gp.precision import dot
-from jesloo.gp.process import LeaveOneOut, draw
 
 BISECTIONS = 50
 FAR = 1e3  # On a modelled scale, where the runs lie from 0 to 1.
 
 
-class Ensemble(NamedTuple):
-    """A fitted emulator."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Ensemble(UnitEmulator):
+    """The default emulator: a mixture of co-kriging models, which all levels' runs inform.
+
+    Each level's row of `xs` holds the runs of all levels, and `masks` marks its own.
+    `hyperparameters` are those of the stationary terms in the model with the greatest share.
+    That model also has trends, and may warp the inputs and the outputs.
+    """
 
     models: Cokriging
     """With a row for each model."""
@@ -31,39 +48,74 @@ class Ensemble(NamedTuple):
     y: Float[Array, " n"]
     members: Bool[Array, "levels n"]
     """Which sites are each level's finished runs."""
-    rho: Float[Array, " levels"]
-    """On the modelled scale."""
-    rho_variance: Float[Array, " levels"]
-    noise: Noise | None
 
-    @program("level")
-    def predict(self, points: Float[Array, "m d"], level: int = -1) -> tuple[Array, Array]:
-        """A level's mean and variance."""
-        return mixed(self.shares, *self.moments(points, level))
+    @property
+    def xs(self) -> Float[Array, "levels n d"]:
+        return jnp.repeat(self.models.sites.x[:1], len(self.rho), axis=0)
 
-    def moments(self, points: Float[Array, "m d"], level: int = -1) -> tuple[Array, Array]:
-        """Each model's mean and variance."""
-        modelled = self._modelled(Cokriging.predict, points, level)
-        return jax.vmap(lambda scale, *t: scale.moments(*t))(self.models.units.scale, *modelled)
+    @property
+    def ys(self) -> Float[Array, "levels n"]:
+        return jnp.where(self.members, self.y[None, :], 0)
 
-    @program("level")
-    def joint(self, points: Float[Array, "m d"], level: int = -1) -> tuple[Array, Array]:
-        """A level's mean and covariance."""
-        means, covariances = jax.vmap(lambda scale, *t: scale.joint_moments(*t))(
-            self.models.units.scale, *self._modelled(Cokriging.joint, points, level)
+    @property
+    def masks(self) -> Bool[Array, "levels n"]:
+        return self.members
+
+    @property
+    def hyperparameters(self) -> Hyperparameters:
+        model = jax.tree.map(lambda part: part[jnp.argmax(self.shares)], self.models)
+        parts, units = model.parameters.components, model.units
+        unit = units.unit * units.scale.slope(units.centre)
+        return Hyperparameters(
+            lengthscales=1 / parts.inverse_lengthscales[:, :-1],
+            variance=unit**2 * parts.variance,
+            noise=unit**2 * model.parameters.roughness,
+            mean=units.scale.output(units.centre),
+            kernel=jax.vmap(kernel_of)(parts, model.kernels.chosen()),
         )
-        mean = dot(self.shares, means)
-        apart = jnp.sqrt(self.shares)[:, None] * (means - mean[None, :])
-        return mean, jnp.sum(self.shares[:, None, None] * covariances, 0) + dot(apart.T, apart)
 
-    @program("level")
+    @property
+    def dimension(self) -> int:
+        return self.models.sites.x.shape[-1]
+
+    @jax.jit
+    def with_pending(self, design: Design) -> Self:
+        """Every model believes the mixture's mean, so that they also agree at a pending point."""
+        runs, levels = pool(design), jnp.arange(len(self.rho))
+        is_pending = runs.taken & ~runs.finished
+        means = jax.lax.map(lambda index: self._predict(runs.x, index)[0], levels)
+        expected = means[runs.level, jnp.arange(len(runs.x))]
+
+        def believing(model: Cokriging) -> Cokriging:
+            ahead = look_ahead(model, self.noise, runs, runs.x[:0])
+            believed = model.units.standardised(expected, runs.level)
+            # The mixture's mean may lie past the end of one model's scale.
+            believed = jnp.where(jnp.isfinite(believed), believed, ahead.mean)
+            t, factor = jnp.where(is_pending, believed, model.t), ahead.inverse_factor
+            weights = model.weights.at[-1].set(dot(dot(factor, t), factor))
+            return ahead.model._replace(weights=weights, inverse_factor=factor)
+
+        pending = is_pending[None, :] & (runs.level[None, :] == levels[:, None])
+        return replace(self, models=jax.lax.map(believing, self.models), pending=pending)
+
+    def moments(self, points: Float[Array, "m d"], index: int | Array = -1) -> tuple[Array, Array]:
+        """Each model's mean and variance, for a level by its index."""
+        modelled = self._modelled(Cokriging.predict, points, index)
+        return jax.vmap(Scale.moments)(self.models.units.scale, *modelled)
+
+    @partial(jax.jit, static_argnames="level")
+    def joint(self, points: Float[Array, "m d"], level: Level = None) -> tuple[Array, Array]:
+        means, covariances = self._modelled(Cokriging.joint, points, self.index_of(level))
+        modelled = (means, jax.vmap(jnp.diagonal)(covariances))
+        return self._mixed_covariance(modelled, modelled, covariances)
+
+    @partial(jax.jit, static_argnames="level")
     def quantiles(
-        self, points: Float[Array, "m d"], probabilities: Float[Array, " q"], level: int = -1
+        self, points: Float[Array, "m d"], probabilities: Float[Array, " q"], level: Level = None
     ) -> Float[Array, "q m"]:
         """The `y` at which `sum share_k Phi((t_k(y) - m_k) / s_k)` is each one, by bisection."""
-        means, variances = (
-            part[:, None] for part in self._modelled(Cokriging.predict, points, level)
-        )
+        modelled = self._modelled(Cokriging.predict, points, self.index_of(level))
+        means, variances = (part[:, None] for part in modelled)
         scales, deviations = self.models.units.scale, jnp.sqrt(variances)
         normal = means + deviations * ndtri(probabilities)[None, :, None]
         each = jax.vmap(lambda scale, t: scale.output(t))(scales, normal)
@@ -92,16 +144,16 @@ class Ensemble(NamedTuple):
         logs = log_ndtr(jnp.stack([scores, -scores]))
         return jax.nn.logsumexp(logs + jnp.log(self.shares)[None, :, None], axis=1)
 
-    @program("level")
+    @partial(jax.jit, static_argnames="level")
     def sample(
         self,
         points: Float[Array, "m d"],
         normals: Float[Array, "count m"],
         uniforms: Float[Array, " count"],
-        level: int = -1,
+        level: Level = None,
     ) -> Float[Array, "count m"]:
         """Joint draws. Each comes from the model that its entry of `uniforms` selects."""
-        modelled = self._modelled(Cokriging.joint, points, level)
+        modelled = self._modelled(Cokriging.joint, points, self.index_of(level))
         each = jax.lax.map(
             lambda model: model[0].output(draw(model[1], model[2], normals)),
             (self.models.units.scale, *modelled),
@@ -112,19 +164,47 @@ class Ensemble(NamedTuple):
         """The model that each draw from the uniform on (0, 1) selects, by its index."""
         return jnp.searchsorted(jnp.cumsum(self.shares)[:-1], uniforms, method="compare_all")
 
-    @program()
+    @jax.jit
     def residuals(self) -> Residuals:
         levels = jnp.arange(len(self.rho))
         loo, noise = jax.vmap(self._left_out, (1, 0))(self.models.loo, levels)
-        x, y = (jnp.repeat(part[None], len(levels), 0) for part in (self.models.sites.x[0], self.y))
-        return Residuals(x=x, y=y, mask=self.members, loo=loo, signal=signal_share(loo, noise))
+        signal = signal_share(loo, noise)
+        return Residuals(x=self.xs, y=self.ys, mask=self.members, loo=loo, signal=signal)
 
-    @program()
+    @jax.jit
     def leave_point_out(self) -> LeaveOneOut:
         """At each top-level run, with the runs of every level at that point left out."""
         finished = jnp.any(self.members, axis=0)
         each = jax.lax.map(lambda model: model.leave_point_out(finished), self.models)
         return self._left_out(each, jnp.asarray(len(self.rho) - 1))[0]
+
+    def _predict(self, points: Array, index: int | Array) -> tuple[Array, Array]:
+        return mixed(self.shares, *self.moments(points, index))
+
+    def _covariance(self, a: Array, b: Array, ours: int | Array, theirs: int | Array) -> Array:
+        def one(row: tuple[Cokriging, Array]) -> Array:
+            model, widening = row
+            unit = model.units.unit
+            return widening * unit[ours] * unit[theirs] * model.covariance(a, b, ours, theirs)
+
+        at_a = self._modelled(Cokriging.predict, a, ours)
+        at_b = self._modelled(Cokriging.predict, b, theirs)
+        return self._mixed_covariance(at_a, at_b, jax.lax.map(one, (self.models, self.widening)))[1]
+
+    def _mixed_covariance(
+        self, ours: tuple[Array, Array], theirs: tuple[Array, Array], covariances: Array
+    ) -> tuple[Array, Array]:
+        """From each model's moments on its own scale: the mean at `ours`, and the covariance."""
+        scales = self.models.units.scale
+
+        def mean_and_offsets(modelled: tuple[Array, Array]) -> tuple[Array, Array]:
+            means, variances = jax.vmap(Scale.moments)(scales, *modelled)
+            mean = mixed(self.shares, means, variances)[0]
+            return mean, jnp.sqrt(self.shares)[:, None] * (means - mean[None, :])
+
+        (mean, left), (_, right) = mean_and_offsets(ours), mean_and_offsets(theirs)
+        within = jax.vmap(Scale.covariance)(scales, ours, theirs, covariances)
+        return mean, jnp.sum(self.shares[:, None, None] * within, axis=0) + dot(left.T, right)
 
     def _left_out(self, loo: LeaveOneOut, level: Array) -> tuple[LeaveOneOut, Array]:
         """From each model's standardised LOO errors, the mixture's; and the noise in those."""
@@ -145,12 +225,12 @@ class Ensemble(NamedTuple):
 
     def _modelled(
         self,
-        method: Callable[[Cokriging, Array, int], tuple[Array, Array]],
+        method: Callable[[Cokriging, Array, int | Array], tuple[Array, Array]],
         points: Array,
-        level: int,
+        index: int | Array,
     ) -> tuple[Array, Array]:
         """Each model's `predict` or `joint`, widened, and on its own scale."""
-        index = level % len(self.rho)
+        index %= len(self.rho)
 
         def one(row: tuple[Cokriging, Array]) -> tuple[Array, Array]:
             model, widening = row

@@ -11,17 +11,18 @@ from jaxtyping import Array, Bool, Float
 from jesloo.emulators import component
 from jesloo.emulators.cokriging import Sites
 from jesloo.emulators.component import Component, Inputs, Terms
+from jesloo.emulators.hierarchy import loadings
+from jesloo.emulators.model import Model
 from jesloo.emulators.observations import Observations, observed
 from jesloo.emulators.priors import ModelPrior
 from jesloo.emulators.scale import exponential_warp
 from jesloo.emulators.subset import Rows
 from jesloo.emulators.whitening import whiten
-from jesloo.gp.hierarchy import loadings
-from jesloo.gp.kernels import Profile
-from jesloo.gp.model import Model
+from jesloo.gp.derivatives import with_contraction
+from jesloo.gp.kernels import OneOf
+from jesloo.gp.linalg import diagonal
 from jesloo.gp.newton import Quadratic
 from jesloo.gp.precision import dot, jitter
-from jesloo.gp.process import diagonal
 
 
 class _Shape(NamedTuple):
@@ -105,14 +106,16 @@ def _covariance(
     model: Model, sites: Sites, shape: _Shape, by_draws: _Shape
 ) -> tuple[Float[Array, "n n"], Callable[[Array], Float[Array, "n p"]]]:
     """`K`, and the function that takes a matrix `B` to `sum_j B_ij dK_ij / d draws`."""
+    if not component.has_closed_derivatives(shape.components, model.kernel):
+        return with_contraction(partial(_plain_covariance, model.kernel, sites), shape, by_draws)
     warps = jnp.broadcast_to(shape.warp, sites.x.shape)
     warped, moves = jax.jvp(partial(exponential_warp, sites.x), (warps,), (jnp.ones_like(warps),))
     inputs, loading = partial(Inputs, sites.x - 0.5, warped), shape.loading[sites.level].T
     on_level = jax.nn.one_hot(sites.level, len(loading), dtype=warped.dtype)
 
-    def level_terms(level: tuple[Component, Array, Array]) -> Terms:
-        part, choice, below = level
-        return component.terms(part, Profile(choice, model.kernels), inputs(below))
+    def level_terms(level: tuple[Component, OneOf, Array]) -> Terms:
+        part, kernel, below = level
+        return component.terms(part, kernel, inputs(below))
 
     terms = jax.lax.map(level_terms, (shape.components, model.kernel, sites.below))
 
@@ -135,3 +138,16 @@ def _covariance(
 
     products = loading[:, :, None] * loading[:, None, :]
     return jnp.sum(products * terms.covariance, axis=0), contracted
+
+
+def _plain_covariance(kernels: OneOf, sites: Sites, shape: _Shape) -> Float[Array, "n n"]:
+    """`K` alone, for automatic differentiation."""
+    warped = exponential_warp(sites.x, shape.warp[None, :])
+
+    def of_level(level: tuple[Component, OneOf, Array, Array]) -> Array:
+        part, kernel, below, loads = level
+        at = Inputs(sites.x - 0.5, warped, below)
+        return jnp.outer(loads, loads) * component.covariance(part, kernel, at, at)
+
+    levels = (shape.components, kernels, sites.below, shape.loading[sites.level].T)
+    return jnp.sum(jax.lax.map(of_level, levels), axis=0)

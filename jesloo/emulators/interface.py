@@ -1,40 +1,116 @@
 """What every emulator offers."""
 
-from typing import Protocol
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Self
 
-from jaxtyping import Array, Float
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
 
+from jesloo.emulators.data import Design
+from jesloo.emulators.hierarchy import Level, checked_level, unless_absent
+from jesloo.emulators.noise import Noise
 from jesloo.emulators.residuals import Residuals
-from jesloo.gp.noise import Noise
-from jesloo.gp.process import LeaveOneOut
+from jesloo.errors import InputError
+from jesloo.gp.hyperparameters import Hyperparameters
+from jesloo.gp.posterior import LeaveOneOut
+from jesloo.gp.rows import checked_points
 
 
-class UnitEmulator(Protocol):
-    """A fitted emulator on the unit cube. It is a pytree."""
+@dataclass(frozen=True, eq=False)
+class UnitEmulator(ABC):
+    """A fitted multi-level emulator on the unit cube. It is a pytree.
+
+    A level counts from 1, and may be traced; None is the top. Each array has a row for each
+    level, so level `l`'s points are `xs[l - 1][masks[l - 1]]`.
+
+    Attributes:
+        rho: The factor on the level below; zero on the first level.
+        rho_variance: The variance of that estimate; zero if it was given.
+        pending: Which rows of `xs` have been chosen and have no result, failed runs included.
+    """
+
+    rho: Float[Array, " levels"]
+    rho_variance: Float[Array, " levels"]
+    noise: Noise | None
+    pending: Bool[Array, "levels n"]
 
     @property
-    def rho(self) -> Float[Array, " levels"]:
-        """The factor on the level below; zero on the first level."""
+    @abstractmethod
+    def xs(self) -> Float[Array, "levels n d"]:
+        """The design points, padded."""
 
     @property
-    def rho_variance(self) -> Float[Array, " levels"]:
-        """The variance of that estimate; zero if it was given."""
+    @abstractmethod
+    def ys(self) -> Float[Array, "levels n"]:
+        """The values that were fitted there, as the function that fits this emulator takes them."""
 
     @property
-    def noise(self) -> Noise | None:
-        """Each level's noise, if any level has some."""
+    @abstractmethod
+    def masks(self) -> Bool[Array, "levels n"]:
+        """Which rows have results."""
 
-    def predict(self, points: Float[Array, "m d"], level: int = -1) -> tuple[Array, Array]:
-        """The mean and variance of a level, by its index."""
+    @property
+    @abstractmethod
+    def hyperparameters(self) -> Hyperparameters:
+        """A stack: `hyperparameters[l - 1]` is the GP of what level `l` adds to the one below."""
 
-    def joint(self, points: Float[Array, "m d"], level: int = -1) -> tuple[Array, Array]:
-        """The mean and covariance of a level."""
+    def predict(
+        self, points: ArrayLike, level: Level = None
+    ) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+        """A level's mean and variance at `(m, d)` points. The variance leaves out any noise."""
+        points = checked_points(points, self.dimension)
+        return self._checked_predict(points, checked_level(level, len(self.rho)))
 
+    def covariance(
+        self, a: ArrayLike, b: ArrayLike, levels: tuple[Level, Level] = (None, None)
+    ) -> Float[Array, "m k"]:
+        """The covariance of the first of `levels` at the points `a` with the second at `b`."""
+        if not isinstance(levels, tuple | list) or len(levels) != 2:
+            raise InputError(f"levels is {levels!r}; give a pair, such as (None, 1)")
+        a, b = checked_points(a, self.dimension, "a"), checked_points(b, self.dimension, "b")
+        return self._checked_covariance(a, b, *(checked_level(at, len(self.rho)) for at in levels))
+
+    def loo(self) -> LeaveOneOut:
+        """At each row, the error and the variance given the level's other runs and those below."""
+        return self.residuals().loo
+
+    def noise_variance(self, points: Float[Array, "m d"], level: Level = None) -> Array:
+        """The variance of one run about a level's mean response."""
+        if self.noise is None:
+            return jnp.zeros_like(points[:, 0])
+        return self.noise.of(self.index_of(level)).at(points)
+
+    def index_of(self, level: Level) -> int | Array:
+        """A level's row."""
+        return len(self.rho) - 1 if level is None else level - 1
+
+    @property
+    @abstractmethod
+    def dimension(self) -> int:
+        """The number of inputs."""
+
+    @abstractmethod
+    def with_pending(self, design: Design) -> Self:
+        """As if the design's runs without results had each given their predicted mean.
+
+        This is the kriging believer (Ginsbourger, Le Riche and Carraro, 2010). The design is the
+        one that was fitted, with any number of pending points added.
+        """
+
+    @abstractmethod
+    def joint(self, points: Float[Array, "m d"], level: Level = None) -> tuple[Array, Array]:
+        """A level's mean, and its covariance with the jitter that a draw needs."""
+
+    @abstractmethod
     def quantiles(
-        self, points: Float[Array, "m d"], probabilities: Float[Array, " q"], level: int = -1
-    ) -> Array:
+        self, points: Float[Array, "m d"], probabilities: Float[Array, " q"], level: Level = None
+    ) -> Float[Array, "q m"]:
         """A level's quantiles, with a row for each probability."""
 
+    @abstractmethod
     def log_sides(
         self, points: Float[Array, "m d"], value: Array, caution: float = 1.0
     ) -> Float[Array, "2 m"]:
@@ -43,17 +119,37 @@ class UnitEmulator(Protocol):
         `caution` is a factor on the deviations.
         """
 
+    @abstractmethod
     def sample(
         self,
         points: Float[Array, "m d"],
         normals: Float[Array, "count m"],
         uniforms: Float[Array, " count"],
-        level: int = -1,
-    ) -> Array:
+        level: Level = None,
+    ) -> Float[Array, "count m"]:
         """A joint draw of a level for each row of `normals` and each entry of `uniforms`."""
 
+    @abstractmethod
     def residuals(self) -> Residuals:
-        """Each level's LOO errors."""
+        """Each level's LOO errors, with the points and outputs that they belong to."""
 
+    @abstractmethod
     def leave_point_out(self) -> LeaveOneOut:
         """The top level's errors, with every level's run at each of its points left out."""
+
+    @abstractmethod
+    def _predict(self, points: Array, index: int | Array) -> tuple[Array, Array]: ...
+
+    @abstractmethod
+    def _covariance(self, a: Array, b: Array, ours: int | Array, theirs: int | Array) -> Array: ...
+
+    @jax.jit
+    def _checked_predict(self, points: Array, level: Level) -> tuple[Array, Array]:
+        moments = self._predict(points.astype(self.rho.dtype), self.index_of(level))
+        return unless_absent(moments, len(self.rho), level)
+
+    @jax.jit
+    def _checked_covariance(self, a: Array, b: Array, ours: Level, theirs: Level) -> Array:
+        a, b = a.astype(self.rho.dtype), b.astype(self.rho.dtype)
+        covariance = self._covariance(a, b, self.index_of(ours), self.index_of(theirs))
+        return unless_absent(covariance, len(self.rho), ours, theirs)

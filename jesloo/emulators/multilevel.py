@@ -1,193 +1,252 @@
 """The published emulator: a GP on level 1, and one on each difference `f_l - rho f_(l-1)`."""
 
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import log_ndtr, ndtri
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jesloo.compiling.programs import program
+from jesloo.emulators import noise
+from jesloo.emulators.data import Design
+from jesloo.emulators.hierarchy import Level, loadings, top_weights
+from jesloo.emulators.interface import UnitEmulator
+from jesloo.emulators.model import Model
+from jesloo.emulators.noise import Noise, signal_share
 from jesloo.emulators.residuals import Residuals, top_level_loo
-from jesloo.gp import noise, process
-from jesloo.gp.data import Design
-from jesloo.gp.fit import LevelData, fit_level, output_spread
-from jesloo.gp.hierarchy import loadings, top_weights
-from jesloo.gp.model import Model
+from jesloo.gp.estimation import LENGTHSCALE_BOUNDS, Covariate, Data, estimate, value_range
+from jesloo.gp.hyperparameters import Hyperparameters
+from jesloo.gp.linalg import draw, inverse_cholesky
 from jesloo.gp.multistart import WarmStart, cold_start
-from jesloo.gp.noise import Noise, signal_share
+from jesloo.gp.posterior import LeaveOneOut, Posterior, condition
 from jesloo.gp.precision import dot, jitter, least_jitter
-from jesloo.gp.process import LeaveOneOut, Process
 
 
-class AtDesign(NamedTuple):
-    """Each level's GP (first axis) at every level's design points."""
-
-    shift: Float[Array, "*levels at n"]
-    """`k inv(K) (y - mean)`."""
-    variance: Float[Array, "*levels at n"]
-
-
-class Memory(NamedTuple):
+class WarmStarts(NamedTuple):
     """What one fit passes to the next."""
 
-    warm: WarmStart
+    search: WarmStart
     noise: Noise | None = None
 
 
-class MultiLevel(NamedTuple):
-    """A fitted emulator. The first axis of each array is the level."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class MultiLevel(UnitEmulator):
+    """The paper's emulator: level `l` is `sum_k P_lk Z_k`, with independent GPs `Z_k`.
 
-    levels: Process
-    rho: Float[Array, " levels"]
-    """The factor on the level below; zero on the first level."""
-    rho_variance: Float[Array, " levels"]
-    at_design: AtDesign
-    y: Float[Array, "levels n"]
+    `P_lk` is the product of the factors `rho` from level `k + 1` to `l` (Kimpton et al., section
+    2.1). No lower GP has seen a level's points, so where the level's own outputs are known, its
+    prediction is conditioned on them too.
+
+    Attributes:
+        posteriors: A stack of the GPs `Z_k`, given the finished runs.
+    """
+
+    posteriors: Posterior
+    outputs: Float[Array, "levels n"]
     misses: Float[Array, "levels n"]
     """Each output less its level's sum of GPs, or NaN: the lower levels' errors at those points."""
-    noise: Noise | None
     site_noise: Float[Array, "levels n"] | None
     """The noise's variance in each point's mean."""
+    believed: Posterior | None = None
+    """The GPs that have taken in the pending points."""
 
-    @program("level")
-    def predict(self, points: Float[Array, "m d"], level: int = -1) -> tuple[Array, Array]:
-        """A level's mean and variance."""
-        mean, variance, gain, floor = self._posterior(points, level)
-        return mean, jnp.maximum(variance - jnp.sum(gain**2, axis=1), floor)
+    @property
+    def xs(self) -> Float[Array, "levels n d"]:
+        return self._predictors.x
 
-    @program("level")
-    def joint(self, points: Float[Array, "m d"], level: int = -1) -> tuple[Array, Array]:
-        """A level's mean and covariance."""
-        mean, _, gain, floor = self._posterior(points, level)
-        among = jax.vmap(process.joint, (0, None, None))(self.levels, points, points)[2]
-        scales = loadings(self.rho)[level] ** 2 * self.levels.prior.variance
-        covariance = jnp.sum(scales[:, None, None] * among, axis=0) - dot(gain, gain.T)
-        return mean, covariance + floor * jnp.eye(len(points), dtype=mean.dtype)
+    @property
+    def ys(self) -> Float[Array, "levels n"]:
+        return self.posteriors.y
 
-    @program("level")
+    @property
+    def masks(self) -> Bool[Array, "levels n"]:
+        return self.posteriors.mask
+
+    @property
+    def hyperparameters(self) -> Hyperparameters:
+        return self.posteriors.params
+
+    @property
+    def dimension(self) -> int:
+        return self.posteriors.x.shape[-1]
+
+    @jax.jit
+    def with_pending(self, design: Design) -> Self:
+        pending, params = design.taken & ~self.masks, self.posteriors.params
+        x = jnp.where(self.masks[..., None], self.posteriors.x, design.x)
+        # Each GP at every level's points, and each level's prediction at its own.
+        means = jax.vmap(lambda gp: jax.vmap(gp.predict)(x)[0])(self.posteriors)
+        y = jnp.where(self.masks, self.ys, jnp.diagonal(means).T)
+        if self.noise is None or self.site_noise is None or design.replicates is None:
+            predicted = jax.vmap(self._predict)(x, jnp.arange(len(x)))[0]
+            sums = jnp.sum(loadings(self.rho).T[:, :, None] * means, axis=0)
+            # A pending point with no partner is like a finished one: its own output is exact.
+            misses = jnp.where(pending, predicted - sums, self.misses)
+        else:
+            runs, each = design.replicates, jax.vmap(Noise.at)(self.noise, x)
+            now = jnp.where(self.masks, self.site_noise * runs.finished, each)
+            params, misses = replace(params, noise=now / jnp.maximum(runs.runs, 1)), self.misses
+        believed = jax.vmap(condition)(x, y, params, self.masks | pending)
+        return replace(self, pending=pending, misses=misses, believed=believed)
+
+    @partial(jax.jit, static_argnames="level")
+    def joint(self, points: Float[Array, "m d"], level: Level = None) -> tuple[Array, Array]:
+        index = self.index_of(level)
+        mean, gain = self._predict(points, index)[0], self._gain(points, index)[0]
+        covariance = self._of_sums(points, points, index, index) - dot(gain, gain.T)
+        return mean, covariance + self._floor(index) * jnp.eye(len(points), dtype=mean.dtype)
+
+    @partial(jax.jit, static_argnames="level")
     def quantiles(
-        self, points: Float[Array, "m d"], probabilities: Float[Array, " q"], level: int = -1
+        self, points: Float[Array, "m d"], probabilities: Float[Array, " q"], level: Level = None
     ) -> Float[Array, "q m"]:
-        """Those of a normal distribution."""
         mean, variance = self.predict(points, level)
         return mean[None, :] + jnp.outer(ndtri(probabilities), jnp.sqrt(variance))
 
     def log_sides(
         self, points: Float[Array, "m d"], value: Array, caution: float = 1.0
     ) -> Float[Array, "2 m"]:
-        """Those of a normal distribution."""
         mean, variance = self.predict(points)
         score = (value - mean) / (caution * jnp.sqrt(variance))
         return log_ndtr(jnp.stack([score, -score]))
 
-    @program("level")
+    @partial(jax.jit, static_argnames="level")
     def sample(
-        self, points: Array, normals: Float[Array, "count m"], uniforms: Array, level: int = -1
+        self, points: Array, normals: Float[Array, "count m"], uniforms: Array, level: Level = None
     ) -> Float[Array, "count m"]:
-        """Joint draws. There is one model, so the uniforms decide nothing."""
+        """There is one model, so the uniforms decide nothing."""
         mean, covariance = self.joint(points, level)
-        return process.draw(mean, covariance, normals)
+        return draw(mean, covariance, normals)
 
+    @jax.jit
     def leave_point_out(self) -> LeaveOneOut:
-        """At each top-level point, with the runs of every level there left out."""
         return top_level_loo(self.residuals(), self.rho)
 
-    def _posterior(self, points: Array, level: int) -> tuple[Array, Array, Array, Array]:
-        """The mean of `sum_l P_l Z_l`, given the level's own outputs too; the sum's variance; a
-        root of the covariance that those outputs explain; and the least variance.
-
-        No lower GP has seen the level's points, so the sum alone would miss its runs.
-        """
-        weights, misses = loadings(self.rho)[level], self.misses[level]
-        joint = jax.vmap(process.joint, (0, None, None))
-        sites, seen = self.levels.x[level], ~jnp.isnan(misses)
-        (mean, variance, across), (*_, among) = (
-            joint(self.levels, at, sites) for at in (points, sites)
-        )
-        # In units of the prior variance, to which the rounding error is relative.
-        scales = weights**2 * self.levels.prior.variance
-        total, count = jnp.sum(scales), jnp.sum(seen, dtype=mean.dtype)
-        across, among = (jnp.sum(scales[:, None, None] / total * c, 0) for c in (across, among))
-        inverse_factor = process.whiten(among, seen, least_jitter(count))
-        gain = dot(across, inverse_factor.T)
-        mean = dot(weights, mean) + dot(gain, dot(inverse_factor, jnp.where(seen, misses, 0)))
-        return mean, dot(weights**2, variance), jnp.sqrt(total) * gain, total * jitter(mean.dtype)
-
-    @program()
+    @jax.jit
     def residuals(self) -> Residuals:
-        loo, misses = jax.vmap(process.leave_one_out)(self.levels), self.misses[-1]
-        below = dot(top_weights(self.rho)[:-1] ** 2, self.at_design.variance[:-1, -1])
+        x, loo = self.posteriors.x, jax.vmap(Posterior.loo)(self.posteriors)
+        variances = jax.vmap(lambda gp: gp.predict(x[-1])[1])(self.posteriors)
+        below = dot(top_weights(self.rho)[:-1] ** 2, variances[:-1])
+        misses = jnp.where(self.masks[-1], self.misses[-1], jnp.nan)
         unseen = LeaveOneOut(-jnp.nan_to_num(misses), jnp.where(jnp.isnan(misses), 0, below))
         signal = signal_share(loo, self.site_noise)
         return Residuals(
-            x=self.levels.x, y=self.y, mask=self.levels.mask, loo=loo, signal=signal, unseen=unseen
+            x=x, y=self.outputs, mask=self.masks, loo=loo, signal=signal, unseen=unseen
         )
 
+    @property
+    def _predictors(self) -> Posterior:
+        return self.posteriors if self.believed is None else self.believed
 
-def at_design(level: Process, x: Float[Array, "levels n d"]) -> AtDesign:
-    """One level's GP at all the design points."""
-    correlations = level.prior.correlation(x.reshape(-1, x.shape[-1]), level.x)
-    return AtDesign(*(part.reshape(x.shape[:2]) for part in process.update(level, correlations)))
+    def _predict(self, points: Array, index: int | Array) -> tuple[Array, Array]:
+        weights, misses = loadings(self.rho)[index], self.misses[index]
+        means, variances = jax.vmap(lambda gp: gp.predict(points))(self._predictors)
+        gain, inverse_factor = self._gain(points, index)
+        whitened = dot(inverse_factor, jnp.where(jnp.isnan(misses), 0, misses))
+        variance = dot(weights**2, variances) - jnp.sum(gain**2, axis=1)
+        return dot(weights, means) + dot(gain, whitened), jnp.maximum(variance, self._floor(index))
+
+    def _covariance(self, a: Array, b: Array, ours: int | Array, theirs: int | Array) -> Array:
+        """Of the two predictions' errors. Each is its sum's, less what its own outputs explain."""
+
+        def left(points: Array, index: int | Array) -> tuple[Array, Array]:
+            return self.xs[index], dot(*self._gain(points, index))
+
+        (our_sites, our_weights), (their_sites, their_weights) = left(a, ours), left(b, theirs)
+
+        def with_error_at_b(points: Array) -> Array:
+            explained = dot(self._of_sums(points, their_sites, ours, theirs), their_weights.T)
+            return self._of_sums(points, b, ours, theirs) - explained
+
+        return with_error_at_b(a) - dot(our_weights, with_error_at_b(our_sites))
+
+    def _of_sums(self, a: Array, b: Array, ours: int | Array, theirs: int | Array) -> Array:
+        """The covariance of two levels' sums of GPs."""
+        each, weights = (
+            jax.vmap(lambda gp: gp.covariance(a, b))(self._predictors),
+            loadings(self.rho),
+        )
+        return jnp.sum((weights[ours] * weights[theirs])[:, None, None] * each, axis=0)
+
+    def _gain(self, points: Array, index: int | Array) -> tuple[Array, Array]:
+        """The whitened covariance with a level's own outputs, and the factor that whitens it."""
+        sites, seen, total = self.xs[index], ~jnp.isnan(self.misses[index]), self._prior(index)
+        # In units of the prior variance, to which the rounding error is relative.
+        among, count = self._of_sums(sites, sites, index, index), jnp.sum(seen, dtype=total.dtype)
+        inverse_factor = inverse_cholesky(among / total, seen, least_jitter(count)) / jnp.sqrt(
+            total
+        )
+        return dot(self._of_sums(points, sites, index, index), inverse_factor.T), inverse_factor
+
+    def _prior(self, index: int | Array) -> Array:
+        """A level's prior variance."""
+        return dot(loadings(self.rho)[index] ** 2, self.posteriors.params.variance)
+
+    def _floor(self, index: int | Array) -> Array:
+        return self._prior(index) * jitter(self.rho.dtype)
 
 
-def init(model: Model, dimension: int) -> Memory:
-    """The memory before the first fit."""
-    return Memory(warm=cold_start(model, dimension), noise=noise.no_noise(model, dimension))
+def init(model: Model, dimension: int) -> WarmStarts:
+    """The warm starts before the first fit. Noise adds a parameter to the search."""
+    parameters = dimension + model.kernel_parameters + (model.noise is not None)
+    search = cold_start(model.kernel.choice.shape, parameters, model.rho.dtype)
+    return WarmStarts(search=search, noise=noise.no_noise(model, dimension))
 
 
-@program()
-def refit(model: Model, design: Design, memory: Memory) -> tuple[MultiLevel, Memory]:
+@jax.jit
+def refit(model: Model, design: Design, warm: WarmStarts) -> tuple[MultiLevel, WarmStarts]:
     """Fit and condition each level, from the cheapest up.
 
-    The top level is `sum_l P_l Z_l`, with independent GPs `Z_l` (Kimpton et al., section 3).
     Where a run has no partner, or a noisy one, the emulator of the level below stands in for it.
     """
-    return noise.settled(partial(_fit_levels, model, design), memory, memory.noise, design)
+    return noise.settled(_fit_levels, (model, design), warm, warm.noise, design)
 
 
-def _fit_levels(model: Model, design: Design, memory: Memory) -> tuple[MultiLevel, Memory]:
+def _fit_levels(model: Model, design: Design, warm: WarmStarts) -> tuple[MultiLevel, WarmStarts]:
+    """Kennedy and O'Hagan's (2000) model, one level at a time: `y = rho below + Z(x)`."""
+    everywhere = design.x.reshape(-1, design.x.shape[-1])
+
     def next_level(
-        lower: tuple[Array, Array], inputs: tuple[Array, Model, Design, Memory]
-    ) -> tuple[tuple[Array, Array], tuple[MultiLevel, Memory]]:
+        lower: tuple[Array, Array], inputs: tuple[Array, Model, Design, WarmStarts]
+    ) -> tuple[tuple[Array, Array], tuple[MultiLevel, WarmStarts]]:
         lower_mean, lower_spread = lower
-        index, model, level, memory = inputs
+        index, model, level, warm = inputs
         below = jnp.where(jnp.isnan(level.partner), lower_mean[index], level.partner)
-        spread = output_spread(model, level.y, level.finished, lower_spread)
-        data = LevelData(x=level.x, y=level.y, mask=level.finished, below=below, spread=spread)
+        # The level below has a say in the spread, as a few outputs may happen to be alike.
+        spread = value_range(level.y, level.finished, from_zero=model.mean.is_zero)
+        spread = jnp.maximum(spread, jnp.abs(model.rho) * lower_spread)
+        y = jnp.where(level.finished, level.y, 0) - model.rho * below
+        data = Data(level.x, y, level.finished, spread, Covariate(below, model.estimate_rho))
         rows = level.replicates
-        if rows is not None and model.noise is not None and memory.noise is not None:
-            scatter = noise.scatter(model.noise, memory.noise, data.x, rows, data.mask, spread)
+        if rows is not None and model.noise is not None and warm.noise is not None:
+            scatter = noise.scatter(model.noise, warm.noise, data.x, rows, data.mask, spread)
             data = data._replace(scatter=scatter)
-        nugget = jitter(spread.dtype) * jnp.eye(len(below), dtype=spread.dtype)
-        fit, warm = fit_level(model, data, nugget, memory.warm)
+        fit, search = estimate(data, model.kernel, model.mean, LENGTHSCALE_BOUNDS, warm.search)
         learnt = None
         if rows is not None and model.noise is not None and fit.noise is not None:
             learnt = noise.relearn(model.noise, data.x, rows, data.mask, fit.noise, fit.loo)
-        rho = fit.rho
-        # A level with no results hands on the one below, and adds no doubt of its own.
+        rho, params = model.rho + fit.effect, fit.posterior.params
+        # A level with no results hands on the one below, and adds no uncertainty of its own.
         share = jnp.where(jnp.any(data.mask), 1, jnp.finfo(rho.dtype).eps)
-        prior = fit.prior._replace(variance=share * fit.prior.variance)
-        fitted = process.from_inverse_factor(
-            prior, data.x, data.y - rho * below, data.mask, fit.inverse_factor
-        )
-        seen = at_design(fitted, design.x)
-        mean = rho * lower_mean + process.trend(fitted.prior, design.x) + seen.shift
+        posterior = replace(fit.posterior, params=replace(params, variance=share * params.variance))
+        mean = rho * lower_mean + posterior.predict(everywhere)[0].reshape(design.y.shape)
         # With noise the lower GPs have seen the partners, and no run is exact.
         misses = level.y - mean[index] if rows is None else jnp.full_like(level.y, jnp.nan)
         emulator = MultiLevel(
-            levels=fitted,
             rho=rho,
-            rho_variance=fit.rho_variance,
-            at_design=seen,
-            y=level.y,
-            misses=misses,
+            rho_variance=fit.effect_variance,
             noise=learnt,
+            pending=jnp.zeros_like(data.mask),
+            posteriors=posterior,
+            outputs=level.y,
+            misses=misses,
             site_noise=fit.noise,
         )
-        return (mean, spread), (emulator, Memory(warm=warm, noise=learnt))
+        return (mean, spread), (emulator, WarmStarts(search=search, noise=learnt))
 
     nothing = (jnp.zeros_like(design.y), jnp.zeros((), design.y.dtype))
-    inputs = (jnp.arange(len(design.y)), model, design, memory)
+    inputs = (jnp.arange(len(design.y)), model, design, warm)
     return jax.lax.scan(next_level, nothing, inputs)[1]

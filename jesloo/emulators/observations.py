@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jesloo.emulators.model import Model
+from jesloo.emulators.noise import Noise, scatter
 from jesloo.emulators.pool import PooledRuns
 from jesloo.emulators.priors import ModelPrior, Parameters, parameters_of
 from jesloo.emulators.units import Extent, Units, extent_of, members_of
-from jesloo.gp.model import Model
-from jesloo.gp.noise import Noise, scatter
 from jesloo.gp.precision import least_jitter
 from jesloo.gp.reml import Scatter
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jesloo.gp.data import Design, Replicates
+from jesloo.emulators.data import Design, Replicates
 
 
 class PooledRuns(NamedTuple):

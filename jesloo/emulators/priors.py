@@ -14,12 +14,14 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float
 from numpy.typing import NDArray
 
-from jesloo.emulators.component import Component
+from jesloo.emulators.component import Component, RegressionPrior
+from jesloo.emulators.model import Model
 from jesloo.emulators.pool import PooledRuns
 from jesloo.emulators.scale import Scale
 from jesloo.emulators.units import Extent, Units, units_of
-from jesloo.gp.model import MEANS, Model
+from jesloo.gp.means import centred, regressors_at
 from jesloo.gp.multistart import prior_centre
+from jesloo.gp.sequence import kronecker
 
 
 class ModelPrior(NamedTuple):
@@ -72,7 +74,9 @@ LINEAR = Normal(0.0, 1.25)
 QUADRATIC = Normal(-0.7, 1.25)
 # An input's part in the trend goes as its length scale to minus this power.
 RELEVANCE_POWER = 1.4
-VAGUE_LINEAR = 10.0  # The trend's variance under `mean="linear"`.
+VAGUE_TREND = 10.0  # The trend's variance under `mean="linear"`, and that of a user's regressor.
+REGRESSOR_PROBES = 64  # The points over which a regressor's size is taken.
+KERNEL_FACTOR = Normal(0.0, 1.5)  # On each of a kernel's own parameters.
 FIRST_LENGTH_DRAW = -1.0  # Where the search for the first level's common length starts.
 
 
@@ -92,6 +96,7 @@ class Draws(NamedTuple):
     rho: Float[Array, " levels"]
     roughness: Float[Array, " levels"]
     scatter: Float[Array, " levels"]
+    kernel: Float[Array, "levels k"]
 
 
 class Parameters(NamedTuple):
@@ -107,20 +112,20 @@ class Parameters(NamedTuple):
     """The log variance of a stochastic simulator's noise, over the square of the outputs' range."""
 
 
-def blank_draws(levels: int, dimension: int, dtype: np.dtype) -> Draws:
+def blank_draws(levels: int, dimension: int, dtype: np.dtype, kernel_parameters: int = 0) -> Draws:
     """The most probable draws."""
     shapes = [(), (dimension,), (levels, dimension), (levels, dimension)]
-    shapes += [(levels,)] * (len(Draws._fields) - len(shapes))
+    shapes += [(levels,)] * (len(Draws._fields) - len(shapes) - 1) + [(levels, kernel_parameters)]
     return Draws._make(np.zeros(shape, dtype) for shape in shapes)
 
 
-def first_draws(levels: int, dimension: int, dtype: np.dtype) -> NDArray[np.floating]:
+def first_draws(model: Model, dimension: int) -> NDArray[np.floating]:
     """Where a search starts: rough, and with a large correction.
 
     From there it is easily smoothed. From too smooth a model the first steps are wild, and end in a
     poor optimum, above all where a smooth cheap level has handed on its length scales.
     """
-    draws = blank_draws(levels, dimension, dtype)
+    draws = blank_draws(len(model.rho), dimension, model.rho.dtype, model.kernel_parameters)
     draws.deviation[1:] = 0.8
     draws.common_length[0], draws.common_length[1:] = FIRST_LENGTH_DRAW, -3
     return np.concatenate([part.ravel() for part in draws])
@@ -177,9 +182,10 @@ def parameters_of(
     log_deviation = jnp.where(
         corrects, CORRECTION_DEVIATION.at(draws.deviation), FIRST_DEVIATION.at(draws.deviation)
     )
-    has_mean = (model.mean != MEANS.index("zero")).astype(flat.dtype)
+    has_mean = (~model.mean.is_zero).astype(flat.dtype)
     trend = model_prior.trend * has_mean * jnp.exp(2 * log_deviation)
-    vague = VAGUE_LINEAR * (model.mean == MEANS.index("linear")).astype(flat.dtype)
+    is_linear = np.array([function is centred for function in model.mean.functions], bool)
+    vague = VAGUE_TREND * jnp.any(model.mean.uses & is_linear[None, :], axis=1).astype(flat.dtype)
     components = Component(
         inverse_lengthscales=jnp.column_stack([jnp.exp(-log_lengths), bend]),
         variance=jnp.exp(2 * log_deviation),
@@ -191,6 +197,8 @@ def parameters_of(
         relevance=12 * jax.nn.softmax(-RELEVANCE_POWER * log_lengths, axis=1),
         linear=vague + trend * jnp.exp(2 * LINEAR.at(draws.linear)),
         quadratic=trend * jnp.exp(2 * QUADRATIC.at(draws.quadratic)),
+        log_factors=KERNEL_FACTOR.at(draws.kernel) if draws.kernel.size else None,
+        regression=None if is_linear.all() else _regression_prior(model, is_linear, runs.x),
     )
     parameters = Parameters(
         components=components,
@@ -204,7 +212,19 @@ def parameters_of(
 
 
 def _named(flat: Float[Array, " p"], levels: int, dimension: int) -> Draws:
-    return ravel_pytree(blank_draws(levels, dimension, flat.dtype))[1](flat)
+    others = sum(part.size for part in blank_draws(levels, dimension, flat.dtype))
+    blank = blank_draws(levels, dimension, flat.dtype, (len(flat) - others) // levels)
+    return ravel_pytree(blank)[1](flat)
+
+
+def _regression_prior(model: Model, is_linear: NDArray[np.bool_], x: Array) -> RegressionPrior:
+    """Each of a user's regressors is as free as a linear mean is, whatever its size."""
+    mean, probes = model.mean, jnp.asarray(kronecker(REGRESSOR_PROBES, x.shape[1]), x.dtype)
+    regressors = mean.regressors or centred
+    squares = jnp.mean(regressors_at(regressors, probes) ** 2, axis=0)
+    used = (mean.uses & ~is_linear[None, :])[:, np.arange(len(is_linear)).repeat(mean.widths(x))]
+    variances = VAGUE_TREND / jnp.where(squares > 0, squares, 1)
+    return RegressionPrior(jnp.where(used, variances[None, :], 0), regressors)
 
 
 def _log_lengths(draws: Draws, inherits: Array) -> Float[Array, "levels d"]:

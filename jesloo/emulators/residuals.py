@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jesloo.compiling.programs import program
-from jesloo.gp.hierarchy import level_means, top_weights
-from jesloo.gp.kernels import coincide, distances
+from jesloo.emulators.hierarchy import level_means, top_weights
+from jesloo.gp.distances import coincide, distances
+from jesloo.gp.posterior import LeaveOneOut
 from jesloo.gp.precision import dot
-from jesloo.gp.process import LeaveOneOut
 
 # Keeps the weight of a run finite at its own point.
 SOFTENING = 1e-3
@@ -29,7 +28,7 @@ class Residuals(NamedTuple):
     """At the top level's points, what the levels below add where they never saw the partner."""
 
 
-@program()
+@jax.jit
 def error_parts(residuals: Residuals, rho: Float[Array, " levels"]) -> Float[Array, " levels"]:
     """`P_l^2 mean(error_l^2)`, without the noise: each level's part in the top's squared error."""
     squares = residuals.loo.error**2 * residuals.signal
@@ -47,7 +46,7 @@ def nearby(
     return dot(weights, values) / jnp.where(jnp.any(mask), jnp.sum(weights, axis=1), 1)
 
 
-@program()
+@jax.jit
 def top_level_loo(residuals: Residuals, rho: Float[Array, " levels"]) -> LeaveOneOut:
     """The top level's error at each of its points, with the runs of every level there left out.
 

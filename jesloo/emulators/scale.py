@@ -53,15 +53,21 @@ class Scale(NamedTuple):
         spread = variance * _expm1_ratio(self.curvature**2 * variance)
         return self.output(centre), self.slope(centre) ** 2 * spread
 
-    def joint_moments(
-        self, mean: Float[Array, " m"], covariance: Float[Array, "m m"]
-    ) -> tuple[Array, Array]:
-        """`moments`, with covariances."""
-        root = jnp.sqrt(self._tamed(jnp.diagonal(covariance)))
-        covariance = covariance * jnp.outer(root, root)
-        centre = mean + self.curvature * jnp.diagonal(covariance) / 2
-        spread = covariance * _expm1_ratio(self.curvature**2 * covariance)
-        return self.output(centre), jnp.outer(self.slope(centre), self.slope(centre)) * spread
+    def covariance(
+        self,
+        ours: tuple[Array, Array],
+        theirs: tuple[Array, Array],
+        covariance: Float[Array, "m k"],
+    ) -> Float[Array, "m k"]:
+        """That of the outputs at two sets of points, each given by its `t`'s mean and variance."""
+
+        def root_and_slope(mean: Array, variance: Array) -> tuple[Array, Array]:
+            share = self._tamed(variance)
+            return jnp.sqrt(share), self.slope(mean + self.curvature * variance * share / 2)
+
+        roots, slopes = map(jnp.outer, root_and_slope(*ours), root_and_slope(*theirs))
+        covariance = covariance * roots
+        return slopes * covariance * _expm1_ratio(self.curvature**2 * covariance)
 
     def _tamed(self, variance: Array) -> Array:
         """The share of a variance that the moments count."""

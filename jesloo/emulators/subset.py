@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jesloo.emulators.pool import PooledRuns
-from jesloo.gp.kernels import distances
+from jesloo.gp.distances import distances
 
 # A quick search sees this many rows, or so many for each input. It is made only if that is no more
 # than half of the design.

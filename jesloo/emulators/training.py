@@ -10,26 +10,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jesloo.compiling.programs import program
-from jesloo.emulators import priors
+from jesloo.emulators import noise, priors
 from jesloo.emulators.accuracy import MATCHED
 from jesloo.emulators.cokriging import Cokriging, condition
+from jesloo.emulators.data import Design, Replicates
 from jesloo.emulators.ensemble import Ensemble, mixed
 from jesloo.emulators.evidence import negative_log_posterior
+from jesloo.emulators.hierarchy import first_of, level_means
+from jesloo.emulators.model import Model
+from jesloo.emulators.noise import Noise
 from jesloo.emulators.observations import Observations, observations_of, observed
 from jesloo.emulators.pool import PooledRuns, pool
 from jesloo.emulators.priors import CORRECTION_DEVIATION, MODEL_PRIORS, RHO, ModelPrior
 from jesloo.emulators.subset import Rows, Subsets, subsets_of
 from jesloo.emulators.units import members_of
-from jesloo.gp import noise
-from jesloo.gp.data import Design, Replicates
-from jesloo.gp.hierarchy import first_of, level_means
-from jesloo.gp.model import Model
+from jesloo.gp.derivatives import with_derivatives_of
+from jesloo.gp.linalg import padded
 from jesloo.gp.multistart import has_grown
 from jesloo.gp.newton import NEGLIGIBLE_GAIN, Quadratic, minimise
-from jesloo.gp.noise import Noise
 from jesloo.gp.precision import dot
-from jesloo.gp.process import padded
 from jesloo.gp.sequence import kronecker
 
 # Hyperparameters are searched again, from the last optimum, each time that some level's runs have
@@ -49,7 +48,7 @@ WEIGHING_POINTS = 64
 OPTIMISM = 2.0
 
 
-class Memory(NamedTuple):
+class WarmStarts(NamedTuple):
     """What one fit passes to the next."""
 
     draws: Float[ArrayLike, "models p"]
@@ -72,62 +71,65 @@ class _Plan(NamedTuple):
     """The draws that stay as they are, as the search sees only some of the runs that they fit."""
 
 
-def init(model: Model, dimension: int) -> Memory:
-    """The memory before the first fit."""
+def init(model: Model, dimension: int) -> WarmStarts:
+    """The warm before the first fit."""
     levels, dtype = len(model.rho), model.rho.dtype
-    return Memory(
-        draws=np.tile(priors.first_draws(levels, dimension, dtype), (len(MODEL_PRIORS), 1)),
+    return WarmStarts(
+        draws=np.tile(priors.first_draws(model, dimension), (len(MODEL_PRIORS), 1)),
         results=np.zeros(levels, np.int32),
         extent=np.zeros(4, dtype),
         noise=noise.no_noise(model, dimension),
     )
 
 
-@program()
-def refit(model: Model, design: Design, memory: Memory) -> tuple[Ensemble, Memory]:
+@jax.jit
+def refit(model: Model, design: Design, warm: WarmStarts) -> tuple[Ensemble, WarmStarts]:
     """Fit each model, and condition it on all the runs."""
-    return noise.settled(partial(_fit, model, pool(design)), memory, memory.noise, design)
+    return noise.settled(_fit, (model, pool(design)), warm, warm.noise, design)
 
 
-def _fit(model: Model, runs: PooledRuns, memory: Memory) -> tuple[Ensemble, Memory]:
-    data, members = observations_of(model, runs, memory.noise), members_of(model, runs)
+def _fit(model: Model, runs: PooledRuns, warm: WarmStarts) -> tuple[Ensemble, WarmStarts]:
+    data, members = observations_of(model, runs, warm.noise), members_of(model, runs)
     dtype, results = runs.y.dtype, jnp.sum(members, axis=1, dtype=jnp.int32)
-    plan, extent = _plan(model, data, subsets_of(runs, members), memory, results)
+    plan, extent = _plan(model, data, subsets_of(runs, members), warm, results)
     model_priors = ModelPrior(*jnp.asarray(MODEL_PRIORS, dtype).T)
-    kernels = model.kernel[:, np.arange(len(MODEL_PRIORS)) % model.kernel.shape[1]].T
+    options = model.kernel.choice
+    choices = options[:, np.arange(len(MODEL_PRIORS)) % options.shape[1]].T
 
     def fit_one(inputs: tuple[Array, ModelPrior, Array]) -> tuple[Cokriging, Array]:
-        kernel, model_prior, draws = inputs
-        return _fit_model(replace(model, kernel=kernel), model_prior, data, draws, plan)
+        choice, model_prior, start = inputs
+        given = (replace(model, kernel=model.kernel.choosing(choice)), model_prior, data)
+        fitted, draws = _fit_model(*jax.lax.stop_gradient((*given, start)), plan)
+        return with_derivatives_of(_conditioned, (*given, draws), fitted), draws
 
     afresh = plan.restart & ~plan.held[None, :]
-    starts = jnp.where(afresh, init(model, runs.x.shape[1]).draws, memory.draws)
-    models, draws = jax.lax.map(fit_one, (kernels, model_priors, starts))
+    starts = jnp.where(afresh, init(model, runs.x.shape[1]).draws, warm.draws)
+    models, draws = jax.lax.map(fit_one, (choices, model_priors, starts))
     emulator = _weighed(models, runs, members)
     if runs.replicates is not None and model.noise is not None:
         learnt = _relearnt_noise(model.noise, emulator, runs, runs.replicates)
-        emulator = emulator._replace(noise=learnt)
-    return emulator, Memory(draws=draws, results=results, extent=extent, noise=emulator.noise)
+        emulator = replace(emulator, noise=learnt)
+    return emulator, WarmStarts(draws=draws, results=results, extent=extent, noise=emulator.noise)
 
 
 def _plan(
-    model: Model, data: Observations, subsets: Subsets | None, memory: Memory, results: Array
+    model: Model, data: Observations, subsets: Subsets | None, warm: WarmStarts, results: Array
 ) -> tuple[_Plan, Float[Array, "4"]]:
     """Also gives the extent that the draws will then have been fitted on."""
     dtype = data.runs.y.dtype
     extent = jnp.stack([part.astype(dtype) for part in data.extent])
     restart, grown = (
-        has_grown(memory.results, results, factor, dtype)
+        has_grown(warm.results, results, factor, dtype)
         for factor in (RESTART_GROWTH, SEARCH_GROWTH)
     )
     leeway = jnp.zeros((), dtype) if model.leeway is None else model.leeway[0]
     if subsets is not None:
         leeway = jnp.maximum(leeway, LARGE_LEEWAY)
     units = jnp.stack([data.extent.width, data.extent.width, *jnp.ones(2, dtype)])
-    moved = jnp.any(jnp.abs(extent - memory.extent) > leeway * units)
+    moved = jnp.any(jnp.abs(extent - warm.extent) > leeway * units)
     # A replicate changes the likelihood, but not the count of points.
     search = jnp.any(grown | restart) | moved | (data.scatter is not None)
-    thorough, held = search, jnp.zeros(np.shape(memory.draws)[1], bool)
+    thorough, held = search, jnp.zeros(np.shape(warm.draws)[1], bool)
     if subsets is not None:
         thorough = moved | jnp.any((grown | restart) & subsets.incomplete)
         held = priors.of_levels(held.astype(dtype), data.runs.x.shape[1], subsets.incomplete)
@@ -136,7 +138,7 @@ def _plan(
     plan = _Plan(
         restart=jnp.any(restart), stages=stages, subsets=subsets, thorough=thorough, held=held
     )
-    return plan, jnp.where(thorough, extent, memory.extent)
+    return plan, jnp.where(thorough, extent, warm.extent)
 
 
 def _fit_model(
@@ -151,9 +153,7 @@ def _fit_model(
     members = members_of(model, runs)
     is_first = first_of(jnp.any(members, axis=1))
 
-    @jax.jit  # So that it is traced once.
-    def conditioned(draws: Array) -> Cokriging:
-        return condition(model, data, observed(model, model_prior, data, draws))
+    conditioned = jax.jit(partial(_conditioned, model, model_prior, data))  # It is traced once.
 
     def stage(top: Array, state: tuple[Cokriging, Array]) -> tuple[Cokriging, Array]:
         fitted, seen = conditioned(state[1]), runs.finished & (runs.level <= top)
@@ -190,6 +190,12 @@ def _fit_model(
     return jax.lax.fori_loop(levels + 1 - plan.stages, jnp.int32(levels + 2), stage, (blank, draws))
 
 
+def _conditioned(
+    model: Model, model_prior: ModelPrior, data: Observations, draws: Array
+) -> Cokriging:
+    return condition(model, data, observed(model, model_prior, data, draws))
+
+
 def _slopes(fitted: Cokriging, members: Array) -> Float[Array, " levels"]:
     """A first guess at `rho`: each level's regression on the one below, drawn towards the prior."""
     below = jnp.where(members, fitted.sites.below, 0)
@@ -212,12 +218,13 @@ def _weighed(models: Cokriging, runs: PooledRuns, members: Array) -> Ensemble:
         rho=models.rho[0],
         rho_variance=models.rho_variance[0],
         noise=None,
+        pending=jnp.zeros_like(members),
     )
     variances = emulator.moments(jnp.asarray(kronecker(WEIGHING_POINTS, dimension), dtype))[1]
     expected_error = jnp.maximum(jnp.mean(variances, axis=1), jnp.finfo(dtype).tiny)
     shares = jax.nn.softmax(-jnp.nan_to_num(jnp.log(expected_error), nan=jnp.inf) / 2)
     rho, rho_variance = mixed(shares, rise * models.rho, rise**2 * models.rho_variance)
-    return emulator._replace(shares=shares, rho=rho, rho_variance=rho_variance)
+    return replace(emulator, shares=shares, rho=rho, rho_variance=rho_variance)
 
 
 def _widening(models: Cokriging, members: Array) -> Float[Array, " models"]:

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jesloo.emulators.hierarchy import level_means
+from jesloo.emulators.model import TRANSFORMS, Model
 from jesloo.emulators.pool import PooledRuns
 from jesloo.emulators.scale import Scale
-from jesloo.gp.hierarchy import level_means
-from jesloo.gp.model import MEANS, TRANSFORMS, Model
 
 # Positive outputs go on the log scale if half of them are below this share of the greatest.
 WIDE_RANGING = 0.01
@@ -104,4 +104,4 @@ def members_of(model: Model, runs: PooledRuns) -> Bool[Array, "levels n"]:
 
 
 def _from_zero(model: Model) -> Bool[Array, ""]:
-    return jnp.any(model.mean == MEANS.index("zero"))
+    return jnp.any(model.mean.is_zero)

@@ -4,9 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jesloo.gp import process
+from jesloo.gp.linalg import FEW_ROWS, blocks, diagonal, inverse_cholesky
 from jesloo.gp.precision import dot
-from jesloo.gp.process import FEW_ROWS, blocks, diagonal
 
 BLOCKS = 8  # A large matrix is worked on in this many blocks of rows.
 
@@ -14,7 +13,7 @@ BLOCKS = 8  # A large matrix is worked on in this many blocks of rows.
 def whiten(
     covariance: Float[Array, "n n"], mask: Bool[Array, " n"], jitter: float | Array
 ) -> Float[Array, "n n"]:
-    """`process.whiten`, with a jitter relative to each row's own variance."""
+    """`inverse_cholesky`, with a jitter relative to each row's own variance."""
     return _whiten(covariance, diagonal(covariance), mask, jitter)
 
 
@@ -65,4 +64,4 @@ def whitened(
 def _whiten(covariance: Array, variances: Array, mask: Array, jitter: float | Array) -> Array:
     scale = jax.lax.rsqrt(jnp.where(mask, variances, 1))
     correlations = covariance * scale[:, None] * scale[None, :]
-    return process.whiten(correlations, mask, jitter) * scale[None, :]
+    return inverse_cholesky(correlations, mask, jitter) * scale[None, :]

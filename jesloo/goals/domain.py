@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from jesloo.arrays import EitherArray, Floats, on_host
-from jesloo.compiling.programs import program
 from jesloo.design.constraints import Constraints, Grid
 from jesloo.design.thinning import farthest_first
 from jesloo.goals.distributions import FURTHEST_SCORE, SCORES
@@ -88,7 +87,7 @@ def typical_points(domain: Domain, count: int) -> Floats:
     return unit_on_host(domain, pool[systematic(np.exp(domain.log_weight(pool)), count)])
 
 
-@program("is_wide", "has_region")
+@partial(jax.jit, static_argnames=("is_wide", "has_region"))
 def initial_points(
     domain: Domain, hypercube: Float[Array, "n d"], is_wide: bool, has_region: bool
 ) -> Float[Array, "n d"]:

@@ -1,22 +1,19 @@
 """From a domain and an aim to a pick's candidates and reference points."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jesloo.compiling.programs import program
+from jesloo.design.acquisition import REFERENCE_POINTS
 from jesloo.design.constraints import Focus
 from jesloo.design.step import RANDOM_CANDIDATES
-from jesloo.design.variance import REFERENCE_POINTS
-from jesloo.emulators.interface import UnitEmulator
-from jesloo.goals.domain import Contains, Domain, systematic
+from jesloo.emulators.data import Design
+from jesloo.goals.domain import Domain, systematic
 from jesloo.goals.goal import Aim, Emulators
-from jesloo.goals.population import Loop, Population, populate, stretch
-from jesloo.gp.data import Design
-from jesloo.outputs.array_emulator import output_emulator
-from jesloo.outputs.channels import Bases
+from jesloo.goals.population import Population, stretch
 from jesloo.outputs.declared import Outputs, channel_count, channels_of
-from jesloo.outputs.fitting import Fits
 
 POINTS = 1024
 CANDIDATES = 512
@@ -33,12 +30,12 @@ def focus_number(design: Design) -> tuple[Array, Array]:
     return finished, waiting // PICKS_PER_FOCUS
 
 
-@program()
+@jax.jit
 def focus_key(key: Array, first: Array, second: Array) -> Array:
     return jax.random.fold_in(jax.random.fold_in(jax.random.fold_in(key, FOCUSING), first), second)
 
 
-@program()
+@jax.jit
 def plain_focus(domain: Domain, key: Array) -> Focus:
     """With no aim. The reference points lie between `q` and `p`, so that the tails have some."""
     scores = stretch(domain, key, POINTS)
@@ -48,26 +45,11 @@ def plain_focus(domain: Domain, key: Array) -> Focus:
     return Focus(candidates=unit[:CANDIDATES], reference=unit[chosen], weights=weights)
 
 
+@partial(jax.jit, static_argnames="outputs")
 def aimed_focus(
-    domain: Domain,
-    aim: Aim,
-    outputs: Outputs,
-    fitted: tuple[Fits[UnitEmulator], Bases],
-    key: Array,
-    contains: Contains | None,
-    loop: Loop[Population],
-) -> Focus:
-    """The points follow density times interest, so they all weigh the same."""
-    dimension = len(domain.spread)
-    emulators = tuple(output_emulator(outputs, at, *fitted, dimension) for at in aim.outputs)
-    population = populate(domain, aim, emulators, key, POINTS, contains, loop)
-    return _focus_of(outputs, domain, aim, emulators, population)
-
-
-@program("outputs")
-def _focus_of(
     outputs: Outputs, domain: Domain, aim: Aim, emulators: Emulators, population: Population
 ) -> Focus:
+    """The population follows density times interest, so its points all weigh the same."""
     unit, alike = domain.unit(population.scores), jnp.ones_like(population.log_ratio)
     near = unit[systematic(alike, CANDIDATES - WIDE_CANDIDATES)]
     wide = domain.unit(stretch(domain, population.key, WIDE_CANDIDATES))

@@ -17,7 +17,7 @@ from jesloo.checks import check_keys, numbers
 from jesloo.errors import InputError
 from jesloo.goals.goal import Emulators
 from jesloo.gp.precision import dot
-from jesloo.outputs.array_emulator import ArrayEmulator, noise_of
+from jesloo.outputs.array_emulator import ArrayEmulator
 from jesloo.outputs.declared import Output, Outputs, output_index
 from jesloo.outputs.naming import wrong_shape
 
@@ -129,7 +129,7 @@ class Misfit:
     def _moments(self, emulators: Emulators, index: int, points: Array) -> tuple[Array, ...]:
         """Each `(m, size)`: the emulator's mean and variance, and every other variance."""
         emulator = emulators[index]
-        parts = (*emulator.predict(points), noise_of(emulator, points, -1))
+        parts = (*emulator.predict(points), emulator.noise_variance(points))
         mean, variance, noise = (part.reshape(len(points), -1) for part in parts)
         return mean, variance, noise + self.variances[index][None, :]
 

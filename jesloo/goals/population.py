@@ -4,17 +4,17 @@ It is sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006) from the domain
 through `q (p interest / q)^power`. Each rise of the power keeps a set share of the points useful.
 
 `populate` only passes values between jitted functions, and asks `contains` in between. So that may
-be a user's plain Python, or with `jax.lax.while_loop` for the `loop`, all of it can be traced.
+be a user's plain Python, or without a `compiler`, all of it can be traced.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jesloo.compiling.programs import program
+from jesloo.design.sampling import Compiler, as_it_is
 from jesloo.goals.domain import Contains, Domain, systematic
 from jesloo.goals.goal import Emulators, Interest
 
@@ -27,9 +27,6 @@ LEAST_RISE = 1e-20
 # shape of the whole. That part is log-uniform down to this, so it suits an edge of any width.
 SHORTEST_MOVE = 0.02
 STIR = 0.2  # Of a move that is in a random direction instead.
-
-State = TypeVar("State")
-Loop = Callable[[Callable[[State], Array], Callable[[State], State], State], State]
 
 
 class Population(NamedTuple):
@@ -50,15 +47,6 @@ class _Proposal(NamedTuple):
     log_uniforms: Float[Array, " n"]
 
 
-def host_loop(
-    goes_on: Callable[[State], Array], body: Callable[[State], State], state: State
-) -> State:
-    """`jax.lax.while_loop`, without tracing."""
-    while goes_on(state):
-        state = body(state)
-    return state
-
-
 def populate(
     domain: Domain,
     interest: Interest,
@@ -66,46 +54,51 @@ def populate(
     key: Array,
     count: int,
     contains: Contains | None,
-    loop: Loop[Population],
+    compiler: Compiler | None,
 ) -> Population:
     """`count` feasible points. They follow the target if `power` has reached 1."""
+    run = compiler or as_it_is
 
     def move(population: Population) -> Population:
-        proposal = _propose(domain, population)
-        log_ratio = _log_ratio(domain, interest, emulators, proposal.scores)
-        return _accept(domain, proposal, log_ratio, contains and contains(proposal.unit))
+        proposal = run(_propose)(domain, population)
+        log_ratio = run(_log_ratio)(domain, interest, emulators, proposal.scores)
+        return run(_accept)(domain, proposal, log_ratio, contains and contains(proposal.unit))
 
-    scores = stretch(domain, key, count)
-    first = _begin(scores, _log_ratio(domain, interest, emulators, scores), key)
-    return loop(_goes_on, move, first)
+    scores = run(stretch)(domain, key, count)
+    population = run(_begin)(scores, run(_log_ratio)(domain, interest, emulators, scores), key)
+    if compiler is None:
+        return jax.lax.while_loop(_goes_on, move, population)
+    while run(_goes_on)(population):
+        population = move(population)
+    return population
 
 
-@program("count")
+@partial(jax.jit, static_argnames="count")
 def stretch(domain: Domain, key: Array, count: int) -> Float[Array, "n d"]:
     """Points of the pool, in order from a random one."""
     start = jax.random.randint(key, (), 0, len(domain.pool), jnp.int32)
     return domain.pool[(start + jnp.arange(count, dtype=jnp.int32)) % len(domain.pool)]
 
 
-@program()
+@jax.jit
 def _log_ratio(domain: Domain, interest: Interest, emulators: Emulators, scores: Array) -> Array:
     logs = domain.log_weight(scores) + interest.log_interest(emulators, domain.unit(scores))
     return jnp.maximum(jnp.nan_to_num(logs, nan=-jnp.inf), -1 / LEAST_RISE)
 
 
-@program()
+@jax.jit
 def _begin(scores: Array, log_ratio: Array, key: Array) -> Population:
     zero = jnp.zeros((), scores.dtype)
     return Population(scores=scores, log_ratio=log_ratio, power=zero, moves=jnp.int32(0), key=key)
 
 
-@program()
+@jax.jit
 def _goes_on(population: Population) -> Array:
     unfinished = (population.power < 1) | (population.moves % MOVES > 0)
     return unfinished & (population.moves < MOST_MOVES)
 
 
-@program()
+@jax.jit
 def _propose(domain: Domain, population: Population) -> _Proposal:
     (count, dimension), dtype = population.scores.shape, population.scores.dtype
     key, first, second = jax.random.split(population.key, 3)
@@ -151,7 +144,7 @@ def _raised(population: Population, shift: Array) -> Population:
     )
 
 
-@program()
+@jax.jit
 def _accept(
     domain: Domain, proposal: _Proposal, log_ratio: Array, feasible: Array | None
 ) -> Population:

@@ -6,9 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jesloo.arrays import EitherArray
-from jesloo.compiling.programs import program
+from jesloo.gp.linalg import cholesky, diagonal, inverse
 from jesloo.gp.precision import dot
-from jesloo.gp.process import cholesky, diagonal, inverse
 from jesloo.gp.sequence import kronecker
 
 # Each input has a slope and some cosines, and bumps follow what no single input explains. The
@@ -47,7 +46,7 @@ def value(weights: Float[Array, " p"], x: Float[Array, "m d"]) -> Float[Array, "
     return dot(features(x), weights)
 
 
-@program()
+@jax.jit
 def regress(x: Float[Array, "n d"], y: Array, precision: Array) -> Float[Array, " p"]:
     """The weights, from values with known precisions. A precision of zero leaves its row out.
 

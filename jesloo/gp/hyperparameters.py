@@ -1,82 +1,134 @@
-"""A GP with given hyperparameters, and its leave-one-out errors."""
+"""A GP's hyperparameters, and the checks on them."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
-from tinygp.kernels import Stationary
+from tinygp.kernels import Kernel, Stationary
 
-from jesloo.arrays import as_array
+from jesloo.arrays import Floats, is_traced
 from jesloo.errors import InputError
-from jesloo.gp.kernels import Correlation, as_kernel
-from jesloo.gp.process import LeaveOneOut, Prior, Process, condition, leave_one_out
+from jesloo.gp import kernels
+from jesloo.gp.means import Regressors, regressors_at
+from jesloo.gp.precision import dot
+from jesloo.gp.stacks import Stackable
 
 
-class Hyperparameters(eqx.Module):
-    """A GP on the unit cube. It is a pytree, so `jit`, `vmap` and `grad` can take it.
+class Hyperparameters(Stackable, eqx.Module):
+    """A GP prior on the unit cube. It is a pytree, so `jit`, `vmap` and `grad` can take it.
+
+        y(x) = mean + regressors(x) . coefficients + f(x) + noise
+        cov(f(a), f(b)) = variance k(a / lengthscales, b / lengthscales)
+
+    A stack of them, such as an emulator has for its levels, can be indexed.
 
     Attributes:
         lengthscales: One per input, or one for all.
         variance: The prior variance.
-        noise: The variance of independent noise on each output.
-        mean: The constant prior mean.
-        kernel: `"matern52"`, `"squared_exponential"` or any stationary tinygp kernel. It is
-            applied to the Euclidean distance of `x / lengthscales`.
+        noise: The variance of independent noise: one for all outputs, or one for each.
+        mean: The prior mean's constant.
+        kernel: `"matern52"`, `"matern72"`, `"squared_exponential"` or any tinygp kernel, whose
+            parameters are then leaves. It is used as `k(a, b) / sqrt(k(a, a) k(b, b))`.
+            A stationary kernel on its own is applied to the Euclidean distance.
+        regressors: A function from a point to a vector, if the mean is not constant.
+        coefficients: One for each regressor.
+
+    >>> from jesloo import gp
+    >>> params = gp.Hyperparameters([0.5], 1.0, kernel="squared_exponential")
+    >>> print(f"{params.correlation([[0.0]], [[0.5]])[0, 0]:.3f}")
+    0.607
     """
 
-    lengthscales: ArrayLike
-    variance: ArrayLike
-    noise: ArrayLike = 0.0
-    mean: ArrayLike = 0.0
-    kernel: Stationary = eqx.field(default="matern52", converter=as_kernel, static=True)
+    lengthscales: Array
+    variance: Array
+    noise: Array
+    mean: Array
+    kernel: Kernel
+    regressors: Regressors | None = eqx.field(static=True)
+    coefficients: Array | None
 
+    def __init__(
+        self,
+        lengthscales: ArrayLike,
+        variance: ArrayLike,
+        noise: ArrayLike = 0.0,
+        mean: ArrayLike = 0.0,
+        kernel: str | Kernel = "matern52",
+        regressors: Regressors | None = None,
+        coefficients: ArrayLike | None = None,
+    ) -> None:
+        kernel = kernels.as_kernel(kernel)
+        if isinstance(kernel, Stationary) and (stack := getattr(variance, "shape", ())):
+            # So that one kernel serves a stack that is given to `vmap`.
+            kernel = jax.tree.map(partial(jnp.broadcast_to, shape=stack), kernel)
+        # They stay as they were given, since `vmap` also takes a pytree of axes.
+        self.lengthscales, self.variance = lengthscales, variance  # type: ignore[assignment]
+        self.noise, self.mean, self.coefficients = noise, mean, coefficients  # type: ignore[assignment]
+        self.kernel, self.regressors = kernel, regressors
 
-@partial(jax.jit, static_argnames="capacity")
-def conditioned(x: Array, y: Array, params: Hyperparameters, capacity: int = 0) -> Process:
-    """Check the shapes, and condition the GP on data padded to `capacity`, in the data's dtype."""
-    if x.ndim != 2 or y.shape != x.shape[:1]:
-        raise InputError(f"x has shape {x.shape} and y {y.shape}; they must be (n, d) and (n,)")
-    dtype, (count, dimension) = jnp.result_type(x, y, float), x.shape
-    lengthscales, variance, noise, mean = (
-        jnp.asarray(value, dtype)
-        for value in (params.lengthscales, params.variance, params.noise, params.mean)
-    )
-    if lengthscales.shape not in ((), (1,), (dimension,)):
-        raise InputError(
-            f"lengthscales has shape {lengthscales.shape}; give one for each of x's"
-            f" {dimension} inputs"
+    def correlation(self, a: ArrayLike, b: ArrayLike) -> Float[Array, "m n"]:
+        """The prior correlation between `(m, d)` and `(n, d)` points."""
+        a, b = jnp.asarray(a), jnp.asarray(b)
+        scales = jnp.asarray(self.lengthscales, jnp.result_type(a, b, float)).reshape(1, -1)
+        return kernels.correlation(self.kernel, a / scales, b / scales)
+
+    def trend(self, points: Float[Array, "m d"]) -> Float[Array, " m"]:
+        """The prior mean at some points."""
+        constant = jnp.broadcast_to(self.mean, len(points))
+        if self.coefficients is None:
+            return constant
+        return constant + dot(regressors_at(self.regressors, points), self.coefficients)
+
+    def for_points(self, x: Float[Array, "n d"]) -> Self:
+        """As arrays of `x`'s dtype, with their shapes checked, and NaN if they are impossible."""
+        count, dimension = x.shape
+        lengthscales, variance, noise, mean = (
+            jnp.asarray(value, x.dtype)
+            for value in (self.lengthscales, self.variance, self.noise, self.mean)
         )
-    correlation = Correlation(jnp.broadcast_to(lengthscales, (dimension,)), 0, (params.kernel,))
-    prior = Prior(
-        correlation=correlation,
-        variance=variance,
-        noise=noise,
-        intercept=mean,
-        slopes=jnp.zeros(dimension, dtype),
-    )
-    rows = (0, max(capacity - count, 0))
-    x, y = jnp.pad(x.astype(dtype), (rows, (0, 0))), jnp.pad(y.astype(dtype), rows)
-    return condition(prior, x, y, jnp.arange(len(y)) < count)
+        if lengthscales.shape not in ((), (1,), (dimension,)):
+            raise InputError(
+                f"lengthscales has shape {lengthscales.shape}; give one for each of x's"
+                f" {dimension} inputs"
+            )
+        if variance.size != 1 or mean.size != 1 or noise.shape not in ((), (1,), (count,)):
+            raise InputError(
+                f"variance, mean and noise have shapes {variance.shape}, {mean.shape} and"
+                f" {noise.shape}; give a number for each, or a noise for each of x's {count} rows"
+            )
+        given = jnp.asarray(() if self.coefficients is None else self.coefficients, x.dtype)
+        if given.shape != (wanted := regressors_at(self.regressors, x[:1]).shape[1:]):
+            raise InputError(f"coefficients has shape {given.shape}, and the regressors {wanted}")
+        possible = jnp.all(lengthscales > 0) & jnp.all(variance > 0) & ~jnp.any(noise < 0)
+        return replace(
+            self,
+            lengthscales=jnp.where(possible, jnp.broadcast_to(lengthscales, dimension), jnp.nan),
+            variance=jnp.where(possible, variance.reshape(()), jnp.nan),
+            noise=noise,
+            mean=mean.reshape(()),
+            coefficients=None if self.regressors is None else given,
+        )
 
 
-@jax.jit
-def _loo(x: Array, y: Array, params: Hyperparameters) -> LeaveOneOut:
-    return leave_one_out(conditioned(x, y, params))
-
-
-def loo(x: ArrayLike, y: ArrayLike, params: Hyperparameters) -> LeaveOneOut:
-    """Leave-one-out errors and variances, in closed form, with the hyperparameters held fixed.
-
-    `error_i = -(inv(K) (y - mean))_i / inv(K)_ii` is the prediction minus `y_i`, and
-    `variance_i = 1 / inv(K)_ii` (Dubrule, 1983). The variance includes `params.noise`.
-
-    >>> import jesloo
-    >>> params = jesloo.Hyperparameters([0.5], 1.0)
-    >>> result = jesloo.loo([[0.0], [0.5], [1.0]], [0.0, 1.0, 0.0], params)
-    >>> print(f"{result.error[1]:.2f} {result.variance[1]:.2f}")
-    -1.00 0.52
-    """
-    return _loo(as_array(x), as_array(y), params)
+def check_params(params: Hyperparameters, dimension: int) -> None:
+    """Refuse impossible hyperparameters, as far as they are not traced."""
+    if not isinstance(params, Hyperparameters):
+        raise InputError(f"params is {params!r}; give a Hyperparameters, as gp.fit does")
+    kernels.check_distance(params.kernel, dimension)
+    rules: dict[str, tuple[Callable[[Floats], ArrayLike], str]] = {
+        "lengthscales": (lambda value: value > 0, "numbers above zero"),
+        "variance": (lambda value: (value > 0) & (value < np.inf), "a finite number above zero"),
+        "noise": (lambda value: (value >= 0) & (value < np.inf), "zero, or a finite number above"),
+        "mean": (np.isfinite, "a finite number"),
+    }
+    for name, (is_possible, advice) in rules.items():
+        value = getattr(params, name)
+        if not is_traced(value) and not np.all(is_possible(np.asarray(value, float))):
+            raise InputError(f"{name} is {np.asarray(value).tolist()}; use {advice}")

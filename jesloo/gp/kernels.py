@@ -1,18 +1,24 @@
-"""Stationary tinygp kernels, on the Euclidean distance of `x / lengthscales`."""
+"""Any tinygp kernel as a correlation, and which of its own parameters a fit learns."""
 
 import math
-from dataclasses import dataclass, field
-from functools import partial, reduce
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from typing import Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
-from tinygp.kernels import ExpSquared, Matern52, Stationary
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int
+from tinygp import kernels
+from tinygp.kernels import Kernel, Stationary
 
+from jesloo.arrays import on_host
 from jesloo.errors import InputError
-from jesloo.gp.precision import dot
+from jesloo.gp.distances import distances
 
 
 class Matern72(Stationary):
@@ -27,114 +33,159 @@ class Matern72(Stationary):
         return (1 + r * (1 + r * (2 / 5 + r / 15))) * jnp.exp(-r)
 
 
-KERNELS = {
-    "matern52": Matern52(scale=1.0),
-    "matern72": Matern72(scale=1.0),
-    "squared_exponential": ExpSquared(scale=1.0),
-}
+class Fixed(Kernel):
+    """A stationary kernel whose parameters are constants. It has no leaves, and is hashable."""
 
+    kernel: Stationary = eqx.field(static=True, converter=partial(jax.tree.map, float))
+
+    def evaluate(self, a: Array, b: Array) -> Array:
+        return correlation(self, a.reshape(1, -1), b.reshape(1, -1))[0, 0]
+
+
+class OneOf(Kernel):
+    """The kernel `options[choice]`.
+
+    As the choice is data, GPs with different kernels stack, and share one compiled program.
+    """
+
+    choice: Int[Array, "..."]
+    options: tuple[Kernel, ...]
+
+    def evaluate(self, a: Array, b: Array) -> Array:
+        return correlation(self, a.reshape(1, -1), b.reshape(1, -1))[0, 0]
+
+    def choosing(self, choice: Array) -> Self:
+        return type(self)(choice, self.options)
+
+    def chosen(self) -> Kernel:
+        """The only option as it was given, or else this kernel."""
+        return self.options[0] if len(self.options) == 1 else self
+
+
+KERNELS: dict[str, Kernel] = {
+    "matern52": Fixed(kernels.Matern52(scale=1.0)),
+    "matern72": Fixed(Matern72(scale=1.0)),
+    "squared_exponential": Fixed(kernels.ExpSquared(scale=1.0)),
+}
+# The kernels of "auto", from rough to smooth.
+AUTO = ("matern52", "matern72", "squared_exponential")
 # Each is `(1 + p1 r + p2 r^2 + p3 r^3) exp(-p1 r - q r^2)`, with these `p1, p2, p3, q`.
-COEFFICIENTS = {
+COEFFICIENTS: dict[Kernel, tuple[float, ...]] = {
     KERNELS["matern52"]: (math.sqrt(5), 5 / 3, 0, 0),
     KERNELS["matern72"]: (math.sqrt(7), 14 / 5, 7 * math.sqrt(7) / 15, 0),
     KERNELS["squared_exponential"]: (0, 0, 0, 1 / 2),
 }
+# On tinygp's default L1 distance, these are not positive definite in two or more inputs.
+NEED_EUCLIDEAN = (kernels.Matern32, kernels.Matern52, Matern72, kernels.RationalQuadratic)
 
-# A distance of this many machine epsilons may be rounding alone, and is given no derivative.
-ROUNDING = 1e3
 
-
-def as_kernel(kernel: str | Stationary) -> Stationary:
-    """A named or given tinygp kernel, made hashable so that it can be a static argument."""
-    if isinstance(kernel, Stationary):
-        return jax.tree.map(float, kernel)
+def as_kernel(kernel: str | Kernel) -> Kernel:
+    """A named or given tinygp kernel. Whole numbers become floats, so that `grad` takes them."""
     if isinstance(kernel, str) and kernel in KERNELS:
         return KERNELS[kernel]
-    names = ", ".join(f'"{name}"' for name in KERNELS)
-    raise InputError(f"kernel is {kernel!r}; use {names}, or a stationary tinygp kernel")
+    if not isinstance(kernel, Kernel):
+        names = ", ".join(f'"{name}"' for name in KERNELS)
+        raise InputError(f"kernel is {kernel!r}; use {names}, or a tinygp kernel")
+
+    def as_float(path: Sequence[object], leaf: object) -> object:
+        return float(leaf) if isinstance(leaf, int) and not _under(path, "choice") else leaf
+
+    return jax.tree.map_with_path(as_float, kernel)
 
 
-@jax.custom_jvp
-def distances(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
-    """Euclidean distances, from differences: expanding the square loses close pairs."""
-    # A sum over inputs fuses into one vectorised loop, and never stores an (m, n, d) array.
-    shape = (len(a), len(b))
-    squares = (
-        lax.square(
-            lax.sub(lax.broadcast_in_dim(u, shape, [0]), lax.broadcast_in_dim(v, shape, [1]))
-        )
-        for u, v in zip(jnp.unstack(a, axis=1), jnp.unstack(b, axis=1), strict=True)
-    )
-    return lax.sqrt(reduce(lax.add, squares))
+def options_of(kernel: str | Kernel) -> list[Kernel]:
+    """The kernels that a fit may choose among."""
+    is_auto = isinstance(kernel, str) and kernel == "auto"
+    return [as_kernel(entry) for entry in (AUTO if is_auto else [kernel])]
 
 
-@partial(distances.defjvp, symbolic_zeros=True)
-def _distances_jvp(points: tuple[Array, Array], moves: tuple[Array, Array]) -> tuple[Array, Array]:
-    """`(a - b) . (da - db) / distance`, as matrix products, which compile and run faster."""
-    (a, b), distance = points, distances(*points)
-    terms = []
-    if not isinstance(moves[0], SymbolicZero):
-        terms.append(jnp.sum(moves[0] * a, axis=1, keepdims=True) - dot(moves[0], b.T))
-    if not isinstance(moves[1], SymbolicZero):
-        terms.append(jnp.sum(moves[1] * b, axis=1)[None, :] - dot(a, moves[1].T))
-    return distance, reduce(lax.add, terms) * reciprocal(distance)
+def one_of(options: Sequence[Kernel]) -> OneOf:
+    """A kernel whose `choice` lists all of these, for a fit to try each."""
+    return OneOf(on_host(np.arange(len(options), dtype=np.int32)), tuple(options))
 
 
-def reciprocal(distance: Float[Array, "m n"]) -> Float[Array, "m n"]:
-    """`1 / distance`, and zero between a point and its copy."""
-    return 1 / jnp.where(distance > ROUNDING * jnp.finfo(distance.dtype).eps, distance, jnp.inf)
+def check_distance(kernel: Kernel, dimension: int) -> None:
+    """Warn of a part that is left on the L1 distance. A kernel on its own never uses that."""
+    if dimension == 1 or is_isotropic(kernel):
+        return
+    for part in jax.tree.leaves(kernel, is_leaf=lambda part: isinstance(part, Stationary)):
+        if isinstance(part, NEED_EUCLIDEAN) and isinstance(part.distance, kernels.L1Distance):
+            warnings.warn(
+                f"the kernel's {type(part).__name__} has tinygp's default L1 distance, on which it"
+                " is not positive definite in two or more inputs; give it"
+                " distance=tinygp.kernels.L2Distance()",
+                stacklevel=4,
+            )
 
 
-def coincide(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Bool[Array, "m n"]:
-    """Which points are the same, but for rounding."""
-    return distances(a, b) <= jnp.finfo(a.dtype).eps ** 0.5
+def is_isotropic(kernel: Kernel) -> bool:
+    """Whether the kernel is taken as a function of the Euclidean distance alone."""
+    if isinstance(kernel, OneOf):
+        return all(map(is_isotropic, kernel.options))
+    return isinstance(kernel, Fixed | Stationary)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Profile:
-    """The correlation as a function of the scaled distance.
-
-    The kernel is `kernels[choice]`. As `choice` is data, levels with different kernels stack
-    into one array and share one compiled program. tinygp sees only a scalar distance, so its
-    default L1 metric, which is not positive definite in two or more inputs, never applies.
-    """
-
-    choice: Int[ArrayLike, "*levels"]
-    kernels: tuple[Stationary, ...] = field(metadata={"static": True})
-
-    def __call__(self, distance: Float[Array, "m n"]) -> Float[Array, "m n"]:
-        if len(self.kernels) > 1 and all(kernel in COEFFICIENTS for kernel in self.kernels):
-            # One formula compiles and runs faster than a branch for each kernel.
-            table = jnp.asarray([COEFFICIENTS[kernel] for kernel in self.kernels], distance.dtype)
-            # Not `table[choice]`: XLA 0.12 can give that slice another's name, and fail to compile.
-            (p1, p2, p3, q), r = jnp.unstack(lax.select_n(self.choice, *table)), distance
-            return (1 + r * (p1 + r * (p2 + r * p3))) * jnp.exp(-r * (p1 + q * r))
-        origin = jnp.zeros((), distance.dtype)
-        profiles = [lambda r, kernel=kernel: _profile(kernel, r, origin) for kernel in self.kernels]
-        return jax.lax.switch(self.choice, profiles, distance)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Correlation:
-    """A `Profile` with a length scale per input."""
-
-    lengthscales: Float[Array, "*levels d"]
-    choice: Int[ArrayLike, "*levels"]
-    kernels: tuple[Stationary, ...] = field(metadata={"static": True})
-
-    def __call__(self, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
-        scales = self.lengthscales[None, :]
-        return self.at(distances(a / scales, b / scales))
-
-    def at(self, distance: Float[Array, "m n"]) -> Float[Array, "m n"]:
-        """The correlation at each scaled distance."""
-        return Profile(self.choice, self.kernels)(distance)
-
-
-def _profile(kernel: Stationary, distance: Array, origin: Array) -> Array:
+def correlation(
+    kernel: Kernel, a: Float[Array, "m d"], b: Float[Array, "n d"]
+) -> Float[Array, "m n"]:
+    """`k(a, b) / sqrt(k(a, a) k(b, b))`, between points that are already scaled."""
+    if is_isotropic(kernel):
+        return profile(kernel, distances(a, b))
+    if isinstance(kernel, OneOf):
+        return lax.switch(kernel.choice, [partial(correlation, k) for k in kernel.options], a, b)
     # tinygp holds float64 constants, which would promote float32 when 64-bit types are on.
     with jax.numpy_dtype_promotion("standard"):
-        values = jax.vmap(jax.vmap(lambda r: kernel.evaluate(r, origin)))(distance)
-    return values.astype(distance.dtype)
+        ours, theirs = (lax.rsqrt(jnp.where((own := kernel(x)) > 0, own, 1)) for x in (a, b))
+        return (ours[:, None] * kernel(a, b) * theirs[None, :]).astype(a.dtype)
+
+
+def profile(kernel: Kernel, distance: Float[Array, "m n"]) -> Float[Array, "m n"]:
+    """An isotropic kernel's correlation at each scaled distance."""
+    if isinstance(kernel, Fixed):
+        return profile(kernel.kernel, distance)
+    if not isinstance(kernel, OneOf):
+        origin = jnp.zeros((), distance.dtype)
+        with jax.numpy_dtype_promotion("standard"):
+            values = jax.vmap(jax.vmap(lambda r: kernel.evaluate(r, origin)))(distance)
+            if type(kernel).__module__ not in (Stationary.__module__, __name__):
+                values /= kernel.evaluate(origin, origin)
+        return values.astype(distance.dtype)
+    options = kernel.options
+    if len(options) > 1 and all(isinstance(k, Fixed) and k in COEFFICIENTS for k in options):
+        # One formula compiles and runs faster than a branch for each kernel.
+        table = jnp.asarray([COEFFICIENTS[option] for option in options], distance.dtype)
+        # Not `table[choice]`: XLA 0.12 can give that slice another's name, and fail to compile.
+        (p1, p2, p3, q), r = jnp.unstack(lax.select_n(kernel.choice, *table)), distance
+        return (1 + r * (p1 + r * (p2 + r * p3))) * jnp.exp(-r * (p1 + q * r))
+    return lax.switch(kernel.choice, [partial(profile, option) for option in options], distance)
+
+
+def own_parameters(kernel: Kernel) -> Kernel:
+    """The kernel with only the leaves that a fit learns.
+
+    A polynomial's order is not among them. Nor is the scale of a stationary kernel on its own,
+    which the length scales stand for.
+    """
+    if isinstance(kernel, OneOf):
+        options = tuple(map(own_parameters, kernel.options))
+        return eqx.tree_at(lambda k: (k.choice, k.options), kernel, (None, options))
+    held = ("order", *["scale"] * isinstance(kernel, Stationary))
+    return jax.tree.map_with_path(lambda path, leaf: None if _under(path, *held) else leaf, kernel)
+
+
+def parameter_count(kernel: Kernel) -> int:
+    """How many numbers a fit learns of the kernel itself."""
+    return sum(map(np.size, jax.tree.leaves(own_parameters(kernel))))
+
+
+def rescaled(kernel: Kernel, log_factors: Float[Array, " k"]) -> Kernel:
+    """The kernel with a factor on each of its own parameters, so that each keeps its sign."""
+    if not len(log_factors):
+        return kernel
+    as_given = jax.tree.map(partial(jnp.asarray, dtype=log_factors.dtype), own_parameters(kernel))
+    values, unravel = ravel_pytree(as_given)
+    return eqx.combine(unravel(values * jnp.exp(log_factors)), kernel)
+
+
+def _under(path: Sequence[object], *names: str) -> bool:
+    return any(getattr(key, "name", None) in names for key in path)

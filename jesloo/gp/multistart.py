@@ -1,4 +1,4 @@
-"""Search for a level's kernel and length scales, from the last optimum and from new starts."""
+"""Search for a kernel and its length scales, from the last optimum and from new starts."""
 
 import math
 from collections.abc import Callable
@@ -12,7 +12,6 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jesloo.arrays import on_host
-from jesloo.gp.model import Model
 from jesloo.gp.newton import Extras, Quadratic, minimise
 from jesloo.gp.sequence import kronecker
 
@@ -31,12 +30,13 @@ MARGIN = 0.05
 class WarmStart(NamedTuple):
     """All that one fit passes to the next."""
 
-    log_lengthscales: Float[Array, "*levels kernels d"]
-    kernel: Int[Array, "*levels"]
-    """Which of the level's kernels won."""
-    results: Int[Array, "*levels"]
+    log_lengthscales: Float[Array, "*stack kernels p"]
+    """Followed by any other parameters of the search, on the same scale."""
+    kernel: Int[Array, "*stack"]
+    """Which of the kernels won."""
+    results: Int[Array, "*stack"]
     """How many results it was fitted to; zero before the first fit."""
-    stale: Bool[Array, "*levels"]
+    stale: Bool[Array, "*stack"]
     """Whether the data have changed, even if their number has not."""
 
 
@@ -45,13 +45,11 @@ def prior_centre(dimension: int) -> float:
     return math.log(math.sqrt(dimension) / 2)
 
 
-def cold_start(model: Model, dimension: int) -> WarmStart:
-    """The warm start of levels that have not been fitted yet. Noise adds a parameter."""
-    dimension += model.noise is not None
-    centre = np.full((*model.kernel.shape, dimension), prior_centre(dimension), model.rho.dtype)
-    counts = np.zeros(len(centre), np.int32)
+def cold_start(kernels: tuple[int, ...], parameters: int, dtype: DTypeLike) -> WarmStart:
+    """The warm start before any fit. `kernels` is the shape of the choices, a stack's included."""
+    counts = np.zeros(kernels[:-1], np.int32)
     return WarmStart(
-        log_lengthscales=on_host(centre),
+        log_lengthscales=on_host(np.full((*kernels, parameters), prior_centre(parameters), dtype)),
         kernel=on_host(counts),
         results=on_host(counts),
         stale=on_host(counts > 0),
@@ -66,7 +64,7 @@ def has_grown(before: ArrayLike, now: Array, factor: float, dtype: DTypeLike) ->
 
 def multistart(
     objective: Callable[[Array, Array], Quadratic[Extras]],
-    bounds: Float[Array, "2"],
+    bounds: Float[Array, "2 p"],
     warm: WarmStart,
     results: Int[Array, ""],
     fallback: Extras,

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jesloo.gp.linalg import cholesky, inverse, padded
 from jesloo.gp.precision import dot
-from jesloo.gp.process import cholesky, inverse, padded
 
 # In units of log likelihood. A smaller gain moves the optimum by a fraction of its standard error.
 NEGLIGIBLE_GAIN = 1e-2
@@ -47,7 +47,7 @@ class _Search(NamedTuple, Generic[Extras]):
 def minimise(
     objective: Callable[[Array], Quadratic[Extras]],
     start: Float[Array, " p"],
-    bounds: Float[Array, "2"],
+    bounds: Float[Array, "2 *p"],
     evaluations: Int[Array, ""],
     fallback: Extras,
     negligible: float = NEGLIGIBLE_GAIN,

@@ -1,15 +1,23 @@
-"""The restricted likelihood of a GP's length scales, with its mean and variance solved for."""
+"""The restricted likelihood with the derivatives that Newton's method needs.
 
+The mean and the variance are solved for. `likelihood.py` has the same function as a plain scalar.
+"""
+
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
+from tinygp.kernels import Kernel
 
-from jesloo.gp.kernels import Correlation, distances, reciprocal
+from jesloo.gp.derivatives import with_contraction
+from jesloo.gp.distances import distances, reciprocal
+from jesloo.gp.kernels import correlation, is_isotropic, profile, rescaled
+from jesloo.gp.linalg import cholesky, diagonal, inverse, padded
 from jesloo.gp.newton import Quadratic
-from jesloo.gp.precision import dot
-from jesloo.gp.process import cholesky, diagonal, inverse, padded
+from jesloo.gp.precision import dot, jitter
 
 # A point that alone fixes one of the mean's coefficients cannot be left out. Its LOO precision is
 # then zero but for rounding, where any other's is about 1 or more.
@@ -33,8 +41,6 @@ class Regression(NamedTuple):
     x: Float[Array, "n d"]
     y: Float[Array, " n"]
     mask: Bool[Array, " n"]
-    nugget: Float[Array, "n n"]
-    """Added to the correlations: the jitter, and whatever else is uncertain about `y`."""
     basis: Float[Array, "n p"]
     used: Bool[Array, " p"]
     freedom: Float[Array, ""]
@@ -60,9 +66,13 @@ class Estimate(NamedTuple):
 
 
 def negative_log_likelihood(
-    regression: Regression, correlation: Correlation, log_ratio: Array | None = None
+    regression: Regression,
+    kernel: Kernel,
+    log_lengthscales: Float[Array, " d"],
+    log_factors: Float[Array, " k"],
+    log_ratio: Array | None = None,
 ) -> Quadratic[Estimate]:
-    """The value, with its gradient and curvature in the log length scales.
+    """The value, with its gradient and curvature in the last three arguments.
 
     With the basis `H` and the correlations `K`, it is Patterson and Thompson's (1971), less a
     constant: `(log det K + log det(H' inv(K) H) + freedom log(y' P y)) / 2`.
@@ -71,19 +81,18 @@ def negative_log_likelihood(
     the gradient is `(trace(P K_k) - a' K_k a / variance) / 2`. The curvature is the average
     information (Gilmour, Thompson and Cullis, 1995), which needs only the vectors `K_k a`.
 
-    With noise, `log_ratio` is the last parameter. The likelihood is then that of every replicate,
-    from the points' means and the scatter about them (Binois, Gramacy and Ludkovski, 2018).
+    `log_factors` are on the kernel's own parameters, and `log_ratio` is that of the noise to the
+    variance. With noise, the likelihood is that of every replicate, from the points' means and the
+    scatter about them (Binois, Gramacy and Ludkovski, 2018).
     """
-    z = (regression.x - 0.5) / correlation.lengthscales[None, :]
-    distance = distances(z, z)
-    correlations, slope = jax.jvp(correlation.at, (distance,), (jnp.ones_like(distance),))
+    correlations, contracted = _correlations(regression.x, kernel, log_lengthscales, log_factors)
     noise: Array | float = 0.0
     within: Array | float = 0.0
     freedom, scatter = regression.freedom, regression.scatter
     if scatter is not None and log_ratio is not None:
         noise, within = jnp.exp(log_ratio) * scatter.shape, jnp.exp(-log_ratio) * scatter.squares
         freedom += scatter.freedom
-    factor = cholesky(padded(correlations + regression.nugget, regression.mask, noise))
+    factor = cholesky(padded(correlations, regression.mask, jitter(correlations.dtype) + noise))
     inverse_factor = inverse(factor)
 
     # Generalised least squares, which projects the basis out of the whitened outputs.
@@ -98,10 +107,9 @@ def negative_log_likelihood(
     variance = squares / freedom
 
     both = regression.mask[:, None] & regression.mask[None, :]
-    decay = jnp.where(both, -slope * reciprocal(distance), 0)  # K_k = decay * (z_ik - z_jk)^2.
     precision, weights = dot(projected.T, projected), dot(residual, projected)
-    traces = jnp.sum(_spread(decay * precision, z), axis=0)
-    scores = dot(projected, _spread(decay * weights[None, :], z))
+    traces = jnp.sum(contracted(jnp.where(both, precision, 0)), axis=0)
+    scores = dot(projected, contracted(jnp.where(both, weights[None, :], 0)))
     overlap = dot(residual, scores)
     products, rest = dot(scores.T, scores), jnp.zeros_like(squares)
     if scatter is not None and log_ratio is not None:
@@ -125,6 +133,29 @@ def negative_log_likelihood(
             precisions=jnp.where(testable, diagonal(precision), 1),
         ),
     )
+
+
+def _correlations(
+    x: Float[Array, "n d"], kernel: Kernel, log_lengthscales: Array, log_factors: Array
+) -> tuple[Float[Array, "n n"], Callable[[Array], Array]]:
+    """`K`, and the function that takes a matrix `B` to `sum_j B_ij dK_ij`, a column per parameter.
+
+    For a function of the distance alone that is one matrix product. Any other kernel is
+    differentiated automatically, one parameter at a time.
+    """
+    if is_isotropic(kernel) and not len(log_factors):
+        z = (x - 0.5) / jnp.exp(log_lengthscales)[None, :]
+        distance = distances(z, z)
+        values, slope = jax.jvp(partial(profile, kernel), (distance,), (jnp.ones_like(distance),))
+        decay = -slope * reciprocal(distance)  # K_k = decay * (z_ik - z_jk)^2.
+        return values, lambda matrix: _spread(decay * matrix, z)
+
+    def at(parameters: Array) -> Array:
+        z = x / jnp.exp(parameters[None, : x.shape[1]])
+        return correlation(rescaled(kernel, parameters[x.shape[1] :]), z, z)
+
+    parameters = jnp.concatenate([log_lengthscales, log_factors])
+    return with_contraction(at, parameters, jnp.eye(len(parameters), dtype=x.dtype))
 
 
 def _spread(matrix: Float[Array, "n n"], z: Float[Array, "n d"]) -> Float[Array, "n d"]:

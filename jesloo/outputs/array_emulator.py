@@ -1,6 +1,7 @@
 """An array's emulator: its modes' emulators, carried back to its elements."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
-from jesloo.compiling.programs import program
+from jesloo.emulators.hierarchy import Level
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.gp.precision import dot
 from jesloo.gp.sequence import kronecker
@@ -45,8 +46,8 @@ class ArrayEmulator:
     shape: tuple[int, ...] = field(metadata={"static": True})
     dimension: int = field(metadata={"static": True})
 
-    @program("level")
-    def predict(self, points: Float[Array, "m d"], level: int = -1) -> tuple[Array, Array]:
+    @partial(jax.jit, static_argnames="level")
+    def predict(self, points: Float[Array, "m d"], level: Level = None) -> tuple[Array, Array]:
         """A level's mean and variance."""
         means, variances = over_channels(
             lambda mode: mode.predict(points, level), self.fitted, self.coefficients
@@ -56,8 +57,8 @@ class ArrayEmulator:
             variances, modes**2, rest.variance
         )
 
-    @program("level")
-    def joint(self, points: Float[Array, "m d"], level: int = -1) -> tuple[Array, Array]:
+    @partial(jax.jit, static_argnames="level")
+    def joint(self, points: Float[Array, "m d"], level: Level = None) -> tuple[Array, Array]:
         """A level's mean, and each element's covariance among the points."""
         means, covariances = over_channels(
             lambda mode: mode.joint(points, level), self.fitted, self.coefficients
@@ -66,16 +67,18 @@ class ArrayEmulator:
         alone = jnp.eye(len(points), dtype=points.dtype)[:, :, None] * rest.variance[None, None, :]
         return self._lifted(means, modes, rest.mean), self._lifted(covariances, modes**2, alone)
 
-    @program("level")
+    @partial(jax.jit, static_argnames="level")
     def quantiles(
-        self, points: Float[Array, "m d"], probabilities: Float[Array, " q"], level: int = -1
+        self, points: Float[Array, "m d"], probabilities: Float[Array, " q"], level: Level = None
     ) -> Array:
         """Those of a normal distribution, as each element is a sum over many modes."""
         mean, variance = self.predict(points, level)
         return jax.vmap(lambda z: mean + z * jnp.sqrt(variance))(ndtri(probabilities))
 
-    @program("count", "level")
-    def draws(self, key: Array, points: Float[Array, "m d"], count: int, level: int = -1) -> Array:
+    @partial(jax.jit, static_argnames=("count", "level"))
+    def draws(
+        self, key: Array, points: Float[Array, "m d"], count: int, level: Level = None
+    ) -> Array:
         """Joint draws. The truncation error is drawn for each point and element on its own."""
         keys, rest = jax.random.split(key, len(self.fitted) + 1), self.truncation(level)
         drawn = over_channels(
@@ -88,33 +91,34 @@ class ArrayEmulator:
         missed = rest.mean[None, None, :] + jnp.sqrt(rest.variance)[None, None, :] * normals
         return self._lifted(drawn, self.basis.modes, missed)
 
-    @program("level")
-    def noise_variance(self, points: Float[Array, "m d"], level: int = -1) -> Array:
+    @partial(jax.jit, static_argnames="level")
+    def noise_variance(self, points: Float[Array, "m d"], level: Level = None) -> Array:
         """That of one run about the mean response."""
         noises = self._noises(points, level)
         return self._lifted(noises, self.basis.modes**2, self.truncation(level).noise)
 
-    @program("level")
-    def truncation(self, level: int = -1) -> Truncation:
+    @partial(jax.jit, static_argnames="level")
+    def truncation(self, level: Level = None) -> Truncation:
         """A mode that was not fitted is predicted by its mean over the level's runs.
 
         What is left out is taken to be as much noise as the noisiest fitted mode is. But the noise
         that has entered the basis itself is an error in the mean response.
         """
-        basis, spread = self.basis, self.basis.variance[level]
-        squares = basis.leftover[level] + dot(jnp.where(self.fitted, 0, spread), basis.modes**2)
+        index = -1 if level is None else level - 1
+        basis, spread = self.basis, self.basis.variance[index]
+        squares = basis.leftover[index] + dot(jnp.where(self.fitted, 0, spread), basis.modes**2)
         probes = jnp.asarray(kronecker(PROBES, self.dimension), spread.dtype)
         shares = jnp.mean(self._noises(probes, level), axis=1) / jnp.where(spread > 0, spread, 1)
-        share = jnp.minimum(jnp.max(shares), 1 - basis.mean_leverage[level])
+        share = jnp.minimum(jnp.max(shares), 1 - basis.mean_leverage[index])
         return Truncation(
-            mean=basis.centre[level]
-            + dot(jnp.where(self.fitted, 0, basis.mean[level]), basis.modes),
+            mean=basis.centre[index]
+            + dot(jnp.where(self.fitted, 0, basis.mean[index]), basis.modes),
             variance=(1 - share) * squares,
             noise=share * squares,
         )
 
-    def _noises(self, points: Array, level: int) -> Float[Array, "k m"]:
-        each = jax.vmap(lambda mode: noise_of(mode, points, level))(self.coefficients)
+    def _noises(self, points: Array, level: Level) -> Float[Array, "k m"]:
+        each = jax.vmap(lambda mode: mode.noise_variance(points, level))(self.coefficients)
         return jnp.where(self.fitted[:, None], each, 0)
 
     def _lifted(self, values: Array, modes: Array, rest: Array) -> Array:
@@ -127,7 +131,7 @@ class ArrayEmulator:
 OutputEmulator = UnitEmulator | ArrayEmulator
 
 
-@program("outputs", "index", "dimension")
+@partial(jax.jit, static_argnames=("outputs", "index", "dimension"))
 def output_emulator(
     outputs: Outputs, index: int, fits: Fits[Fitted], bases: Bases, dimension: int
 ) -> OutputEmulator:
@@ -144,15 +148,8 @@ def output_emulator(
     )
 
 
-def noise_of(emulator: OutputEmulator, points: Float[Array, "m d"], level: int) -> Array:
-    """The variance of one run about the mean response."""
-    if isinstance(emulator, ArrayEmulator):
-        return emulator.noise_variance(points, level)
-    return 0 * points[:, 0] if emulator.noise is None else emulator.noise.of(level).at(points)
-
-
 def draws_of(
-    emulator: OutputEmulator, key: Array, points: Float[Array, "m d"], count: int, level: int
+    emulator: OutputEmulator, key: Array, points: Float[Array, "m d"], count: int, level: Level
 ) -> Array:
     """`count` joint draws of the mean response."""
     if isinstance(emulator, ArrayEmulator):

@@ -5,13 +5,13 @@ the proper orthogonal decomposition, as Higdon et al. (2008) use it for emulatio
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jesloo.compiling.programs import program
 from jesloo.gp.precision import dot
 from jesloo.outputs.blocks import Columns, side_by_side, summed
 
@@ -43,7 +43,7 @@ class Basis(NamedTuple):
     mean_leverage: Float[Array, " levels"]
 
 
-@program("levels", "count")
+@partial(jax.jit, static_argnames=("levels", "count"))
 def reduced(
     values: Float[Array, "runs size"], level: Int[Array, " runs"], levels: int, count: int
 ) -> tuple[Basis, Float[Array, "k runs"]]:

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jesloo.arrays import on_host
-from jesloo.compiling.programs import program
-from jesloo.gp.data import Design, Replicates
+from jesloo.emulators.data import Design, Replicates
 from jesloo.outputs.basis import Basis, reduced
 from jesloo.outputs.declared import Outputs
 
@@ -54,6 +52,11 @@ class Results(NamedTuple):
             replicates = replicates._replace(runs=replicates.runs + pending)
         return design._replace(y=self.y, partner=self.partner, replicates=replicates)
 
+    def awaited(self, design: Design) -> Design:
+        """`on`, with nothing pending on a level that never gives the channel."""
+        size, below = jnp.where(self.gives, design.size, 0), jnp.roll(self.gives, 1)
+        return self.on(design)._replace(size=size, paired=design.paired & below[:, None])
+
 
 class Channels(NamedTuple):
     """All that is fitted."""
@@ -76,19 +79,7 @@ Bases = tuple[Basis | None, ...]
 """For each output. A number has none."""
 
 
-def one_channel(design: Design) -> Channels:
-    """A design of one number."""
-    replicates = design.replicates and design.replicates._replace(runs=design.replicates.finished)
-    results = Results(y=design.y, partner=design.partner, replicates=replicates)
-    return Channels(
-        design=design,
-        results=jax.tree.map(lambda part: part[None], results),
-        output=on_host(np.zeros(1, np.int32)),
-        weight=on_host(np.ones(1, design.x.dtype)),
-    )
-
-
-@program("outputs")
+@partial(jax.jit, static_argnames="outputs")
 def channels_from(outputs: Outputs, design: Design, runs: RunTable) -> tuple[Channels, Bases]:
     """Reduce each array to its coefficients, and enter every channel's values in the design."""
     dtype, levels = design.x.dtype, len(design.x)

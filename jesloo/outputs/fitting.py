@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jesloo.compiling.programs import program
+from jesloo.emulators.data import Design
+from jesloo.emulators.hierarchy import first_of
 from jesloo.emulators.interface import UnitEmulator
-from jesloo.gp.data import Design
-from jesloo.gp.hierarchy import first_of, value_range
-from jesloo.gp.model import Model
+from jesloo.emulators.model import Model
+from jesloo.gp.estimation import value_range
 from jesloo.gp.sequence import kronecker
 from jesloo.outputs.basis import ROUNDINGS
 from jesloo.outputs.channels import Channels, Results
 from jesloo.outputs.mapping import channel, over_channels
 
 Fitted = TypeVar("Fitted", bound=UnitEmulator)
-Memory = TypeVar("Memory")
+WarmStarts = TypeVar("WarmStarts")
 
 PROBES = 128  # The points at which a channel's range and error are taken.
 # An array's modes are fitted until those left hold this share of its variance. That shows its
@@ -57,13 +57,12 @@ class _Probe(NamedTuple):
         return jnp.isfinite(self.signal + self.error)
 
 
-@program("refit")
 def fit_channels(
-    refit: Callable[[Model, Design, Memory], tuple[Fitted, Memory]],
+    refit: Callable[[Model, Design, WarmStarts], tuple[Fitted, WarmStarts]],
     model: Model,
     channels: Channels,
-    memory: Memory,
-) -> tuple[Fits[Fitted], Memory]:
+    warm: WarmStarts,
+) -> tuple[Fits[Fitted], WarmStarts]:
     """`refit` each channel that the top level gives, as far as an array's modes are worth it."""
     design, results, count = channels.design, channels.results, len(channels.output)
     # The highest level with results, which is not the last while an initial design is chosen.
@@ -73,17 +72,17 @@ def fit_channels(
         points = jnp.asarray(kronecker(PROBES, design.x.shape[2]), design.x.dtype)
 
     def fit(
-        results: Results, leeway: Array | None, memory: Memory
-    ) -> tuple[Fitted, Memory, _Probe | None]:
+        results: Results, leeway: Array | None, warm: WarmStarts
+    ) -> tuple[Fitted, WarmStarts, _Probe | None]:
         own = replace(_from_first_level(model, results), leeway=leeway)
-        emulator, memory = refit(own, results.on(design), memory)
-        return emulator, memory, _probe(emulator, results, top, points) if count > 1 else None
+        emulator, warm = refit(own, results.on(design), warm)
+        return emulator, warm, _probe(emulator, results, top, points) if count > 1 else None
 
     fit = jax.jit(fit)  # So that it is traced once.
-    shapes = jax.eval_shape(fit, *channel((results, channels.leeway, memory), 0))
+    shapes = jax.eval_shape(fit, *channel((results, channels.leeway, warm), 0))
     emulators, _, probes = jax.tree.map(lambda s: jnp.zeros((count, *s.shape), s.dtype), shapes)
 
-    def next_pass(number: Array, state: _Passes[Fitted, Memory]) -> _Passes[Fitted, Memory]:
+    def next_pass(number: Array, state: _Passes[Fitted, WarmStarts]) -> _Passes[Fitted, WarmStarts]:
         tried, found = state
         wanted = given & ~tried
         if channels.tail is not None and (probes := found[2]) is not None:
@@ -92,20 +91,33 @@ def fit_channels(
             fit, wanted, results, channels.leeway, found[1], otherwise=found
         )
 
-    state = (jnp.zeros(count, bool), (emulators, memory, probes))
+    state = (jnp.zeros(count, bool), (emulators, warm, probes))
     if channels.tail is None or count == 1:
-        tried, (emulators, memory, probes) = next_pass(jnp.int32(0), state)
+        tried, (emulators, warm, probes) = next_pass(jnp.int32(0), state)
     else:
-        tried, (emulators, memory, probes) = jax.lax.fori_loop(0, 2, next_pass, state)
+        tried, (emulators, warm, probes) = jax.lax.fori_loop(0, 2, next_pass, state)
     fitted, log_importance = tried, jnp.zeros(1, design.x.dtype)
     if probes is not None:
         fitted = tried & probes.is_sound  # One channel's failed fit does not stop the others.
         log_importance = _log_importance(channels, probes, fitted)
     fits = Fits(emulators=emulators, results=results, fitted=fitted, log_importance=log_importance)
-    return fits, memory
+    return fits, warm
 
 
-_Passes = tuple[Array, tuple[Fitted, Memory, _Probe | None]]
+def by_squared_error(
+    fits: Fits[Fitted], mean: Array, variance: Array, values: Float[Array, "channels levels n"]
+) -> tuple[Float[Array, "levels n"], Bool[Array, "levels n"]]:
+    """At each point, the channels' mean of some values; and whether any channel counts there.
+
+    Their shares go as `importance (variance + mean^2)`, for errors with these moments.
+    """
+    counts = fits.steers[:, None, None] & ~jnp.isnan(fits.results.y)
+    logs = fits.log_importance[:, None, None] + jnp.log(variance) + jnp.log1p(mean**2 / variance)
+    shares = jax.nn.softmax(logs, axis=0, where=counts) if len(logs) > 1 else 1
+    return jnp.sum(jnp.where(counts, shares * values, 0), axis=0), jnp.any(counts, axis=0)
+
+
+_Passes = tuple[Array, tuple[Fitted, WarmStarts, _Probe | None]]
 
 
 def _from_first_level(model: Model, results: Results) -> Model:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jesloo.arrays import on_host
-from jesloo.compiling.programs import program
+from jesloo.compiling.programs import compiled
 from jesloo.emulators.accuracy import estimated_accuracy
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.errors import InputError
@@ -19,7 +19,7 @@ from jesloo.outputs.fitting import Fits
 from jesloo.outputs.mapping import channel
 from jesloo.records.runs import Run
 
-_channel = program()(channel)
+_channel = compiled(channel)
 
 
 class Emulators:
@@ -59,10 +59,10 @@ class Emulators:
         if output not in self._made:
             own = channels_of(self.outputs, output)
             if self.bases[output] is None:  # Numbers share one compiled program.
-                self._made[output] = _channel(self.fits.emulators, own.start)
+                self._made[output] = _channel(self.fits.emulators, on_host(np.int32(own.start)))
             else:
                 arguments = (self.fits, self.bases, self._dimension)
-                self._made[output] = output_emulator(self.outputs, output, *arguments)
+                self._made[output] = compiled(output_emulator)(self.outputs, output, *arguments)
         return self._made[output]
 
     def gives(self, output: int) -> NDArray[np.bool_]:
@@ -80,7 +80,9 @@ class Emulators:
             return {0: emulator}
         first = channels_of(self.outputs, output).start
         modes = np.flatnonzero(np.asarray(emulator.fitted)).tolist()
-        return {mode: _channel(self.fits.emulators, first + mode) for mode in modes}
+        return {
+            mode: _channel(self.fits.emulators, on_host(np.int32(first + mode))) for mode in modes
+        }
 
     def estimated_nrmse(self, output: int) -> float:
         """An array's squared error is the sum of its coefficients' and of the truncation's.
@@ -89,12 +91,12 @@ class Emulators:
         """
         channels = self.channels(output).values()
         points = None if self._typical is None else on_host(self._typical)
-        found = jax.device_get([estimated_accuracy(each, points) for each in channels])
+        found = jax.device_get([compiled(estimated_accuracy)(each, points) for each in channels])
         if not any(accuracy.has_evidence for accuracy in found):
             return np.inf
         errors = [float(accuracy.error) for accuracy in found]
         if isinstance(emulator := self.of(output), ArrayEmulator):
-            errors.append(float(np.sqrt(np.mean(np.asarray(emulator.truncation().variance)))))
+            errors.append(math.sqrt(np.mean(np.asarray(compiled(emulator.truncation)().variance))))
         return math.hypot(*errors) / math.hypot(*(accuracy.range for accuracy in found))
 
     @cached_property

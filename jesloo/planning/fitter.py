@@ -1,7 +1,6 @@
 """Fit a store's runs, once for each set of results."""
 
 import logging
-from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cache
@@ -9,28 +8,25 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
 from numpy.typing import NDArray
 
-from jesloo.arrays import on_host
-from jesloo.compiling.programs import shapes_of
-from jesloo.compute import computing
-from jesloo.design import step
+from jesloo.arrays import in_precision, on_host
+from jesloo.compiling.programs import compiled
+from jesloo.compute import computing, key_of
 from jesloo.design.constraints import Focus
+from jesloo.design.sampling import Sampler, State
 from jesloo.design.settings import Settings
 from jesloo.emulators.accuracy import POINTS
-from jesloo.emulators.interface import UnitEmulator
+from jesloo.emulators.data import Design
+from jesloo.emulators.hierarchy import Level, checked_level
+from jesloo.emulators.model import TRANSFORMS, Model
 from jesloo.errors import InputError
 from jesloo.goals.domain import typical_points
 from jesloo.goals.focusing import focus_number
-from jesloo.gp.data import Design
-from jesloo.gp.model import TRANSFORMS, Model
 from jesloo.outputs.array_emulator import OutputEmulator
-from jesloo.outputs.channels import channels_from
 from jesloo.outputs.declared import channel_count
-from jesloo.outputs.fitting import PROBES
 from jesloo.planning.emulators import Emulators
-from jesloo.planning.focus import focus_of
+from jesloo.planning.focus import runnable, scope_of
 from jesloo.planning.padding import design_of, run_table_of
 from jesloo.planning.rows import MOST_POOLED_ROWS, thinned_up_to
 from jesloo.planning.warm import warm_start
@@ -48,7 +44,7 @@ def first_capacity(settings: Settings) -> int:
     """The least rows of a study's designs."""
     few = channel_count(settings.outputs) <= FEW_CHANNELS
     arrays = any(output.shape for output in settings.outputs)
-    return FIRST_CAPACITY if settings.strategy.pooled and few and not arrays else 0
+    return FIRST_CAPACITY if settings.strategy.emulator.pooled and few and not arrays else 0
 
 
 @cache  # So that it is said once.
@@ -65,8 +61,8 @@ class _Fit(NamedTuple):
     layout: tuple[int, int, int]
     """The capacity, the count of cancelled runs and the last thinning. Each moves the rows."""
     emulators: Emulators
-    memory: object
-    """The strategy's own, which only it can read."""
+    state: State
+    """Before the strategy has learnt from it, which only a step needs."""
 
 
 class Fitter:
@@ -78,8 +74,8 @@ class Fitter:
         self._settings, self._strategy = settings, settings.strategy
         self._at_least = max(at_least, first_capacity(settings))
         self._fit: _Fit | None = None
-        self._assessed: step.Assessed[object, UnitEmulator, object] | None = None
-        self._focus: tuple[object, Focus] | None = None
+        self._learnt: State | None = None
+        self._focus: tuple[object, Focus | None] | None = None
 
     def over(self, store: Store, at_least: int) -> "Fitter":
         """The same settings, for other runs."""
@@ -88,10 +84,20 @@ class Fitter:
     @property
     def model(self) -> Model:
         """The model. A told standard error brings noise to a study that was to have none."""
-        model = self._settings.model_in(np.float64)
+        model = self._settings.model
         if model.noise is None and any(self._ledger.noisy):
             return replace(model, noise=on_host(np.zeros(self._ledger.levels, np.int32)))
         return model
+
+    def sampler(self) -> Sampler:
+        """As the study's costs and inputs stand now. Call it under `computing()`."""
+        costs, probes = (
+            on_host(np.array(self._store.cost_model.typical())),
+            scope_of(self._store).probes(),
+        )
+        return replace(
+            self._settings.sampler(costs), model=self.model, probes=probes, compiler=compiled
+        )
 
     @property
     def has_region(self) -> bool:
@@ -103,7 +109,7 @@ class Fitter:
 
     def design(self) -> Design:
         """Every point so far."""
-        return design_of(self._ledger, self._strategy.pooled, self._at_least)
+        return design_of(self._ledger, self._strategy.emulator.pooled, self._at_least)
 
     def emulators(self) -> Emulators:
         """Those of every result so far."""
@@ -125,6 +131,10 @@ class Fitter:
         with self.computing():
             return self.emulators().of(output, level)
 
+    def level_of(self, index: int) -> Level:
+        """A level's index, or -1 for the top, as an emulator takes it."""
+        return checked_level(index % self._ledger.levels + 1, self._ledger.levels)
+
     def estimated_nrmse(self, output: int) -> float:
         """That of an output's emulator."""
         with self.computing():
@@ -142,37 +152,24 @@ class Fitter:
             if emulators.steers(index) or (output.weight and not emulators.gives(index)[-1])
         )
 
-    def assessed(self, design: Design) -> step.Assessed[object, UnitEmulator, object]:
-        """What the picks from the ledger's `design` share."""
-        fit = self._fitted(design)
-        if self._assessed is None or self._assessed.fits is not fit.emulators.fits:
-            fits = fit.emulators.fits
-            assessment, memory = self._strategy.assess(self.model, fits, fit.memory)
-            self._assessed = step.Assessed(fits=fits, assessment=assessment, memory=memory)
-        return self._assessed
-
-    def rehearsal(
-        self, design: Design
-    ) -> Callable[[], step.Assessed[object, UnitEmulator, object]]:
-        """The calls of `assessed`, with all that they read copied, for any thread to rehearse."""
-        table = shapes_of(run_table_of(self._ledger, self._strategy.pooled, design.x.shape[1])[0])
-        outputs, strategy, model = self.outputs, self._strategy, self.model
-        memory, probes = self._cold_memory(), self._probes("float64")
-
-        def calls() -> step.Assessed[object, UnitEmulator, object]:
-            channels = channels_from(outputs, design, table)[0]._replace(probes=probes)
-            return step.assess(strategy, model, channels, memory)
-
-        return calls
+    def state(self, design: Design) -> State:
+        """The sampler's, for the ledger's `design`. The picks of a batch share its fit."""
+        fitted = self._fitted(design).state
+        if self._learnt is None:
+            self._learnt = self.sampler().learn(fitted)
+        return self._learnt._replace(design=design, steps=on_host(np.int32(self._ledger.steps)))
 
     def focus(self, design: Design) -> Focus | None:
         """Where the picks from the ledger's `design` look. A batch shares it."""
-        if self._store.is_plain and self._ledger.goal is None:
-            return None
-        emulators = self._fitted(design).emulators
+        store, fit = self._store, self._fitted(design)
         terms = (self._ledger.revision, self._ledger.goal, *map(int, focus_number(design)))
         if self._focus is None or self._focus[0] != terms:
-            self._focus = (terms, focus_of(self._store, design, emulators))
+            aimed_at = () if store.goal is None else store.goal.aim(self.outputs).outputs
+            # Until the top level has given its outputs, a goal has no say.
+            can_aim = all(fit.emulators.gives(output)[-1] for output in aimed_at)
+            fitted = fit.state.fitted if can_aim else None
+            focus = scope_of(store).focus(key_of(store.seed), design, fitted)
+            self._focus = (terms, runnable(store, focus))
         return self._focus[1]
 
     def typical_points(self, count: int, dtype: str = "float64") -> NDArray[np.floating] | None:
@@ -183,44 +180,35 @@ class Fitter:
 
     def fit_afresh(self, model: Model, dtype: str = "float64") -> Emulators:
         """The emulators under another model or precision, from a cold start. Nothing is kept."""
-        return self._fit_from(model, self.design(), self._cold_memory(), dtype)[0]
+        return self._fit_from(replace(self.sampler(), model=model), self.design(), dtype, False)[0]
 
     def _fitted(self, design: Design) -> _Fit:
-        ledger, thinned = self._ledger, thinned_up_to(self._ledger, self._strategy.pooled)
+        ledger, thinned = self._ledger, thinned_up_to(self._ledger, self._strategy.emulator.pooled)
         revision, layout = ledger.revision, (design.x.shape[1], len(ledger.cancelled), thinned)
         if self._fit is None or (self._fit.revision, self._fit.layout) != (revision, layout):
             self._check_scale()
             if thinned:
                 _say_thinned()
-            self._fit = self._assessed = None  # So that two fits are never held at once.
-            start = warm_start(self._ledger, self._cold_memory())
-            emulators, memory = self._fit_from(self.model, design, start, "float64")
-            self._fit = _Fit(revision=revision, layout=layout, emulators=emulators, memory=memory)
+            self._fit = self._learnt = None  # So that two fits are never held at once.
+            emulators, state = self._fit_from(self.sampler(), design, "float64", is_warm=True)
+            self._fit = _Fit(revision=revision, layout=layout, emulators=emulators, state=state)
         return self._fit
 
     def _fit_from(
-        self, model: Model, design: Design, memory: object, dtype: str
-    ) -> tuple[Emulators, object]:
-        table, runs = run_table_of(self._ledger, self._strategy.pooled, design.x.shape[1])
-        if dtype != "float64":
-            model, design, table, memory = jax.tree.map(
-                lambda leaf: leaf.astype(dtype) if leaf.dtype == np.float64 else leaf,
-                (model, design, table, memory),
-            )
-        channels, bases = jax.block_until_ready(channels_from(self.outputs, design, table))
-        del table  # It may hold large fields, whose memory the fit can use.
-        typical = self.typical_points(POINTS, dtype)
-        channels = channels._replace(probes=self._probes(dtype))
-        fits, memory = self._strategy.fit(model, channels, memory)
-        return Emulators(self.outputs, fits, bases, runs, self.space.dimension, typical), memory
-
-    def _probes(self, dtype: str) -> Array | None:
-        several = channel_count(self.outputs) > 1
-        probes = self.typical_points(PROBES, dtype) if several else None
-        return None if probes is None else on_host(probes)
-
-    def _cold_memory(self) -> object:
-        return self._settings.cold_memory(self.model, self.space.dimension)
+        self, sampler: Sampler, design: Design, dtype: str, is_warm: bool
+    ) -> tuple[Emulators, State]:
+        table, runs = run_table_of(self._ledger, self._strategy.emulator.pooled, design.x.shape[1])
+        state = sampler.unfitted(*in_precision((design, table), dtype))
+        channels, bases = jax.block_until_ready(sampler.reduce(state))
+        # The table may hold large fields, whose memory the fit can use.
+        table = table._replace(values=())
+        state = state._replace(runs=table)
+        if is_warm:
+            state = state._replace(warm=warm_start(self._ledger, state.warm))
+        state, typical = sampler.fit(state, channels, bases), self.typical_points(POINTS, dtype)
+        return Emulators(
+            self.outputs, state.fits, bases, runs, self.space.dimension, typical
+        ), state
 
     def _check_scale(self) -> None:
         if TRANSFORMS[self._settings.model.transform[0]] != "log":

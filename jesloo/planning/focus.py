@@ -4,14 +4,18 @@ import jax
 import numpy as np
 
 from jesloo.arrays import on_host
-from jesloo.compute import key_of
+from jesloo.compiling.programs import compiled
 from jesloo.design.constraints import Focus
+from jesloo.emulators.data import Design
 from jesloo.goals.domain import Contains
-from jesloo.goals.focusing import aimed_focus, focus_key, focus_number, plain_focus
-from jesloo.goals.population import host_loop
-from jesloo.gp.data import Design
-from jesloo.planning.emulators import Emulators
+from jesloo.goals.scope import Scope
 from jesloo.records.store import Store
+
+
+def scope_of(store: Store) -> Scope:
+    """As it stands now. Call its methods under `computing()`."""
+    domain = None if store.is_plain and store.goal is None else store.domain
+    return Scope(store.outputs, domain, store.is_plain, contains_of(store), store.goal, compiled)
 
 
 def contains_of(store: Store) -> Contains | None:
@@ -21,16 +25,9 @@ def contains_of(store: Store) -> Contains | None:
     return lambda unit: on_host(region.contains(np.asarray(unit)))
 
 
-def focus_of(store: Store, design: Design, emulators: Emulators | None) -> Focus:
-    """Without `emulators`, or until the top level has given its outputs, a goal has no say."""
-    key = focus_key(key_of(store.seed), *focus_number(design))
-    aim = None if (goal := store.goal) is None else goal.aim(store.outputs)
-    if aim is None or emulators is None or not all(emulators.gives(at)[-1] for at in aim.outputs):
-        focus = plain_focus(store.domain, key)
-    else:
-        fitted, contains = (emulators.fits, emulators.bases), contains_of(store)
-        focus = aimed_focus(store.domain, aim, store.outputs, fitted, key, contains, host_loop)
-    if (region := store.region) is None:
+def runnable(store: Store, focus: Focus | None) -> Focus | None:
+    """With only candidates that are sure to be in the region."""
+    if focus is None or (region := store.region) is None:
         return focus
     candidates = region.runnable(np.asarray(jax.device_get(focus.candidates)))
     return focus._replace(candidates=on_host(candidates))

@@ -9,18 +9,17 @@ from numpy.typing import NDArray
 
 from jesloo.arrays import on_host
 from jesloo.checks import refuse_budget
+from jesloo.compiling.programs import compiled
 from jesloo.compute import key_of
-from jesloo.design import step
 from jesloo.design.constraints import Constraints
-from jesloo.design.initial import initial_request, latin_hypercube, level_below, runs_below
+from jesloo.design.hypercube import latin_hypercube
+from jesloo.design.initial import design_below, request_below, sampler_below
 from jesloo.design.settings import Settings
+from jesloo.emulators.data import Design
 from jesloo.errors import InputError
-from jesloo.goals.domain import initial_points
-from jesloo.gp.data import Design
 from jesloo.gp.sequence import kronecker
-from jesloo.outputs.channels import channels_from
 from jesloo.planning.fitter import Fitter
-from jesloo.planning.focus import focus_of
+from jesloo.planning.focus import runnable, scope_of
 from jesloo.planning.limits import Limits
 from jesloo.planning.padding import design_of, failures_of, run_table_of
 from jesloo.planning.rows import row_keys
@@ -137,11 +136,8 @@ class InitialDesign:
     def _hypercube(self, level: int, missing: int) -> Iterator[NDArray[np.floating]]:
         """The level's Latin hypercube, less the points that are nearest to those it already has."""
         shape = (self._settings.initial[level], self._space.dimension)
-        hypercube, store = latin_hypercube(self._key, level, *shape), self._store
-        if not store.is_plain:
-            is_wide = store.goal is not None and store.goal.starts_wide
-            hypercube = initial_points(store.domain, hypercube, is_wide, store.region is not None)
-        points = np.asarray(hypercube, np.float64)
+        hypercube = compiled(latin_hypercube)(self._key, *shape, level=level + 1)
+        points = np.asarray(scope_of(self._store).initial(hypercube))
         free = np.ones(len(points), bool)
         for taken in self._ledger.inside(level):
             free[np.where(free, np.sum((points - taken) ** 2, axis=1), np.inf).argmin()] = False
@@ -149,26 +145,21 @@ class InitialDesign:
 
     def _batch_below(self, level: int, missing: int) -> Iterator[NDArray[np.floating]]:
         """A single-level ES-LOO batch on the level below."""
-        ledger, strategy, assessment = self._ledger, self._settings.initial_strategy(), None
-        count, costs = self._settings.initial[level], np.array(self._cost_model.typical())
+        ledger, store, count = self._ledger, self._store, self._settings.initial[level]
         rows = len(row_keys(ledger, pooled=False)[level - 1]) + count * (1 + any(ledger.noisy))
+        design = design_of(ledger, pooled=False, at_least=rows)
+        table, _ = run_table_of(ledger, False, design.x.shape[1])
+        sampler, first = sampler_below(self._fitter.sampler(), design, table, level)
         for number in range(count - missing, count):
             design = design_of(ledger, pooled=False, at_least=rows)
-            model, alone = level_below(self._fitter.model, design, level)
-            if assessment is None:
-                runs = runs_below(run_table_of(ledger, False, design.x.shape[1])[0], level)
-                channels, _ = channels_from(ledger.outputs, alone, runs)
-                memory = strategy.init(model, self._space.dimension, len(channels.output))
-                assessment = step.assess(strategy, model, channels, memory).assessment
+            state = first._replace(design=design_below(design, level), steps=first.steps + number)
             failed = failures_of(ledger, False, design)
             if failed is not None:
                 failed = np.pad(failed[level - 1 : level], ((0, ledger.levels - 1), (0, 0)))
-            request = initial_request(self._key, level, number, on_host(costs))
-            request = request._replace(
-                constraints=Constraints(
-                    grid=self._space.grid(),
-                    failed=None if failed is None else on_host(failed),
-                    focus=None if self._store.is_plain else focus_of(self._store, alone, None),
-                )
+            constraints = Constraints(
+                grid=self._space.grid(),
+                failed=None if failed is None else on_host(failed),
+                focus=runnable(store, scope_of(store).initial_focus(self._key, state.design)),
             )
-            yield np.asarray(step.pick(strategy, assessment, alone, request).x)
+            request = request_below(ledger.levels, constraints)
+            yield np.asarray(sampler.propose(self._key, state, request, explain=False)[0].x)

@@ -1,4 +1,4 @@
-"""Drive the pure step from a store: the initial design, then picks."""
+"""Drive the sampler from a store: the initial design, then picks."""
 
 from itertools import starmap
 from typing import NamedTuple
@@ -7,15 +7,15 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jesloo.design import step
-from jesloo.design.batch import Batch
+from jesloo.compute import key_of
+from jesloo.design.batch import Batch, take
 from jesloo.design.settings import Settings
 from jesloo.errors import InputError
 from jesloo.goals.domain import unit_on_host
 from jesloo.planning.fitter import Fitter
 from jesloo.planning.initial import FEWEST_RESULTS, InitialDesign
 from jesloo.planning.limits import Limits
-from jesloo.planning.rehearsals import Rehearsals
+from jesloo.planning.precompiling import Precompiler
 from jesloo.planning.request import affordable, request_of
 from jesloo.planning.rows import row_keys
 from jesloo.planning.warm import fit_event
@@ -27,7 +27,7 @@ from jesloo.records.store import Store
 SEED_STEP, SEED_PRIME = 1_327_217_885, 2**31 - 1
 
 
-class Proposal(NamedTuple):
+class _Point(NamedTuple):
     """A design point that has not been entered yet."""
 
     level: int
@@ -51,7 +51,7 @@ class Planner:
     ) -> None:
         self._store, self._ledger, self._settings = store, store.ledger, settings
         self._fitter, self._initial_design = fitter, initial_design
-        self._rehearsals = Rehearsals(store, settings, fitter)
+        self._precompiler = Precompiler(store, fitter)
         self._first_seed = int(np.random.SeedSequence(store.seed).generate_state(1)[0])
 
     def ask(self, count: int, batch: Batch, limits: Limits, eager: bool = False) -> list[Run]:
@@ -61,7 +61,7 @@ class Planner:
         """
         ledger = self._store.current()
         runs: list[Run] = []
-        initial = starmap(Proposal, self._initial_design.points())
+        initial = starmap(_Point, self._initial_design.points())
         while count:
             known = len(ledger.runs)
             with self._fitter.computing():
@@ -81,7 +81,7 @@ class Planner:
                 if len(ledger.runs) == known:
                     events += [ask] if proposal.fit is None else [proposal.fit, ask]
             if not events:  # Another process has entered runs, which this point has not seen.
-                initial = starmap(Proposal, self._initial_design.points())
+                initial = starmap(_Point, self._initial_design.points())
                 continue
             runs += [ledger.run(entry["id"]) for entry in ask["runs"]]
             count, batch = count - 1, proposal.batch or batch
@@ -92,14 +92,14 @@ class Planner:
         """If runs are out and a step may follow them, compile it while they are made."""
         ledger = self._ledger
         if ledger.pending and ledger.steps < limits.steps and affordable(self._store, limits).any():
-            self._rehearsals.meanwhile()
+            self._precompiler.start()
 
-    def _ask_event(self, proposal: Proposal) -> AskEvent:
+    def _ask_event(self, proposal: _Point) -> AskEvent:
         """The point with the runs that it needs, the partner first."""
         ledger, space, level = self._ledger, self._store.space, proposal.level
         x = space.from_unit(proposal.unit)
         if proposal.repeats >= 0:
-            key = row_keys(ledger, self._settings.strategy.pooled)[level][proposal.repeats]
+            key = row_keys(ledger, self._settings.strategy.emulator.pooled)[level][proposal.repeats]
             x = ledger.run(ledger.ids[level][key][0]).x
         else:
             x = self._free_point(x, level, may_repeat=bool(proposal.step and ledger.noisy[level]))
@@ -143,33 +143,34 @@ class Planner:
             )
         return found
 
-    def _next_step(self, batch: Batch, limits: Limits, eager: bool) -> Proposal | None:
-        ledger, strategy = self._ledger, self._settings.strategy
+    def _next_step(self, batch: Batch, limits: Limits, eager: bool) -> _Point | None:
+        ledger, pooled = self._ledger, self._settings.strategy.emulator.pooled
         ready = self._initial_design.is_ready()
         if ledger.steps >= limits.steps or ledger.is_exhausted():
             return None
-        is_open = affordable(self._store, limits)[0 if strategy.pooled else 1] & (batch.quota > 0)
+        is_open = affordable(self._store, limits)[0 if pooled else 1] & (batch.quota > 0)
         if not is_open.any() or not (ready or eager) or any(self._initial_design.missing()):
             return None
         design = self._fitter.design()
         if not ready and design.finished.sum(axis=1).min() < FEWEST_RESULTS:
             gap = self._initial_design.widest_gap(design) if is_open[0] else None
-            return None if gap is None else Proposal(level=0, unit=gap, step=ledger.steps + 1)
+            return None if gap is None else _Point(level=0, unit=gap, step=ledger.steps + 1)
 
-        self._rehearsals.now(design)
-        assessed = self._fitter.assessed(design)
-        focus = self._fitter.focus(design)
-        request = request_of(self._store, self._settings, design, focus, batch, limits)
-        choice = jax.device_get(step.pick(strategy, assessed.assessment, design, request))
-        if not choice.valid:
+        sampler, state = self._fitter.sampler(), self._fitter.state(design)
+        request = request_of(
+            self._store, sampler, design, self._fitter.focus(design), batch, limits
+        )
+        key = key_of(self._store.seed)
+        proposal = jax.device_get(sampler.propose(key, state, request, explain=False)[0])
+        if not proposal.valid:
             return None
         stored = ledger.fits and ledger.fits[-1]["revision"] == ledger.revision
-        return Proposal(
-            level=int(choice.level),
-            unit=choice.x,
+        return _Point(
+            level=int(proposal.level) - 1,
+            unit=proposal.x,
             step=ledger.steps + 1,
-            paired=bool(choice.paired),
-            fit=None if stored else fit_event(ledger.revision, assessed.memory),
-            batch=choice.batch,
-            repeats=int(choice.repeats),
+            paired=bool(proposal.partner),
+            fit=None if stored else fit_event(ledger.revision, state.warm),
+            batch=take(batch, proposal.level),
+            repeats=int(proposal.repeats),
         )

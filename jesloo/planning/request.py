@@ -4,13 +4,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jesloo.arrays import on_host
-from jesloo.compute import key_of
-from jesloo.design import step
 from jesloo.design.batch import Batch
 from jesloo.design.constraints import Constraints, Focus
 from jesloo.design.costs import point_costs
-from jesloo.design.settings import Settings
-from jesloo.gp.data import Design
+from jesloo.design.sampling import Sampler
+from jesloo.design.step import Request
+from jesloo.emulators.data import Design
 from jesloo.planning.focus import barred_of
 from jesloo.planning.limits import Limits
 from jesloo.planning.padding import failures_of
@@ -22,24 +21,20 @@ ROUNDING = 1e-12  # A constant cost that passes through a log must still fit the
 
 def request_of(
     store: Store,
-    settings: Settings,
+    sampler: Sampler,
     design: Design,
     focus: Focus | None,
     batch: Batch,
     limits: Limits,
-) -> step.Request:
+) -> Request:
     """`design` is that of the store's runs."""
     ledger, cost_model = store.ledger, store.cost_model
-    failed = failures_of(ledger, settings.strategy.pooled, design)
+    failed = failures_of(ledger, sampler.strategy.emulator.pooled, design)
     cost_function = cost_model.cost_function()
     left = np.float64(limits.budget - ledger.committed) * (1 + ROUNDING)
-    return step.Request(
-        key=key_of(store.seed),
-        number=on_host(np.int32(ledger.steps)),
-        costs=on_host(np.array(cost_model.typical())),
+    return Request(
         affordable=on_host(affordable(store, limits)),
         batch=batch,
-        explore=on_host(np.bool_(step.is_exploration(ledger.steps, settings.explore_every))),
         constraints=Constraints(
             grid=store.space.grid(),
             failed=None if failed is None else on_host(failed),

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jesloo.arrays import on_host
+from jesloo.compiling.programs import compiled
 from jesloo.compute import computing
 from jesloo.design.thinning import farthest_first
 from jesloo.records.ledger import Ledger
@@ -82,5 +83,5 @@ def _farthest_first(points: bytes, preferred: bytes) -> list[int]:
     flags = np.frombuffer(preferred, bool)
     x = np.frombuffer(points, np.float32).reshape(len(flags), -1)
     with computing():
-        rows = farthest_first(on_host(x), on_host(flags), min(len(x), MOST_POOLED_ROWS))
+        rows = compiled(farthest_first)(on_host(x), on_host(flags), min(len(x), MOST_POOLED_ROWS))
         return list(map(int, np.asarray(rows)))

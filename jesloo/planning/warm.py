@@ -4,21 +4,21 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jesloo.design.strategy import Memory
+from jesloo.design.sampling import WarmStarts
 from jesloo.records.events import FitEvent
 from jesloo.records.ledger import Ledger
 
 
-def fit_event(revision: int, memory: object) -> FitEvent:
-    """The memory that the fit of this revision leaves for the next."""
-    leaves = [np.nan_to_num(leaf).tolist() for leaf in jax.tree.leaves(jax.device_get(memory))]
+def fit_event(revision: int, warm: WarmStarts) -> FitEvent:
+    """The warm starts that the fit of this revision leaves for the next."""
+    leaves = [np.nan_to_num(leaf).tolist() for leaf in jax.tree.leaves(jax.device_get(warm))]
     return FitEvent(event="fit", revision=revision, memory=leaves)
 
 
-def warm_start(ledger: Ledger, cold: Memory) -> Memory:
+def warm_start(ledger: Ledger, cold: WarmStarts) -> WarmStarts:
     """What the last step on earlier data left. Merely looking at the emulator leaves nothing.
 
-    A memory of other shapes, as another release may have stored, gives way to `cold`.
+    Those of other shapes, as another release may have stored, give way to `cold`.
     """
     earlier = [fit["memory"] for fit in ledger.fits if fit["revision"] != ledger.revision]
     blanks, structure = jax.tree.flatten(cold)

@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from jesloo.arrays import on_host
+from jesloo.compiling.programs import compiled
 from jesloo.compute import computing
+from jesloo.emulators.data import capacity_for
 from jesloo.gp import field
-from jesloo.gp.data import capacity_for
 from jesloo.gp.sequence import kronecker
 from jesloo.records.cost_functions import PROBES, Cost, cost_at, probed
 from jesloo.records.description import LevelDescription
@@ -104,7 +105,7 @@ class CostModel:
         columns = (np.pad(part, padding) for part in (np.log(costs), np.full(len(x), scatter**-2)))
         with computing():
             arguments = map(on_host, (np.pad(x, (padding, (0, 0))), *columns))
-            weights = np.asarray(field.regress(*arguments))
+            weights = np.asarray(compiled(field.regress)(*arguments))
         logs = field.features(probes) @ weights
         self._range[level] = (math.exp(logs.mean()), math.exp(logs.min()))
         return weights

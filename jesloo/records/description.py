@@ -1,29 +1,34 @@
 """The arguments that define a study, as the JSON at the top of its journal, and back."""
 
 from collections.abc import Iterator
-from typing import NotRequired, TypedDict
+from typing import Any, NoReturn, NotRequired, TypedDict
 
 import numpy as np
 import tinygp
-from tinygp.kernels import Stationary
+from tinygp.kernels import Kernel, Stationary
 
 from jesloo.design.esloo import ESLOO
+from jesloo.design.scoring import CUSTOM, AnyStrategy, ScoreFunction
 from jesloo.design.settings import Settings, make_settings
 from jesloo.design.strategies import (
     STRATEGIES,
     options_of,
     parse_strategy,
 )
+from jesloo.emulators.model import NOISES, TRANSFORMS
 from jesloo.errors import InputError
 from jesloo.goals.inputs import InputDescription
-from jesloo.gp.kernels import KERNELS
-from jesloo.gp.model import MEANS, NOISES, TRANSFORMS
+from jesloo.gp.kernels import KERNELS, Fixed
+from jesloo.gp.means import Mean, centred
 from jesloo.outputs.declared import UNNAMED, OutputDescription, description_of
 from jesloo.records.cost_functions import Cost, probed
 from jesloo.records.space import Space
 
-# Stands for a user's own class. A journal never names code to be imported.
-CUSTOM = "custom"
+# A journal never names code to be imported, so `CUSTOM` stands for a user's own.
+_LOST = (
+    "which its folder cannot hold; to go on with it, repeat the call to Study that made it, with"
+    " the same path, or jesloo run"
+)
 
 
 class LevelDescription(TypedDict):
@@ -59,16 +64,15 @@ def describe(
     space: Space, costs: list[Cost], settings: Settings, seed: int, measure_costs: bool
 ) -> Description:
     """Every default is spelt out, so that a later change of one leaves stored studies alone."""
-    model, strategy = settings.model, settings.strategy
-    known = STRATEGIES.get(strategy.name) is type(strategy)
+    model, kernel = settings.model, settings.model.kernel
     levels: list[LevelDescription] = [
         {
             "cost": _typical(cost, space, level),
             "cost_varies": callable(cost),
             "noise": NOISES[0 if model.noise is None else model.noise[level]],
             "initial": settings.initial[level],
-            "kernel": _describe_kernel([model.kernels[index] for index in model.kernel[level]]),
-            "mean": MEANS[model.mean[level]],
+            "kernel": _describe_kernel([kernel.options[index] for index in kernel.choice[level]]),
+            "mean": _describe_mean(model.mean, level),
             "rho": "estimate" if model.estimate_rho[level] else float(model.rho[level]),
         }
         for level, cost in enumerate(costs)
@@ -78,7 +82,7 @@ def describe(
         "inputs": space.description(),
         "outputs": description_of(settings.outputs),
         "levels": levels,
-        "strategy": {"name": strategy.name, **options_of(strategy)} if known else CUSTOM,
+        "strategy": _describe_strategy(settings.strategy),
         "transform": TRANSFORMS[model.transform[0]],
         "initial_design": settings.initial_design,
         "explore_every": settings.explore_every,
@@ -91,14 +95,13 @@ def settings_of(description: Description, dimension: int) -> Settings:
     """The settings that were described."""
     levels = description["levels"]
     if CUSTOM in [description["strategy"], *(level["kernel"] for level in levels)]:
-        raise InputError(
-            "this study has a strategy or a kernel of your own, which its folder cannot hold;"
-            " to go on with it, repeat the call to Study that made it, with the same path"
-        )
+        raise InputError(f"this study has a strategy or a kernel of your own, {_LOST}")
+    if CUSTOM in [level["mean"] for level in levels]:
+        raise InputError(f"this study has a mean of your own, {_LOST}")
     return make_settings(
         len(levels),
         dimension,
-        strategy=parse_strategy(description["strategy"]),
+        strategy=_parse_strategy(description["strategy"]),
         initial=[level["initial"] for level in levels],
         initial_design=description["initial_design"],
         explore_every=description["explore_every"],
@@ -151,12 +154,43 @@ def _typical(cost: Cost, space: Space, level: int) -> float:
     return float(f"{np.exp(np.log(probed(cost, space, level)).mean()):.6g}")
 
 
-def _describe_kernel(options: list[Stationary]) -> str | dict[str, object]:
-    kernel, names = options[0], {kernel: name for name, kernel in KERNELS.items()}
+def _describe_strategy(strategy: AnyStrategy) -> str | dict[str, object]:
+    options = {key: value for key, value in options_of(strategy).items() if value is not None}
+    if isinstance(strategy, ScoreFunction):  # Its options say how to fit, so the study can predict.
+        return {"name": CUSTOM} | {key: v for key, v in options.items() if not callable(v)}
+    known = STRATEGIES.get(strategy.name) is type(strategy)
+    return {"name": strategy.name, **options} if known else CUSTOM
+
+
+def _parse_strategy(entry: str | dict[str, object]) -> AnyStrategy:
+    if isinstance(entry, dict) and entry["name"] == CUSTOM:
+        options: dict[str, Any] = {key: value for key, value in entry.items() if key != "name"}
+        return ScoreFunction(_lost_score, None, **options)
+    return parse_strategy(entry)
+
+
+def _lost_score(*_: object) -> NoReturn:
+    raise InputError(f"this study has a strategy of your own, {_LOST}")
+
+
+def _describe_mean(mean: Mean, level: int) -> str:
+    used = [
+        function for function, uses in zip(mean.functions, mean.uses[level], strict=True) if uses
+    ]
+    if used:
+        return "linear" if used == [centred] and mean.has_constant[level] else CUSTOM
+    return "constant" if mean.has_constant[level] else "zero"
+
+
+def _describe_kernel(options: list[Kernel]) -> str | dict[str, object]:
+    if not isinstance(first := options[0], Fixed):
+        return CUSTOM
+    names = {kernel: name for name, kernel in KERNELS.items()}
     if len(set(options)) > 1:
         return "auto"
-    if kernel in names:
-        return names[kernel]
+    if first in names:
+        return names[first]
+    kernel = first.kernel
     name = type(kernel).__name__
     if getattr(tinygp.kernels, name, None) is not type(kernel):
         return CUSTOM

@@ -23,7 +23,7 @@ from jesloo.campaigns.sharding import shard
 from jesloo.campaigns.simulating import nrmse_at
 from jesloo.compute import computing, key_of
 from jesloo.criteria.repulsion import MOST_FRAME_POINTS
-from jesloo.gp.data import capacity_for
+from jesloo.emulators.data import capacity_for
 from jesloo.outputs.declared import channel_count, names_of
 from jesloo.sweeps.grid import Group, Member, Sweep
 
@@ -102,25 +102,25 @@ def run_chunk(chunk: Chunk) -> Rows:
         steps=on_host(np.array([member.steps for member in filled], np.int32)),
     )
     with computing(float64=sweep.precision == "float64"):
-        state = jax.device_get(start(np.array([key_of(member.seed) for member in filled]), limits))
-        while not state.done.all():
+        keys = np.array([key_of(member.seed) for member in filled])
+        progress = jax.device_get(start(keys, limits))
+        while not progress.done.all():
             # Growing only when none can go on keeps each result independent of its chunk.
-            needed = rounds.rows_needed(group.plan, state, limits)[~state.done].min()
-            capacity = max(capacity_for(int(needed)), state.design.y.shape[-1])
-            state = state._replace(design=state.design.resized(capacity))
-            state = jax.device_get(advance(state, limits))
+            needed = rounds.rows_needed(group.plan, progress, limits)[~progress.done].min()
+            capacity = max(capacity_for(int(needed)), progress.state.design.y.shape[-1])
+            progress = jax.device_get(advance(progress.resized(capacity), limits))
     width = len(columns_of(sweep))
     return [
         row[:width]
         for index, member in enumerate(members)
-        for row in _rows(group, member, jax.tree.map(lambda part, i=index: part[i], state))
+        for row in _rows(group, member, jax.tree.map(lambda part, i=index: part[i], progress))
     ]
 
 
 @lru_cache(maxsize=1)
 def programs(
     config: str, folder: str, index: int, width: int
-) -> tuple[Sweep, Group, Callable[..., rounds.State], Callable[..., rounds.State]]:
+) -> tuple[Sweep, Group, Callable[..., rounds.Progress], Callable[..., rounds.Progress]]:
     """A group with its compiled start and advance, kept from one chunk to the next."""
     sweep = Sweep.model_validate(json.loads(config))
     group = sweep.groups(Path(folder))[index]
@@ -135,24 +135,24 @@ def programs(
         )
         return replace(group.plan, cost_function=cost_function)
 
-    def start(key: Array, limits: rounds.CampaignLimits) -> rounds.State:
+    def start(key: Array, limits: rounds.CampaignLimits) -> rounds.Progress:
         return rounds.start(plan_for(limits), key, limits)
 
-    def advance(state: rounds.State, limits: rounds.CampaignLimits) -> rounds.State:
+    def advance(progress: rounds.Progress, limits: rounds.CampaignLimits) -> rounds.Progress:
         score = nrmse_at(group.plan.settings.outputs, points, truth)
-        return rounds.advance(plan_for(limits), state, limits, score, ROUNDS_PER_SCAN)
+        return rounds.advance(plan_for(limits), progress, limits, score, ROUNDS_PER_SCAN)
 
     return sweep, group, shard(start, width=width), shard(advance, width=width)
 
 
-def _rows(group: Group, member: Member, state: rounds.State) -> Rows:
-    trace, ratio = state.trace, member.cost_ratio
+def _rows(group: Group, member: Member, progress: rounds.Progress) -> Rows:
+    trace, ratio = progress.trace, member.cost_ratio
     before = [group.strategy, int(ratio) if ratio == math.floor(ratio) else ratio, member.seed]
     after = [group.problem, group.plan.batch_size]
     columns = zip(trace.level.tolist(), trace.cost.tolist(), trace.nrmse.tolist(), strict=True)
     return [
         [*before, step, level, cost, error, *after, name]
         for step, (level, cost, errors) in enumerate(columns)
-        if step <= state.steps
+        if step <= progress.state.steps
         for name, error in zip(names_of(group.plan.settings.outputs), errors, strict=True)
     ]

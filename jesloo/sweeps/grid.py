@@ -15,11 +15,12 @@ from jesloo.campaigns.rounds import Plan
 from jesloo.campaigns.simulating import Traceable, outputs_at
 from jesloo.checks import positive, suggestion, takes, whole
 from jesloo.design.batch import open_batch
+from jesloo.design.scoring import AnyStrategy
 from jesloo.design.settings import make_settings
 from jesloo.design.strategies import DEFAULT_STRATEGY, options_of, parse_strategy
-from jesloo.design.strategy import AnyStrategy
 from jesloo.errors import InputError
 from jesloo.files import toml
+from jesloo.goals.scope import Scope
 from jesloo.outputs.declared import UNNAMED, Outputs, is_one_number, names_of, outputs_of
 from jesloo.problems.catalogue import PROBLEMS, Problem
 from jesloo.simulators.imported import import_object
@@ -102,7 +103,7 @@ class Sweep(toml.Schema):
         problems = [_problem(n, entry, folder) for n, entry in enumerate(self.problems, start=1)]
         if self.steps is None and any(extras.cost_factor for *_, extras in problems):
             raise InputError("a problem has a cost_factor, so give steps to bound its campaigns")
-        variants = [_variant(entry) for entry in self.strategies]
+        variants = [_variant(entry, folder) for entry in self.strategies]
         _check_distinct("problems", [name for name, *_ in problems], "name")
         _check_distinct("strategies", [variant.label for variant in variants], "label")
         _check_distinct("cost_ratios", self.cost_ratios or [], "value")
@@ -158,6 +159,7 @@ class Sweep(toml.Schema):
             batch_size=batch_size,
             batch=opened,
             most_steps=longest,
+            scope=Scope(settings.outputs),
         )
         return plan, members
 
@@ -227,19 +229,20 @@ def _check_traceable(mistake: str, function: Traceable, dimension: int, outputs:
         ) from None
 
 
-def _variant(entry: object) -> Variant:
+def _variant(entry: object, folder: Path) -> Variant:
     """From a name, or a table of options that may also have a `label` and `top_only`."""
     options = dict(entry) if isinstance(entry, dict) else {"name": entry}
     label, top_only = options.pop("label", None), options.pop("top_only", False)
     if not isinstance(top_only, bool):
         raise InputError(f"strategies has top_only = {top_only!r}; use true or false")
-    strategy = parse_strategy(options)
+    parse = partial(parse_strategy, load=partial(import_object, "strategies", folder=folder))
+    name, strategy = options.get("name", DEFAULT_STRATEGY), parse(options)
     if label is None:
-        usual = options_of(type(strategy)())
+        usual = options_of(parse(name))
         changed = [
             f"{key}={value}" for key, value in options_of(strategy).items() if value != usual[key]
         ]
-        label = " ".join([strategy.name, *changed, *["top only"] * top_only])
+        label = " ".join([str(name), *changed, *["top only"] * top_only])
     return Variant(label=str(label), strategy=strategy, top_only=top_only)
 
 

@@ -1,12 +1,11 @@
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jesloo
+from jesloo import gp
 from jesloo.analysis.validation import Validation
 from jesloo.emulators.residuals import top_level_loo
-from jesloo.gp import process
 from jesloo.problems.paper import coarse, fine
 
 SQUARE = {"x1": (0, 1), "x2": (0, 1)}
@@ -31,13 +30,14 @@ def test_nrmse_and_coverage_follow_their_definitions():
 
 def test_the_top_levels_loo_matches_conditioning_without_that_point_on_any_level():
     emulator = nested("esloo")._fitter.emulator(0)
-    found, levels = top_level_loo(emulator.residuals(), emulator.rho), emulator.levels
+    found, levels = top_level_loo(emulator.residuals(), emulator.rho), emulator.posteriors
     for row in (0, 7):
         mask, error, variance = levels.mask.at[:, row].set(False), 0, 0
         for level, (weight, y) in enumerate([(2, rough(X.T)), (1, coarse(X.T))]):
-            prior = jax.tree.map(lambda part, at=level: part[at], levels.prior)
-            without = process.condition(prior, levels.x[level], np.resize(y, 32), mask[level])
-            mean, left = process.predict(without, X[row][None])
+            without = gp.condition(
+                levels.x[level], np.resize(y, 32), levels[level].params, mask[level]
+            )
+            mean, left = without.predict(X[row][None])
             error, variance = error + weight * (mean[0] - y[row]), variance + weight**2 * left[0]
         assert_allclose([found.error[row], found.variance[row]], [error, variance], rtol=1e-3)
 

@@ -33,7 +33,7 @@ def kinked(x):
         ),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.core
 def test_a_campaign_chooses_the_points_of_a_study(cheap, settings, limits):
     study = paper_study(seed=3, **settings)
     study.run([cheap, fine], **limits)
@@ -51,7 +51,7 @@ def test_a_campaign_chooses_the_points_of_a_study(cheap, settings, limits):
     assert_allclose(np.array(found.ys)[1, : len(top)], fine(top.T))
 
 
-@pytest.mark.slow
+@pytest.mark.core
 def test_vmap_covers_seeds_costs_budgets_and_problem_parameters():
     def one(key, costs, budget, amplitude):
         simulators = [coarse, lambda x: amplitude * fine(x)]

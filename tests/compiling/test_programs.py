@@ -6,7 +6,6 @@ import weakref
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -14,13 +13,13 @@ from oracles import PAPER, SQUARE, compilations
 
 import jesloo
 from jesloo.compiling import cache, executables, programs
-from jesloo.compiling.programs import program, rehearse
+from jesloo.compiling.programs import compiled, precompiled
 from jesloo.compute import computing
 from jesloo.design import step
-from jesloo.gp import field
 
 SCRIPT = """
 import jax, numpy as np
+from jesloo.compiling.programs import compiled
 from jesloo.compute import computing
 from jesloo.gp import field
 lowered = []
@@ -29,7 +28,7 @@ jax.monitoring.register_event_duration_secs_listener(
 )
 settings, x = dict(jax.config.values), np.linspace(0, 1, 9)
 with computing():
-    weights = np.asarray(field.regress(x[:, None], 2 * x, 1e4 + x))  # It takes a Cholesky factor.
+    weights = np.asarray(compiled(field.regress)(x[:, None], 2 * x, 1e4 + x))  # It needs LAPACK.
 assert settings == jax.config.values
 print(any("regress" in name for name in lowered), weights.tolist())
 """
@@ -97,7 +96,7 @@ def test_a_users_code_is_traced_again_in_case_it_has_changed(folder):
                 return factor * x
 
         with computing():
-            found = program("function")(lambda function, x: function(x))(Scaling(), np.ones(2))
+            found = compiled(lambda function, x: function(x))(Scaling(), np.ones(2))
         finish_threads()
         return np.asarray(found).tolist()
 
@@ -119,15 +118,26 @@ def test_the_packages_own_values_have_a_name_and_a_users_have_none():
     assert cache.name_of(jax.tree.structure(jax.tree_util.Partial(finish_threads))) is None
 
 
-def test_a_program_is_a_jitted_function_under_a_transformation():
-    x, precision = np.linspace(0, 1, 5)[:, None], np.ones(5)
+def test_a_result_that_holds_a_kernel_comes_back_from_the_disk(folder, monkeypatch):
+    params = jesloo.Hyperparameters(np.ones(1), np.ones(()), np.zeros(()), np.zeros(()))
+    for _ in range(2):
+        finish_threads()
+        monkeypatch.setattr(programs, "_programs", {})
+        with computing():
+            found = compiled(params.for_points)(np.zeros((3, 1)))
+    assert [made.is_loaded for made in programs._programs.values()] == [True]
+    assert jax.tree.structure(found) == jax.tree.structure(params)
 
-    def total(y):
-        return jnp.sum(field.regress(x, y, precision))
 
-    outside = jax.grad(total)(x[:, 0])
+def test_the_core_on_its_own_keeps_nothing_on_disk(folder):
+    finish_threads()
+    before = set(folder.iterdir())
     with computing():
-        assert_allclose(jax.grad(total)(x[:, 0]), outside)
+        jesloo.loo(
+            [[0.0], [0.3], [0.5], [0.7], [1.0]], np.arange(5.0), jesloo.Hyperparameters(1, 1)
+        )
+    finish_threads()
+    assert set(folder.iterdir()) == before
 
 
 def test_the_cache_can_be_off_or_unwritable(tmp_path):
@@ -158,28 +168,30 @@ def test_a_crowded_process_unloads_what_was_used_longest_ago(share, loaded, fold
     monkeypatch.setattr(programs, "_programs", {})
     monkeypatch.setattr(programs, "RECENT_PROGRAMS", 2)
     monkeypatch.setattr(executables, "CROWDED_SHARE", share)
-    double, compiled = program()(lambda x: 2 * x), {}
+    double, made_for = compiled(lambda x: 2 * x), {}
     with computing():
         for size in (1, 2, 1, 3, 4):
             double(np.ones(size))
-            compiled |= {
+            made_for |= {
                 signature.leaves[0].shape[0]: weakref.ref(made.compiled)
                 for signature, made in programs._programs.items()
             }
         finish_threads()
-        assert [size for size, alive in compiled.items() if alive() is not None] == loaded
+        assert [size for size, alive in made_for.items() if alive() is not None] == loaded
         with compilations() as lowered:
             assert_allclose(double(np.ones(2)), [2, 2])
     assert set(lowered) <= {"jit(cholesky)"}  # The first load of a process links LAPACK.
 
 
-def test_a_rehearsal_gives_shapes_and_leaves_nothing_to_trace(folder):
-    double, seen = program()(lambda x: {"twice": 2 * x}), []
+def test_precompiling_gives_shapes_and_leaves_nothing_to_trace(folder):
+    def double(x):
+        return {"twice": 2 * x}
+
     with computing():
-        rehearse(lambda: seen.append(double(np.ones(3))))
+        shapes = precompiled(double)(np.ones(3))
         with compilations() as lowered:
-            assert_allclose(double(np.ones(3))["twice"], 2)
-    assert (seen[0]["twice"].shape, lowered) == ((3,), [])
+            assert_allclose(compiled(double)(np.ones(3))["twice"], 2)
+    assert (shapes["twice"].shape, lowered) == ((3,), [])
 
 
 @pytest.mark.parametrize(
@@ -200,7 +212,7 @@ def test_the_first_step_is_compiled_while_a_slow_simulator_runs(options, monkeyp
 
     def steps_programs():
         names = (signature.function for signature in programs._programs)
-        return sorted(name for name in names if name.endswith(("fit_channels", "pick")))
+        return sorted(name for name in names if name.endswith(("._fit", "._learn", ".propose")))
 
     def slow(x):
         finish_threads()
@@ -208,7 +220,7 @@ def test_the_first_step_is_compiled_while_a_slow_simulator_runs(options, monkeyp
         return PAPER[1](x)
 
     study.run([PAPER[0], slow], steps=1)
-    assert f"{step.__name__}.pick" in ready[0]
+    assert f"{step.__name__}.propose" in ready[0]
     assert steps_programs() == ready[0]
 
 

@@ -7,10 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
-from jesloo.criteria.improvement import log_expected_improvement
-from jesloo.criteria.repulsion import frame, log_repulsion, repellers
-from jesloo.criteria.statistic import e_statistic
-from jesloo.gp.kernels import KERNELS, Correlation
+from jesloo import Hyperparameters, criteria
+from jesloo.criteria import e_statistic, log_repulsion, repellers
+from jesloo.criteria.repulsion import frame
 
 
 @pytest.mark.parametrize(("mean", "variance"), [(0.0, 1.0), (1.5, 0.3), (-4.0, 2.0)])
@@ -22,7 +21,7 @@ def test_the_e_statistic_matches_monte_carlo(mean, variance):
 @jax.jit
 @jax.value_and_grad
 def log_ei(z):
-    return log_expected_improvement(z, jnp.ones_like(z), 0.0)
+    return criteria.log_ei(z, jnp.ones_like(z), 0.0)
 
 
 @pytest.mark.parametrize("z", [3.0, 0.0, -2.0, -7.999, -8.001, -9.3, -26.6, -40.0, -300.0])
@@ -37,14 +36,9 @@ def test_log_ei_and_its_slope_match_quadrature_far_into_the_tail(z):
 
 
 def repulsion(points, x, edge_points=0, finished=None):
-    taken = np.ones(len(x), bool)
-    moving = jax.jit(repellers, static_argnums=3)(
-        jnp.array(x), taken if finished is None else finished, taken, edge_points
-    )
-    correlation = Correlation(np.full(len(x[0]), 0.3), 0, (KERNELS["squared_exponential"],))
-    return jax.jit(log_repulsion, static_argnums=3)(
-        jnp.array(points), correlation, moving, edge_points
-    )
+    pending = None if finished is None else ~finished
+    sources = repellers(x, finished, edge_points, pending=pending)
+    return log_repulsion(points, sources, Hyperparameters(0.3, 1.0, kernel="squared_exponential"))
 
 
 def by_hand(points, sources):

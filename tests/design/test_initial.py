@@ -7,7 +7,7 @@ from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
 import jesloo
-from jesloo.design.initial import latin_hypercube
+from jesloo.design import latin_hypercube
 
 
 def is_latin(points):
@@ -17,7 +17,7 @@ def is_latin(points):
 
 @pytest.mark.parametrize("shape", [(8, 2), (40, 5)])
 def test_the_hypercube_is_latin_and_further_apart_than_most(shape):
-    ours = [np.array(latin_hypercube(jax.random.PRNGKey(seed), 0, *shape)) for seed in range(9)]
+    ours = [np.array(latin_hypercube(jax.random.PRNGKey(seed), *shape)) for seed in range(9)]
     plain = [qmc.LatinHypercube(shape[1], rng=seed).random(shape[0]) for seed in range(200)]
     assert all(map(is_latin, ours))
     gaps = [[pdist(points).min() for points in designs] for designs in (ours, plain)]

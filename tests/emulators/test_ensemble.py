@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from oracles import PAPER, cokriged, dense_cokriging, design_of, one_model, random_points, sample
 from scipy.special import gamma, kv
 
-from jesloo.gp.kernels import KERNELS, Profile
-from jesloo.gp.model import AUTO, make_model
+from jesloo.emulators.model import make_model
+from jesloo.gp.kernels import AUTO, KERNELS, OneOf, profile
 from jesloo.problems.paper import coarse, fine
 
 POINTS = sample(99, 200)[0]
@@ -25,8 +25,8 @@ def test_matern72_is_the_general_matern_kernel_at_that_order():
 @pytest.mark.parametrize("choice", range(len(KERNELS)))
 def test_the_one_formula_for_the_named_kernels_gives_each_ones_own_values(choice):
     kernels, distances = tuple(KERNELS.values()), np.linspace(0, 4, 9)
-    expected = [kernels[choice].evaluate(r, np.array(0.0)) for r in distances]
-    assert_allclose(Profile(choice, kernels)(distances[None])[0], expected)
+    expected = [kernels[choice].kernel.evaluate(r, np.array(0.0)) for r in distances]
+    assert_allclose(profile(OneOf(choice, kernels), distances[None])[0], expected)
 
 
 def test_three_levels_match_one_dense_gp_and_pass_through_each_top_level_run():
@@ -160,5 +160,5 @@ def test_mesh_noise_on_the_cheap_level_is_not_handed_on_to_the_top():
     xs = random_points(0, [40, 12])
     emulator = cokriged(MODEL, design_of(xs, functions, 64))
     assert np.std(emulator.predict(POINTS)[0] - smooth(POINTS.T)) < 0.01
-    at_runs = emulator.predict(np.resize(xs[0], POINTS.shape), 0)[0][:40]
+    at_runs = emulator.predict(np.resize(xs[0], POINTS.shape), 1)[0][:40]
     assert_allclose(at_runs, functions[0](xs[0].T), atol=1e-6)

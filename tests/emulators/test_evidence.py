@@ -5,22 +5,33 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from oracles import PAPER, central_difference, design_of, random_points
+from tinygp import kernels
 
 from jesloo.emulators import training
 from jesloo.emulators.cokriging import Sites
+from jesloo.emulators.data import Replicates
 from jesloo.emulators.evidence import negative_log_posterior
+from jesloo.emulators.model import make_model
 from jesloo.emulators.observations import observations_of
 from jesloo.emulators.pool import pool
 from jesloo.emulators.priors import MODEL_PRIORS
-from jesloo.gp.data import Replicates
-from jesloo.gp.model import make_model
+
+SUM = kernels.ExpSquared(0.5) + 0.3 * kernels.RationalQuadratic(1.0, kernels.L2Distance(), 2.0)
 
 
-@pytest.mark.parametrize("noise", ["none", pytest.param("constant", marks=pytest.mark.slow)])
-def test_the_gradient_is_that_of_the_value(noise):
-    rng, model = np.random.default_rng(0), make_model(2, noise=noise)
-    design, memory = design_of(random_points(0, [12, 6]), PAPER), training.init(model, 2)
-    if noise != "none":
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        pytest.param({"noise": "constant"}, marks=pytest.mark.core),
+        pytest.param({"kernel": SUM, "mean": [jax.numpy.sin, "linear"]}, marks=pytest.mark.core),
+    ],
+    ids=["plain", "noise", "a user's kernel and mean"],
+)
+def test_the_gradient_is_that_of_the_value(options):
+    rng, model = np.random.default_rng(0), make_model(2, **options)
+    design, warm = design_of(random_points(0, [12, 6]), PAPER), training.init(model, 2)
+    if "noise" in options:
         counts = rng.integers(1, 4, design.y.shape).astype(float)
         rows = Replicates(counts, counts, 0.01 * (counts - 1), 0 * counts)
         design = design._replace(paired=design.paired & False, replicates=rows)
@@ -29,11 +40,11 @@ def test_the_gradient_is_that_of_the_value(noise):
     @jax.jit
     def objective(model, design, draws):
         runs, model_prior = pool(design), MODEL_PRIORS[-1]
-        data, sites = observations_of(model, runs, memory.noise), Sites(runs.x, runs.level, below)
-        model = replace(model, kernel=model.kernel[:, 0])
+        data, sites = observations_of(model, runs, warm.noise), Sites(runs.x, runs.level, below)
+        model = replace(model, kernel=model.kernel.choosing(model.kernel.choice[:, 0]))
         return negative_log_posterior(model, model_prior, data, sites, runs.finished, draws)
 
-    draws = 0.5 * rng.normal(size=memory.draws.shape[1])
+    draws = 0.5 * rng.normal(size=warm.draws.shape[1])
     found = objective(model, design, draws)
     expected = central_difference(lambda at: objective(model, design, at).value, draws, 1e-4)
     assert_allclose(found.gradient, expected, rtol=1e-4, atol=1e-4)

@@ -10,12 +10,12 @@ from scipy.spatial.distance import cdist, pdist
 import jesloo
 from jesloo.design.thinning import farthest_first
 from jesloo.emulators.cokriging import Cokriging, condition
+from jesloo.emulators.model import make_model
 from jesloo.emulators.observations import observations_of, observed
 from jesloo.emulators.pool import pool
 from jesloo.emulators.priors import MODEL_PRIORS, first_draws
 from jesloo.emulators.subset import QUICK_ROWS, subsets_of
 from jesloo.emulators.whitening import extended, whitened
-from jesloo.gp.model import make_model
 from jesloo.planning import rows
 from jesloo.planning.padding import design_of as design_of_ledger
 
@@ -50,9 +50,9 @@ def test_whitening_in_blocks_is_the_dense_product():
 def conditioned(design):
     """With the hyperparameters at which a search starts."""
     model = jax.tree.map(jax.numpy.asarray, make_model(2))
-    model = replace(model, kernel=model.kernel[:, 0])
+    model = replace(model, kernel=model.kernel.choosing(model.kernel.choice[:, 0]))
     data = observations_of(model, pool(design), None)
-    draws = jax.numpy.asarray(first_draws(2, 2, np.float64))
+    draws = jax.numpy.asarray(first_draws(model, 2))
     return condition(model, data, observed(model, MODEL_PRIORS[2], data, draws))
 
 

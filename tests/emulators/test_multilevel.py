@@ -16,8 +16,8 @@ from oracles import (
 from tinygp import kernels
 
 from jesloo.emulators.accuracy import estimated_accuracy
+from jesloo.emulators.model import make_model
 from jesloo.emulators.multilevel import MultiLevel, init, refit
-from jesloo.gp.model import make_model
 from jesloo.problems.paper import coarse, fine
 
 predict = MultiLevel.predict
@@ -33,10 +33,10 @@ def test_the_top_level_is_the_weighted_sum_of_each_levels_own_gp_given_its_own_r
     kinds, total = [kernels.Matern52, kernels.ExpSquared, kernels.Matern32], (0, 0)
     points = np.vstack([xs[2], POINTS])
     for level, (rho, weight) in enumerate([(0, 0.8 * 1.3), (0.8, 1.3), (1.3, 1)]):
-        x, prior = xs[level], jax.tree.map(lambda a, i=level: np.array(a)[i], emulator.levels.prior)
-        trend, ahead = (prior.intercept + (at - 0.5) @ prior.slopes for at in (x, points))
+        x, prior = xs[level], emulator.hyperparameters[level]
+        trend, ahead = (prior.mean + (at - 0.5) @ prior.coefficients for at in (x, points))
         residual = THREE[level](x.T) - rho * THREE[level - 1](x.T) - trend
-        settings = (prior.correlation.lengthscales, prior.variance)
+        settings = (prior.lengthscales, prior.variance)
         own = dense_gp(x, *settings, kind=kinds[level]).condition(residual, points, diag=0.0).gp
         total = (total[0] + weight * (ahead + own.loc), total[1] + weight**2 * own.covariance)
     mean, covariance = map(np.array, total)
@@ -46,9 +46,9 @@ def test_the_top_level_is_the_weighted_sum_of_each_levels_own_gp_given_its_own_r
     assert_allclose(predict(emulator, POINTS), [mean, variance], rtol=1e-5, atol=1e-6)
     at_runs = predict(emulator, np.resize(xs[2], POINTS.shape))[0][:7]
     assert_allclose(at_runs, THREE[2](xs[2].T), atol=1e-7)
-    prior = emulator.levels.prior
-    assert prior.intercept[1] == 0
-    assert (np.abs(prior.slopes).sum(axis=1) > 0).tolist() == [False, False, True]
+    prior = emulator.hyperparameters
+    assert prior.mean[1] == 0
+    assert (np.abs(prior.coefficients).sum(axis=1) > 0).tolist() == [False, False, True]
 
 
 @pytest.mark.parametrize("rho", [-1.5, 0.4, 300.0])
@@ -76,8 +76,8 @@ def test_only_the_level_with_a_new_result_moves_from_its_warm_start():
     xs, model = random_points(0, [20, 8]), make_model(2)
     _, before = refit(model, design_of([xs[0], xs[1][:7]], PAPER), init(model, 2))
     _, after = refit(model, design_of(xs, PAPER), before)
-    assert_array_equal(after.warm.log_lengthscales[0], before.warm.log_lengthscales[0])
-    assert np.all(after.warm.log_lengthscales[1] != before.warm.log_lengthscales[1])
+    assert_array_equal(after.search.log_lengthscales[0], before.search.log_lengthscales[0])
+    assert np.all(after.search.log_lengthscales[1] != before.search.log_lengthscales[1])
 
 
 def test_the_lower_emulator_stands_in_for_a_missing_partner():

@@ -15,7 +15,7 @@ from scipy.spatial.distance import pdist
 
 import jesloo
 from jesloo.cli.run import run_study
-from jesloo.design import step
+from jesloo.design import Sampler
 from jesloo.problems.paper import coarse, fine
 
 PATIENCE = 120
@@ -85,17 +85,17 @@ def test_workers_are_limited_in_all_and_on_each_level(threads):
 
 
 def test_a_result_is_stored_while_a_pick_is_still_computing(tmp_path, threads, monkeypatch):
-    study, picking, pick = started(path=tmp_path), threading.Event(), step.pick
+    study, picking, pick = started(path=tmp_path), threading.Event(), Sampler.propose
     (run,) = study.ask(1, batch=[1, 0])
 
-    def slow_pick(*arguments):
+    def slow_pick(*arguments, **keywords):
         picking.set()
         deadline = time.monotonic() + PATIENCE
         while jesloo.Study.open(tmp_path).runs[run.id - 1].status == "pending":
             assert time.monotonic() < deadline
-        return pick(*arguments)
+        return pick(*arguments, **keywords)
 
-    monkeypatch.setattr(step, "pick", slow_pick)
+    monkeypatch.setattr(Sampler, "propose", slow_pick)
     study.run([lambda x: picking.wait(PATIENCE) and coarse(x), fine], steps=2, executor=threads)
     assert study.runs[run.id - 1].y == coarse(run.x)
 

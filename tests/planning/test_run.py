@@ -27,7 +27,7 @@ def assert_same_design(study, other, to_unit=lambda x: x):
     assert_allclose(to_unit(points_of(study.runs)), points_of(other.runs), atol=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.core
 def test_the_papers_example_finishes_on_every_seed_with_the_expected_error():
     studies = [campaign(steps=30, seed=seed) for seed in range(20)]
     assert all(study.runs[-1].step == 30 for study in studies)
@@ -37,7 +37,7 @@ def test_the_papers_example_finishes_on_every_seed_with_the_expected_error():
 def test_thirty_steps_compile_once_for_each_capacity():
     with afresh(), compilations() as seen:
         campaign(steps=30)
-    assert 1 <= seen.count("jit(fit_channels)") <= 2
+    assert 1 <= sum(name.startswith("jit(_fit") for name in seen) <= 2
     assert len(seen) <= 7
 
 

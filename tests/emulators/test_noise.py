@@ -5,9 +5,9 @@ from numpy.testing import assert_allclose
 from oracles import central_difference, cokriged, dense_cokriging, dense_gp, one_model, sample
 
 from jesloo.emulators import multilevel
-from jesloo.gp.data import Design, Replicates
-from jesloo.gp.kernels import KERNELS, Correlation
-from jesloo.gp.model import make_model
+from jesloo.emulators.data import Design, Replicates
+from jesloo.emulators.model import make_model
+from jesloo.gp.kernels import KERNELS
 from jesloo.gp.reml import Regression, Scatter, negative_log_likelihood
 
 RNG = np.random.default_rng(0)
@@ -27,11 +27,8 @@ MODEL = make_model(1, noise="varying")
 def folded(at):
     scatter = Scatter(SHAPE / COUNTS, len(Y) - 20.0, np.sum(SQUARES / SHAPE))
     no_mean = (np.zeros((20, 1)), np.zeros(1, bool))
-    regression = Regression(
-        X, MEANS, np.ones(20, bool), np.zeros((20, 20)), *no_mean, 20.0, 0.0, scatter
-    )
-    correlation = Correlation(jax.numpy.exp(at[:2]), 0, (KERNELS["matern52"],))
-    return negative_log_likelihood(regression, correlation, at[2])
+    regression = Regression(X, MEANS, np.ones(20, bool), *no_mean, 20.0, 0.0, scatter)
+    return negative_log_likelihood(regression, KERNELS["matern52"], at[:2], at[:0], at[2])
 
 
 @jax.jit
@@ -53,17 +50,17 @@ def test_the_folded_likelihood_is_that_of_a_dense_gp_of_all_the_replicates():
 @pytest.mark.slow
 def test_predictions_and_whole_point_loo_match_a_dense_gp_of_all_the_replicates():
     emulator = multilevel.refit(MODEL, DESIGN, multilevel.init(MODEL, 2))[0]
-    level = jax.tree.map(lambda part: np.array(part)[0], emulator.levels)
-    prior, each = level.prior, (np.array(emulator.site_noise)[0, :20] * COUNTS)[OWNER]
+    level = emulator.posteriors[0]
+    prior, each = level.params, (np.array(emulator.site_noise)[0, :20] * COUNTS)[OWNER]
 
     def posterior(keep, points):
-        settings = (prior.correlation.lengthscales, prior.variance, each[keep], prior.intercept)
+        settings = (prior.lengthscales, prior.variance, each[keep], prior.mean)
         return dense_gp(X[OWNER][keep], *settings).condition(Y[keep], points, diag=0.0).gp
 
     points = sample(1, 50)[0]
     whole, without = posterior(OWNER >= 0, points), posterior(OWNER != 3, X[3:4])
     assert_allclose(emulator.predict(points), [whole.loc, whole.variance], atol=1e-6)
-    error = multilevel.process.leave_one_out(level).error[3]
+    error = level.loo().error[3]
     assert_allclose(error, without.loc[0] - MEANS[3], atol=1e-6)
 
 

@@ -13,10 +13,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jesloo.arrays import on_host
+from jesloo.emulators.data import Design, Replicates
+from jesloo.emulators.model import NOISES, Model
 from jesloo.gp import field
-from jesloo.gp.data import Design, Replicates
-from jesloo.gp.model import NOISES, Model
-from jesloo.gp.process import LeaveOneOut
+from jesloo.gp.derivatives import with_derivatives_of
+from jesloo.gp.posterior import LeaveOneOut
 from jesloo.gp.reml import Scatter
 
 # Told standard errors fix the noise's size. The likelihood sees that as so many more replicates.
@@ -31,7 +32,7 @@ SETTLING_GROWTH = 1.2
 SETTLING_PASSES = 6
 
 
-Memory = TypeVar("Memory")
+WarmStarts = TypeVar("WarmStarts")
 Fitted = TypeVar("Fitted")
 
 
@@ -123,20 +124,22 @@ def signal_share(loo: LeaveOneOut, variances: Array | None) -> Array:
 
 
 def settled(
-    fit: Callable[[Memory], tuple[Fitted, Memory]],
-    memory: Memory,
+    fit: Callable[..., tuple[Fitted, WarmStarts]],
+    data: tuple[object, ...],
+    warm: WarmStarts,
     last: Noise | None,
     design: Design,
-) -> tuple[Fitted, Memory]:
-    """`fit(memory)`, repeated from what it leaves if the `last` noise has far to move."""
+) -> tuple[Fitted, WarmStarts]:
+    """`fit(*data, warm)`, repeated from what it leaves if the `last` noise has far to move."""
     if design.replicates is None or last is None:
-        return fit(memory)
+        return fit(*data, warm)
     results = jnp.sum(design.replicates.finished, axis=1)
-    grown = jnp.any(results > SETTLING_GROWTH * last.results)
-    fit = jax.jit(fit)  # So that it is traced once.
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(fit, memory)[0])
-    passes = jnp.where(grown, SETTLING_PASSES, 1)
-    return jax.lax.fori_loop(0, passes, lambda _, earlier: fit(earlier[1]), (blank, memory))
+    passes = jnp.where(jnp.any(results > SETTLING_GROWTH * last.results), SETTLING_PASSES, 1)
+    constant, warm = jax.lax.stop_gradient((data, warm))
+    once = jax.jit(lambda warm: fit(*constant, warm))  # So that it is traced once.
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(once, warm)[0])
+    found = jax.lax.fori_loop(0, passes, lambda _, earlier: once(earlier[1]), (blank, warm))
+    return with_derivatives_of(fit, (*data, found[1]), found)
 
 
 def _roles(kind: Array, rows: Replicates, mask: Array) -> tuple[Array, Array]:

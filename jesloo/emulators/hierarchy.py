@@ -1,8 +1,34 @@
 """How the levels add up to the top one, in either emulator."""
 
+from typing import TypeVar
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+
+from jesloo.arrays import is_traced
+from jesloo.checks import level_index
+
+Level = int | Array | None
+"""It counts from 1, and None is the top."""
+Tree = TypeVar("Tree")
+
+
+def checked_level(level: Level, levels: int) -> Level:
+    """A caller's level. The top is None, unless it is traced."""
+    if level is None or is_traced(level):
+        return level
+    index = level_index(level.item() if hasattr(level, "item") else level, levels)
+    return None if index == levels - 1 else index + 1
+
+
+def unless_absent(values: Tree, levels: int, *asked: Level) -> Tree:
+    """NaN if a traced level is one that does not exist, which indexing would not report."""
+    if not (traced := [level for level in asked if level is not None]):
+        return values
+    exist = jnp.all(jnp.array([(level >= 1) & (level <= levels) for level in traced]))
+    return jax.tree.map(lambda part: jnp.where(exist, part, jnp.nan), values)
 
 
 def loadings(rho: Float[Array, " levels"]) -> Float[Array, "levels levels"]:
@@ -25,14 +51,7 @@ def first_of(has_results: Bool[Array, " levels"]) -> Bool[Array, " levels"]:
     return has_results & (jnp.cumsum(has_results) == 1)
 
 
-def level_means(values: Float[Array, "levels n"], mask: Bool[Array, "levels n"]) -> Array:
+def level_means(values: Float[Array, "#levels n"], mask: Bool[Array, "levels n"]) -> Array:
     """Each level's mean of the values that `mask` keeps; zero if there are none."""
     counts = jnp.maximum(jnp.sum(mask, axis=1, dtype=values.dtype), 1)
     return jnp.sum(jnp.where(mask, values, 0), axis=1) / counts
-
-
-def value_range(values: Array, mask: Array, from_zero: Array | bool = False) -> Float[Array, ""]:
-    """The range of the values that `mask` keeps, and of zero if asked; zero if there are none."""
-    both = jnp.where(mask[None], jnp.stack([values, -values]), -jnp.inf)
-    extremes = jnp.max(both.reshape(2, -1), axis=1)
-    return jnp.maximum(jnp.sum(jnp.where(from_zero, jnp.maximum(extremes, 0), extremes)), 0)

@@ -1,0 +1,185 @@
+"""From a strategy's score to what a pick maximises: all outputs, per unit cost, within limits."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jesloo.design.constraints import WIDE_MARGIN, Constraints, Focus
+from jesloo.design.costs import point_costs, run_counts
+from jesloo.design.scoring import AnyStrategy, Evidence, Situation
+from jesloo.design.search import lattice
+from jesloo.emulators.data import Design
+from jesloo.emulators.ensemble import Ensemble
+from jesloo.emulators.interface import UnitEmulator
+from jesloo.emulators.lookahead import Lookahead, look_ahead
+from jesloo.emulators.pool import pool
+from jesloo.outputs.channels import Results
+from jesloo.outputs.fitting import Fits
+from jesloo.outputs.mapping import channel, over_channels
+
+REFERENCE_POINTS = 256
+DIGIT_SHIFT = 101  # Brings up the digits of the random point that move the lattices least.
+# Added to the log score of a level that is owed a run: more than any two scores differ by.
+PRECEDENCE = 200.0
+# Where the top level fails there is nothing to emulate, but the edge of that region is uncertain.
+# So error counts less and less beyond it, by this power of the chance of success. Were it to stop
+# counting at once, no run would be drawn to the edge, and good ground would stay unexplored.
+SOFT_EDGE = 0.008
+
+Terms = OrderedDict[str, Array]
+Values = TypeVar("Values", Array, Terms)
+
+
+class _Omissions(NamedTuple):
+    """Where runs have finished without one channel's output, on the levels that give it at all."""
+
+    design: Design
+    """The channel's own."""
+    lacking: Bool[Array, "levels n"] | None
+    """None for an only output, without which a run has failed."""
+
+    def log_given(self, points: Array, index: Array | int) -> Float[Array, " m"]:
+        """The log of the chance that a run gives the output, judged as that of success is."""
+        return Constraints(failed=self.lacking).log_success(self.design, points, index, WIDE_MARGIN)
+
+
+class _Channel(NamedTuple):
+    prepared: object
+    omissions: _Omissions
+    ahead: Lookahead | None
+
+
+class Acquisition:
+    """One pick's criterion. It is made and used inside one trace. A level is given by its index.
+
+        log sum_c importance_c exp(score_c(x, l)) - log cost_l(x) + log P(success at x)
+
+    The sum is over the channels. A strategy that has `learnt` a model of them all has one score.
+    """
+
+    def __init__(
+        self,
+        strategy: AnyStrategy,
+        fits: Fits[Any],
+        learnt: object,
+        design: Design,
+        costs: Float[Array, " levels"],
+        constraints: Constraints,
+        key: Array,
+        shift: Float[Array, " d"],
+    ) -> None:
+        self.strategy, self.design, self.costs = strategy, design, costs
+        self.constraints, self._shift, focus = constraints, shift, constraints.focus
+        self.fits, weights = (fits, None) if focus is None else _focused(fits, focus)
+        # Moved anew at each pick, and not with the candidates, so that no point is favoured.
+        reference = (
+            focus.reference if focus else constraints.snap(lattice(REFERENCE_POINTS, 7 * shift))
+        )
+        has_goal = focus is not None and focus.importance is not None
+        situation = Situation(key, design, reference, jnp.ones_like(reference[:, 0]), has_goal)
+        self._joint = None if learnt is None else strategy.prepare(learnt, situation)
+        self.channels: _Channel | None = None
+        if learnt is None:
+            each = (self.fits.emulators, self.fits.results, weights)
+            self.channels = over_channels(
+                partial(self._channel, situation), self.fits.steers, *each
+            )
+
+    def value(self, index: Array, points: Float[Array, "m d"]) -> Float[Array, " m"]:
+        """At the nearest points that can be run."""
+        points = self.constraints.snap(points)
+        scores = self._scores(self.strategy.score, index, points)
+        scores = scores if self.channels is None else self._over_outputs(index, scores)
+        return scores + sum(self._adjustments(index, points).values())
+
+    def terms(self, index: Array, points: Float[Array, "m d"]) -> Terms:
+        """Named terms that add up to the value, at points that can be run."""
+        found = self._scores(lambda *at: OrderedDict(self.strategy.terms(*at)), index, points)
+        if self.channels is not None:
+            # Each term is what it adds to the sum over the outputs of those before it.
+            partial_sums = jnp.cumsum(jnp.stack(list(found.values())), axis=0)
+            totals = jax.vmap(partial(self._over_outputs, index))(partial_sums)
+            found = OrderedDict(zip(found, jnp.diff(totals, axis=0, prepend=0), strict=True))
+        found |= self._adjustments(index, points)
+        return OrderedDict((k, jnp.broadcast_to(v, len(points))) for k, v in found.items())
+
+    def evidence(self) -> Evidence | None:
+        """What the strategy saw, if it says."""
+        if self.channels is None:
+            return self.strategy.evidence(self._joint)
+        return self.strategy.evidence(channel(self.channels.prepared, jnp.argmax(self.fits.steers)))
+
+    def _channel(
+        self, situation: Situation, emulator: UnitEmulator, results: Results, weights: Array | None
+    ) -> _Channel:
+        design, reference, top = self.design, situation.reference, len(self.costs) - 1
+        own, ahead = results.awaited(design), None
+        if isinstance(emulator, Ensemble):  # Its models take turns.
+            model = channel(emulator.models, emulator.drawn((DIGIT_SHIFT * self._shift[0]) % 1))
+            ahead = look_ahead(model, emulator.noise, pool(own), reference)
+        lacking = design.finished & ~own.finished & results.gives[:, None]
+        omissions = _Omissions(own, lacking if len(self.fits.fitted) > 1 else None)
+        log_success = self.constraints.log_success(design, reference, top, WIDE_MARGIN)
+        edge = jnp.exp(SOFT_EDGE * (log_success + omissions.log_given(reference, top)))
+        weights = edge if weights is None else edge * weights
+        situation = situation._replace(design=own, weights=weights, ahead=ahead)
+        return _Channel(self.strategy.prepare(emulator, situation), omissions, ahead)
+
+    def _scores(self, score: Callable[..., Values], index: Array, points: Array) -> Values:
+        """At each point; and with a row for each channel, unless they share one score."""
+        at_points = jax.vmap(score, (None, 0, None))
+        if self.channels is None:
+            return at_points(self._joint, points, index + 1)
+
+        def of_channel(own: _Channel, gives: Array) -> Values:
+            # A level that tells it nothing is scored as the top, to keep the gradient finite.
+            found = at_points(own.prepared, points, jnp.where(gives[index], index + 1, len(gives)))
+            (first, *rest), structure = jax.tree.flatten(found)
+            return jax.tree.unflatten(
+                structure, [first + own.omissions.log_given(points, index), *rest]
+            )
+
+        return over_channels(of_channel, self.fits.steers, self.channels, self.fits.results.gives)
+
+    def _over_outputs(self, index: Array, scores: Float[Array, "channels m"]) -> Array:
+        """A channel whose score is NaN is left out, so that the others still steer."""
+        fits = self.fits
+        logs = jnp.where(fits.results.gives[:, index], fits.log_importance, -jnp.inf)[:, None]
+        if len(scores) == 1:
+            return (logs + scores)[0]
+        return jax.nn.logsumexp(
+            jnp.where(jnp.isnan(logs + scores), -jnp.inf, logs + scores), axis=0
+        )
+
+    def _adjustments(self, index: Array, points: Array) -> Terms:
+        """The terms that are not the strategy's own."""
+        strategy, constraints, costs = self.strategy, self.constraints, self.costs
+        paired = not strategy.emulator.pooled
+        typical = point_costs(costs) if paired else costs
+        relative = constraints.log_relative_cost(points, costs, paired)
+        terms = OrderedDict(cost=-jnp.log(typical[index]) - relative[index])
+        if strategy.upper_share is not None:
+            spent = run_counts(self.design) * costs
+            is_owed = spent[index] * (len(costs) - 1) < strategy.upper_share * jnp.sum(spent)
+            terms["owed a share"] = PRECEDENCE * (is_owed & (index > 0)).astype(costs.dtype)
+        if constraints.failed is not None:
+            success = constraints.log_success(self.design, points, index, strategy.margin)
+            terms["chance of success"] = success
+        return terms
+
+
+def _focused(fits: Fits[Any], focus: Focus) -> tuple[Fits[Any], Array]:
+    """Each channel's importance as a whole, and its factors at the reference points, of mean 1."""
+    shares = jnp.repeat(focus.weights[None], len(fits.fitted), axis=0)
+    if focus.importance is None:
+        return fits, shares
+    shares *= focus.importance
+    means = jnp.mean(shares, axis=1)
+    logs = jnp.where(fits.fitted & (means > 0), jnp.log(means), -jnp.inf)
+    shares /= jnp.where(means > 0, means, 1)[:, None]
+    return fits._replace(log_importance=logs - jnp.max(logs)), shares

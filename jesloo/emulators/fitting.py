@@ -1,0 +1,118 @@
+"""Fit either emulator to a caller's arrays."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+
+from jesloo.arrays import in_precision
+from jesloo.emulators import multilevel, training
+from jesloo.emulators.data import Design
+from jesloo.emulators.ensemble import Ensemble
+from jesloo.emulators.model import Kernels, Means, Model, Noises, Rho, make_model
+from jesloo.emulators.multilevel import MultiLevel
+from jesloo.emulators.ragged import Arrays, LevelRows, checked_levels, design_from
+from jesloo.errors import InputError
+from jesloo.gp.kernels import check_distance
+
+
+def fit(
+    xs: Arrays,
+    ys: Arrays,
+    masks: Arrays | None = None,
+    *,
+    kernel: Kernels = None,
+    mean: Means = "constant",
+    rho: Rho = None,
+    noise: Noises = "none",
+    transform: str = "auto",
+) -> Ensemble:
+    """The default emulator: a mixture of three co-kriging models, each of every run.
+
+        f_l(x) = rho_l f_(l-1)(x) + Z_l(x)
+
+    This is Kennedy and O'Hagan's (2000) model, and the levels need share no points. `jax.grad`
+    differentiates the conditioning, and holds the searched hyperparameters as they are.
+
+    Args:
+        xs: Each level's `(n_l, d)` points of the unit cube, the cheapest first.
+        ys: Each level's own `(n_l,)` outputs.
+        masks: Which of each level's rows count. The others may hold anything.
+        kernel: As in `gp.fit`, or a list with one for each level. The default is `"auto"`.
+        mean: Likewise. A function's regressors are added to the model's own constant and trend.
+        rho: As in `Study`.
+        noise: As in `Study`.
+        transform: As in `Study`.
+
+    >>> import numpy as np
+    >>> from jesloo import emulators
+    >>> xs = [np.linspace(0, 1, 12)[:, None], np.array([[0.1], [0.4], [0.6], [0.9]])]
+    >>> ys = [np.sin(6 * xs[0][:, 0]), 2 * np.sin(6 * xs[1][:, 0]) + 1]
+    >>> mean, variance = emulators.fit(xs, ys).predict([[0.25]])
+    >>> print(f"{mean[0]:.1f} {2 * np.sin(1.5) + 1:.1f}")
+    3.0 3.0
+    """
+    levels = checked_levels(xs, ys, masks)
+    model = make_model(len(levels), kernel, mean, rho, "auto", noise, transform)
+    check_distance(model.kernel, levels[0].x.shape[1])
+    return _fit(model, levels)
+
+
+def fit_differences(
+    xs: Arrays,
+    ys: Arrays,
+    rho: Rho = 1.0,
+    masks: Arrays | None = None,
+    *,
+    kernel: Kernels = None,
+    mean: Means = "constant",
+    noise: Noises = "none",
+) -> MultiLevel:
+    """The paper's emulator: an independent GP on level 1, and one on each difference.
+
+        f_L(x) = sum_l P_l Z_l(x),    P_l = rho_(l+1) ... rho_L,    Z_l = f_l - rho_l f_(l-1)
+
+    It is that of Kimpton et al., section 2.1. Each GP is fitted as `gp.fit` fits one, and
+    `jax.grad` differentiates it likewise.
+
+    Args:
+        xs: Each level's `(n_l, d)` points of the unit cube, the cheapest first.
+        ys: Level 1's outputs, then each level's differences `f_l - rho_l f_(l-1)`.
+        rho: The factor in those differences: one, or one for each level above the first.
+        masks: Which of each level's rows count. The others may hold anything.
+        kernel: As in `gp.fit`, or a list with one for each level. The default is `"matern52"`.
+        mean: Likewise.
+        noise: As in `Study`.
+
+    >>> import numpy as np
+    >>> from jesloo import emulators
+    >>> xs = [np.linspace(0, 1, 12)[:, None], np.array([[0.1], [0.4], [0.6], [0.9]])]
+    >>> emulator = emulators.fit_differences(xs, [np.sin(6 * xs[0][:, 0]), np.ones(4)], rho=2.0)
+    >>> print(f"{emulator.predict([[0.25]])[0][0]:.1f} {2 * np.sin(1.5) + 1:.1f}")
+    3.0 3.0
+    """
+    levels = checked_levels(xs, ys, masks)
+    model = make_model(len(levels), kernel, mean, rho, noise=noise, transform="none")
+    if model.estimate_rho.any():
+        raise InputError(f"rho is {rho!r}; give the factor with which the differences were taken")
+    check_distance(model.kernel, levels[0].x.shape[1])
+    return _fit_differences(model, levels)
+
+
+@jax.jit
+def _fit(model: Model, levels: list[LevelRows]) -> Ensemble:
+    model, design = _posed(model, levels, sum(len(level.y) for level in levels))
+    return training.refit(model, design, training.init(model, design.x.shape[2]))[0]
+
+
+@jax.jit
+def _fit_differences(model: Model, levels: list[LevelRows]) -> MultiLevel:
+    model, design = _posed(model, levels, max(len(level.y) for level in levels))
+    unrelated = replace(model, rho=jnp.zeros_like(model.rho))  # The differences are already taken.
+    found = multilevel.refit(unrelated, design, multilevel.init(model, design.x.shape[2]))[0]
+    return replace(found, rho=model.rho, misses=jnp.full_like(found.misses, jnp.nan))
+
+
+def _posed(model: Model, levels: list[LevelRows], capacity: int) -> tuple[Model, Design]:
+    design = design_from(levels, capacity, is_noisy=model.noise is not None)
+    return in_precision(model, design.x.dtype), design

@@ -1,0 +1,122 @@
+"""Where picks look: the inputs' distributions, a feasible region and a goal."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jesloo.arrays import Floats, in_precision, on_host
+from jesloo.design.constraints import Focus
+from jesloo.design.sampling import Compiler, Fitted, as_it_is
+from jesloo.design.settings import Settings
+from jesloo.emulators.data import Design
+from jesloo.errors import InputError
+from jesloo.goals.domain import Contains, Domain, domain_of, initial_points, typical_points
+from jesloo.goals.focusing import POINTS, aimed_focus, focus_key, focus_number, plain_focus
+from jesloo.goals.goal import Goal
+from jesloo.goals.inputs import input_of
+from jesloo.goals.kinds import as_goal
+from jesloo.goals.population import populate
+from jesloo.goals.region import probed
+from jesloo.outputs.array_emulator import output_emulator
+from jesloo.outputs.declared import Outputs, channel_count
+from jesloo.outputs.fitting import PROBES
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """A study's or a campaign's. Without a `compiler`, its methods can be traced."""
+
+    outputs: Outputs
+    domain: Domain | None = None
+    """None if nothing needs it: there is no goal, and the inputs are plain."""
+    is_plain: bool = True
+    """Whether the inputs are uniform over the whole cube."""
+    contains: Contains | None = None
+    goal: Goal | None = None
+    compiler: Compiler | None = None
+
+    def initial(self, hypercube: Array) -> Array:
+        """A level's initial design, from its Latin hypercube."""
+        if self.is_plain or self.domain is None:
+            return hypercube
+        is_wide = self.goal is not None and self.goal.starts_wide
+        domain, run = in_precision(self.domain, hypercube.dtype), self.compiler or as_it_is
+        return run(initial_points)(domain, hypercube, is_wide, self.contains is not None)
+
+    def probes(self) -> Array | None:
+        """Where several outputs are weighed against each other, if not over the whole cube."""
+        if self.is_plain or self.domain is None or channel_count(self.outputs) == 1:
+            return None
+        return on_host(typical_points(self.domain, PROBES))
+
+    def focus(self, key: Array, design: Design, fitted: Fitted | None) -> Focus | None:
+        """Where the picks from a design look. Without a fit, the goal has no say."""
+        if self.domain is None:
+            return None
+        run, outputs = self.compiler or as_it_is, self.outputs
+        domain = in_precision(self.domain, design.x.dtype)
+        key = run(focus_key)(key, *focus_number(design))
+        if self.goal is None or fitted is None:
+            return run(plain_focus)(domain, key)
+        aim, fit = in_precision(self.goal.aim(outputs), design.x.dtype), fitted[:2]
+        emulators = tuple(
+            run(output_emulator)(outputs, index, *fit, len(domain.spread)) for index in aim.outputs
+        )
+        population = populate(domain, aim, emulators, key, POINTS, self.contains, self.compiler)
+        return run(aimed_focus)(outputs, domain, aim, emulators, population)
+
+    def initial_focus(self, key: Array, design: Design) -> Focus | None:
+        """Where an upper level's initial batch looks."""
+        return None if self.is_plain else self.focus(key, design, None)
+
+
+def scope_of(
+    settings: Settings,
+    dimension: int,
+    distributions: Sequence[object] | None,
+    feasible: Callable[..., object] | None,
+    goal: Goal | None,
+) -> Scope:
+    """Check a campaign's arguments."""
+    given = [None] * dimension if distributions is None else distributions
+    if not isinstance(given, list | tuple) or len(given) != dimension:
+        raise InputError(
+            f"distributions must be a list with an entry for each of {dimension} inputs"
+        )
+    knots = [_knots(axis, entry) for axis, entry in enumerate(given)]
+    is_plain = feasible is None and all(each is None for each in knots)
+    if goal is not None:
+        as_goal(goal).aim(settings.outputs)
+        settings.check_can_aim()
+    elif is_plain:
+        return Scope(settings.outputs)
+    domain, contains = domain_of(knots, None), None
+    if feasible is not None:
+        contains = jax.vmap(lambda x: jnp.asarray(feasible(x), bool).reshape(()))
+        domain = domain._replace(pool=on_host(_pool(domain, contains)))
+    return Scope(settings.outputs, domain, is_plain=is_plain, contains=contains, goal=goal)
+
+
+def _knots(axis: int, entry: object) -> Floats | None:
+    if entry is None:
+        return None
+    table = entry if isinstance(entry, dict) else {"distribution": entry}
+    found = input_of(str(axis), {"low": 0, "high": 1} | table)
+    if found.low < 0 or found.high > 1:
+        raise InputError(f"distributions[{axis}] reaches outside the unit interval")
+    return np.array(found.quantiles) if found.quantiles else None
+
+
+def _pool(domain: Domain, contains: Contains) -> Floats:
+    try:
+        with jax.ensure_compile_time_eval():
+            return probed(domain, lambda unit: np.asarray(contains(jnp.asarray(unit)))).inside
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            "in a campaign, feasible must be written for JAX to trace, with & and | in place of"
+            f" and and or, and cannot close over a traced value: {str(error).splitlines()[0]}"
+        ) from None

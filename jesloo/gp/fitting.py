@@ -1,0 +1,146 @@
+"""Fit one GP to a caller's data."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+from tinygp.kernels import Kernel
+
+from jesloo.arrays import as_array, is_traced
+from jesloo.errors import InputError
+from jesloo.gp.estimation import LENGTHSCALE_BOUNDS, PRIOR_WIDTH, Data, estimate, value_range
+from jesloo.gp.hyperparameters import Hyperparameters, check_params
+from jesloo.gp.kernels import (
+    OneOf,
+    check_distance,
+    one_of,
+    options_of,
+    own_parameters,
+    parameter_count,
+)
+from jesloo.gp.means import Mean, Regressors, mean_of
+from jesloo.gp.multistart import WarmStart, cold_start, prior_centre
+from jesloo.gp.reml import Scatter
+from jesloo.gp.rows import check_finite, checked_rows, filled
+
+
+def fit(
+    x: ArrayLike,
+    y: ArrayLike,
+    mask: ArrayLike | None = None,
+    kernel: str | Kernel = "matern52",
+    mean: str | Regressors = "constant",
+    bounds: ArrayLike | None = None,
+    start: Hyperparameters | None = None,
+    *,
+    noise: str = "none",
+) -> Hyperparameters:
+    """The hyperparameters that maximise the restricted likelihood (REML), under a weak prior.
+
+        log_likelihood(x, y, params, mask, restricted=mean) + log_prior(params)
+
+    Newton's method finds the length scales and the kernel's own parameters, from several starts.
+    The mean and the variance follow in closed form. `jax.grad` differentiates the optimum
+    implicitly. The method is that of Patterson and Thompson (1971).
+
+    Args:
+        x: `(n, d)` points of the unit cube.
+        y: `(n,)` outputs.
+        mask: Which rows count. The others may hold anything.
+        kernel: A name or any tinygp kernel, as in `Hyperparameters`; or `"auto"` for the likeliest
+            of the named ones. Each of a kernel's own parameters is learnt, and keeps its sign.
+        mean: `"zero"`, `"constant"`, `"linear"`, or a function from a point to all its regressors.
+            Regressors are left out until there are three more rows than coefficients.
+        bounds: The least and the greatest length scale, for all inputs or as `(2, d)`. The default
+            is 0.01 and 1,000.
+        start: Where to search from, such as an earlier fit. One other start is then tried.
+        noise: `"constant"` to fit the variance of noise too.
+
+    >>> import numpy as np
+    >>> from jesloo import gp
+    >>> x = np.linspace(0, 1, 12)[:, None]
+    >>> params = gp.fit(x, np.sin(6 * x[:, 0]))
+    >>> mean, _ = gp.condition(x, np.sin(6 * x[:, 0]), params).predict([[0.5]])
+    >>> print(f"{mean[0]:.3f} {np.sin(3):.3f}")
+    0.141 0.141
+    """
+    x, y, mask = checked_rows(x, y, mask)
+    check_finite(x, y, mask)
+    if noise not in ("none", "constant"):
+        raise InputError(f'noise is {noise!r}; use "none" or "constant"')
+    choices = one_of(options_of(kernel))
+    check_distance(choices, x.shape[1])
+    if start is not None:
+        check_params(start, x.shape[1])
+    box = _checked_bounds(LENGTHSCALE_BOUNDS if bounds is None else bounds, x.shape[1])
+    return _fit(x, y, mask, choices, mean_of(mean), box, start, noise == "constant")
+
+
+@jax.jit
+def log_prior(params: Hyperparameters) -> Float[Array, ""]:
+    """The log density, less a constant, that `fit` gives `params.lengthscales`, one per input.
+
+    It is `-|log(lengthscales) - log(sqrt(d) / 2)|^2 / (2 * 2.5^2)`. The same width holds the logs
+    of a kernel's own parameters to the values that they were given.
+
+    >>> from jesloo import gp
+    >>> print(f"{gp.log_prior(gp.Hyperparameters([50.0], 1.0)):.2f}")
+    -1.70
+    """
+    logs = jnp.log(jnp.atleast_1d(jnp.asarray(params.lengthscales)))
+    return -jnp.sum((logs - prior_centre(len(logs))) ** 2) / (2 * PRIOR_WIDTH**2)
+
+
+@partial(jax.jit, static_argnames="is_noisy")
+def _fit(
+    x: Array,
+    y: Array,
+    mask: Array | None,
+    kernel: OneOf,
+    mean: Mean,
+    bounds: Array,
+    start: Hyperparameters | None,
+    is_noisy: bool,
+) -> Hyperparameters:
+    x, y, mask = filled(x, y, mask)
+    zero = jnp.zeros((), x.dtype)
+    scatter = Scatter(shape=mask.astype(x.dtype), freedom=zero, squares=zero) if is_noisy else None
+    data = Data(x, y, mask, spread=value_range(y, mask, from_zero=mean.is_zero), scatter=scatter)
+    warm = cold_start(kernel.choice.shape, x.shape[1] + parameter_count(kernel) + is_noisy, x.dtype)
+    if start is not None:
+        warm = _starting_from(start.for_points(x), kernel, warm)
+    found, _ = estimate(data, kernel, mean, bounds, jax.tree.map(jnp.asarray, warm))
+    params = found.posterior.params
+    is_sound = jnp.all(jnp.isfinite(y)) & jnp.all(jnp.isfinite(x)) & jnp.any(mask)
+    is_sound &= jnp.all(bounds[0] > 0) & jnp.all(bounds[0] <= bounds[1])
+    return replace(
+        params,
+        lengthscales=jnp.where(is_sound, params.lengthscales, jnp.nan),
+        variance=jnp.where(is_sound, params.variance, jnp.nan),
+        noise=zero if found.noise is None else jnp.max(found.noise),
+    )
+
+
+def _starting_from(start: Hyperparameters, kernel: OneOf, cold: WarmStart) -> WarmStart:
+    """The start's kernel counts too, if it has the form of the one that is fitted."""
+    at = jnp.log(start.lengthscales)
+    theirs, ours = own_parameters(start.kernel), own_parameters(kernel.chosen())
+    if parameter_count(kernel) and len({*map(jax.tree.structure, (theirs, ours))}) == 1:
+        ratios = (ravel_pytree(theirs)[0] / ravel_pytree(ours)[0]).astype(at.dtype)
+        at = jnp.append(at, prior_centre(len(at)) + jnp.log(jnp.where(ratios > 0, ratios, 1)))
+    everywhere = jnp.asarray(cold.log_lengthscales).at[:, : len(at)].set(at[None, :])
+    return cold._replace(log_lengthscales=everywhere, results=jnp.int32(1), stale=jnp.bool_(True))
+
+
+def _checked_bounds(bounds: ArrayLike, dimension: int) -> Array:
+    box = as_array(bounds)
+    if box.shape not in ((2,), (2, dimension)):
+        raise InputError(f"bounds has shape {box.shape}; it must be (2,) or (2, {dimension})")
+    if not is_traced(box) and not np.all((np.asarray(box) > 0) & np.less_equal(*np.asarray(box))):
+        raise InputError(f"bounds is {box.tolist()}; give the least length scale, above 0, first")
+    return box

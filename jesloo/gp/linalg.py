@@ -1,0 +1,98 @@
+"""Cholesky factors of masked matrices, with as much jitter as they need."""
+
+from itertools import pairwise, starmap
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jesloo.gp.derivatives import with_derivatives_of
+from jesloo.gp.precision import dot, jitter
+
+# A failed factorisation is tried again with this many times the jitter. Once that is past 1, it
+# can only be failing on NaN.
+JITTER_GROWTH = 10.0
+MOST_JITTER = 1e3
+# Working in blocks skips the zeros of a triangular matrix. Up to this many rows, that would cost
+# more to compile than it saves.
+FEW_ROWS = 256
+SMALLEST_BLOCK = 128
+INVERSE_BLOCKS = 4
+
+
+def padded(
+    matrix: Float[Array, "n n"], mask: Bool[Array, " n"], extra: float | Array
+) -> Float[Array, "n n"]:
+    """Add `extra` to the diagonal, and make padded rows the identity's, which is exact."""
+    matrix = jnp.where(mask[:, None] & mask[None, :], matrix, 0)
+    identity = jnp.eye(len(mask), dtype=bool)
+    return matrix + jnp.where(identity, jnp.where(mask, extra, 1)[None, :], 0)
+
+
+def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower Cholesky factor, which is NaN if there is none."""
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """The diagonal as a strided slice, which fuses with its neighbours as a gather does not."""
+    return jax.lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
+
+
+def inverse(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of a lower triangular matrix. Each block of rows needs only those up to it."""
+    size = len(factor)
+
+    def rows(start: int, end: int) -> Array:
+        identity = jnp.eye(end - start, end, start, dtype=factor.dtype)
+        solved = jax.lax.linalg.triangular_solve(
+            factor[:end, :end], identity, left_side=False, lower=True
+        )
+        return jnp.pad(solved, ((0, 0), (0, size - end)))
+
+    return jnp.vstack(list(starmap(rows, blocks(size, INVERSE_BLOCKS))))
+
+
+def blocks(size: int, count: int) -> list[tuple[int, int]]:
+    """The start and the end of up to `count` blocks of a matrix's rows. A small one has one."""
+    count = 1 if size <= FEW_ROWS else min(count, size // SMALLEST_BLOCK)
+    return list(pairwise(size * index // count for index in range(count + 1)))
+
+
+def jittered_cholesky(
+    matrix: Float[Array, "n n"], mask: Bool[Array, " n"], least: float | Array
+) -> Float[Array, "n n"]:
+    """The factor with the least jitter, on a ladder up from `least`, that gives one."""
+    constant = jax.lax.stop_gradient(matrix)
+
+    def climb(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        extra = state[0] * JITTER_GROWTH
+        return extra, _cholesky_with(constant, mask, extra)
+
+    least = jnp.maximum(least, jnp.finfo(matrix.dtype).eps)  # From zero it would climb for ever.
+    extra, factor = jax.lax.while_loop(
+        lambda state: jnp.isnan(state[1][-1, -1]) & (state[0] < MOST_JITTER),
+        climb,
+        (jnp.asarray(least / JITTER_GROWTH, matrix.dtype), jnp.full_like(constant, jnp.nan)),
+    )
+    return with_derivatives_of(_cholesky_with, (matrix, mask, extra), factor)
+
+
+def inverse_cholesky(
+    matrix: Float[Array, "n n"], mask: Bool[Array, " n"], least: float | Array
+) -> Float[Array, "n n"]:
+    """The inverse Cholesky factor of the rows that `mask` keeps, and zero elsewhere."""
+    return jnp.where(mask[None, :], inverse(jittered_cholesky(matrix, mask, least)), 0)
+
+
+def draw(
+    mean: Float[Array, " m"], covariance: Float[Array, "m m"], normals: Float[Array, "count m"]
+) -> Float[Array, "count m"]:
+    """`mean + chol(covariance) normals`. The first points depend on the first normals alone."""
+    scale = jnp.maximum(jnp.max(diagonal(covariance)), jnp.finfo(mean.dtype).tiny)
+    factor = jittered_cholesky(covariance / scale, jnp.ones(len(mean), bool), jitter(mean.dtype))
+    return mean[None, :] + jnp.sqrt(scale) * dot(normals, factor.T)
+
+
+def _cholesky_with(matrix: Array, mask: Array, extra: Array) -> Array:
+    return cholesky(padded(matrix, mask, extra))
