@@ -14,7 +14,10 @@ if "XLA_FLAGS" not in os.environ:
 import jax
 import pytest
 from hypothesis import HealthCheck, Phase, settings
+from jaxtyping import install_import_hook
 
+CORE = ("gp", "emulators", "outputs", "criteria", "design")
+install_import_hook([f"jesloo.{package}" for package in CORE], "shapes.checked")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(
