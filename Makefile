@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PEERS := $(VENV)/.peers
 
-.PHONY: demo docs test test-slow test-slurm test-ngspice test-dakota test-peers test-oldest kills lint pictures figures speed accuracy outputs goals durability noise
+.PHONY: demo docs test test-core test-slow test-slurm test-ngspice test-dakota test-peers test-oldest kills lint pictures figures speed accuracy outputs goals durability noise
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -22,6 +22,7 @@ demo: $(READY)
 	$(BIN)/jesloo report results/demo/heat_plate
 	$(BIN)/jesloo run configs/heat_plate_field.toml --out results/demo/heat_plate_field
 	$(BIN)/python experiments/paper_figure_1.py --out results/demo
+	$(BIN)/python experiments/algorithm_1.py --out results/demo
 	@echo; echo "Open these:"; find results/demo -name '*.png' -o -name '*.html' | sort
 
 docs: $(READY)
@@ -30,6 +31,9 @@ docs: $(READY)
 
 test: $(READY)
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+test-core: $(READY)
+	$(BIN)/python -m pytest -n 2 -m core
 
 test-slow: $(READY)
 	$(BIN)/python -m pytest -n 2 -m slow
