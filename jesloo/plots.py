@@ -1,6 +1,6 @@
 """The report's pictures. Each function returns a Matplotlib figure, and needs no display.
 
-`design` and `slices` take a study. The others take what one of its methods returns.
+`design`, `slices` and `event` take a study. The others take what one of its methods returns.
 """
 
 from functools import partial
@@ -8,9 +8,11 @@ from functools import partial
 from matplotlib.figure import Figure
 
 from jesloo.analysis.slices import slices_of
+from jesloo.answers.views import EventMap, answered_of
+from jesloo.errors import InputError
 from jesloo.outputs.declared import output_index, outputs_of
 from jesloo.records.space import Space
-from jesloo.report import maps
+from jesloo.report import answers, maps
 from jesloo.report.arrays import by_element
 from jesloo.report.charts import effects, history, levels, sensitivity, validation
 from jesloo.report.maps import criterion
@@ -21,6 +23,7 @@ __all__ = [
     "criterion",
     "design",
     "effects",
+    "event",
     "history",
     "levels",
     "sensitivity",
@@ -44,3 +47,10 @@ def slices(study: Study, *, output: str | None = None) -> Figure:
     predict, interval = (partial(each, output=output) for each in (study.predict, study.interval))
     found = slices_of(space, chosen, predict, interval, study.is_feasible)
     return maps.slices(space, study.runs, chosen.name, found)
+
+
+def event(study: Study) -> Figure:
+    """Where the event of a study's `Threshold` happens, and where that is uncertain."""
+    if not isinstance(found := answered_of(study._store, study._fitter).goal, EventMap):
+        raise InputError("this study has no Threshold for its goal, so it has no event to draw")
+    return answers.event(Space(study.inputs), study.runs, found)
