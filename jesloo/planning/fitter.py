@@ -161,14 +161,16 @@ class Fitter:
 
     def focus(self, design: Design) -> Focus | None:
         """Where the picks from the ledger's `design` look. A batch shares it."""
-        store, fit = self._store, self._fitted(design)
+        if (scope := scope_of(store := self._store)).domain is None:
+            return None
+        fit = self._fitted(design)
         terms = (self._ledger.revision, self._ledger.goal, *map(int, focus_number(design)))
         if self._focus is None or self._focus[0] != terms:
             aimed_at = () if store.goal is None else store.goal.aim(self.outputs).outputs
             # Until the top level has given its outputs, a goal has no say.
             can_aim = all(fit.emulators.gives(output)[-1] for output in aimed_at)
             fitted = fit.state.fitted if can_aim else None
-            focus = scope_of(store).focus(key_of(store.seed), design, fitted)
+            focus = scope.focus(key_of(store.seed), design, fitted)
             self._focus = (terms, runnable(store, focus))
         return self._focus[1]
 

@@ -1,19 +1,22 @@
 """A study's initial design: what it lacks, what it costs, and whether its results are in."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from decimal import Decimal
 
 import numpy as np
 import scipy
+from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jesloo.arrays import on_host
 from jesloo.checks import refuse_budget
-from jesloo.compiling.programs import compiled
+from jesloo.compiling.programs import compiled, precompiled
 from jesloo.compute import key_of
 from jesloo.design.constraints import Constraints
 from jesloo.design.hypercube import latin_hypercube
 from jesloo.design.initial import design_below, request_below, sampler_below
+from jesloo.design.sampling import Sampler, State
 from jesloo.design.settings import Settings
 from jesloo.emulators.data import Design
 from jesloo.errors import InputError
@@ -145,21 +148,30 @@ class InitialDesign:
 
     def _batch_below(self, level: int, missing: int) -> Iterator[NDArray[np.floating]]:
         """A single-level ES-LOO batch on the level below."""
-        ledger, store, count = self._ledger, self._store, self._settings.initial[level]
+        ledger, count = self._ledger, self._settings.initial[level]
         rows = len(row_keys(ledger, pooled=False)[level - 1]) + count * (1 + any(ledger.noisy))
-        design = design_of(ledger, pooled=False, at_least=rows)
+        design, sampler = design_of(ledger, pooled=False, at_least=rows), self._fitter.sampler()
         table, _ = run_table_of(ledger, False, design.x.shape[1])
-        sampler, first = sampler_below(self._fitter.sampler(), design, table, level)
+        on_shapes = sampler_below(replace(sampler, compiler=precompiled), design, table, level)
+        self._point_below(*on_shapes, level, rows, 0)  # Its programs now compile side by side.
+        single, first = sampler_below(sampler, design, table, level)
         for number in range(count - missing, count):
-            design = design_of(ledger, pooled=False, at_least=rows)
-            state = first._replace(design=design_below(design, level), steps=first.steps + number)
-            failed = failures_of(ledger, False, design)
-            if failed is not None:
-                failed = np.pad(failed[level - 1 : level], ((0, ledger.levels - 1), (0, 0)))
-            constraints = Constraints(
-                grid=self._space.grid(),
-                failed=None if failed is None else on_host(failed),
-                focus=runnable(store, scope_of(store).initial_focus(self._key, state.design)),
-            )
-            request = request_below(ledger.levels, constraints)
-            yield np.asarray(sampler.propose(self._key, state, request, explain=False)[0].x)
+            yield np.asarray(self._point_below(single, first, level, rows, number))
+
+    def _point_below(
+        self, single: Sampler, first: State, level: int, rows: int, number: int
+    ) -> Array:
+        """That batch's next point, given those that the ledger has of it."""
+        ledger, store = self._ledger, self._store
+        design = design_of(ledger, pooled=False, at_least=rows)
+        state = first._replace(design=design_below(design, level), steps=first.steps + number)
+        failed = failures_of(ledger, False, design)
+        if failed is not None:
+            failed = np.pad(failed[level - 1 : level], ((0, ledger.levels - 1), (0, 0)))
+        constraints = Constraints(
+            grid=self._space.grid(),
+            failed=None if failed is None else on_host(failed),
+            focus=runnable(store, scope_of(store).initial_focus(self._key, state.design)),
+        )
+        request = request_below(ledger.levels, constraints)
+        return single.propose(self._key, state, request, explain=False)[0].x

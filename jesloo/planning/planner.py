@@ -92,7 +92,7 @@ class Planner:
         """If runs are out and a step may follow them, compile it while they are made."""
         ledger = self._ledger
         if ledger.pending and ledger.steps < limits.steps and affordable(self._store, limits).any():
-            self._precompiler.start()
+            self._precompiler.meanwhile()
 
     def _ask_event(self, proposal: _Point) -> AskEvent:
         """The point with the runs that it needs, the partner first."""
@@ -156,6 +156,7 @@ class Planner:
             gap = self._initial_design.widest_gap(design) if is_open[0] else None
             return None if gap is None else _Point(level=0, unit=gap, step=ledger.steps + 1)
 
+        self._precompiler.now(design)
         sampler, state = self._fitter.sampler(), self._fitter.state(design)
         request = request_of(
             self._store, sampler, design, self._fitter.focus(design), batch, limits

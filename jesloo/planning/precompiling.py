@@ -1,4 +1,4 @@
-"""Compile a study's first step while its simulators are at work."""
+"""Compile a study's first step while its simulators are at work, and its programs side by side."""
 
 import threading
 import weakref
@@ -31,18 +31,25 @@ class Precompiler:
     """It compiles once for each capacity of the design, by taking the sampler's step on shapes."""
 
     def __init__(self, store: Store, fitter: Fitter) -> None:
-        self._store, self._fitter, self._capacity = store, fitter, 0
+        self._store, self._fitter = store, fitter
+        self._begun = self._planned = 0  # Capacities.
 
-    def start(self) -> None:
+    def now(self, design: Design) -> None:
+        """Start on all of the step's programs, before any is run. Call it under `computing()`."""
+        if self._begun != (capacity := design.x.shape[1]):
+            self._step(design)()
+            self._begun = self._planned = capacity
+
+    def meanwhile(self) -> None:
         """In another thread, start on the step that will follow the pending runs."""
         runs = sum(map(len, self._store.ledger.ids))
         # Measured costs would count the time that compiling takes from the simulators.
-        if self._store.description["measure_costs"] or runs <= self._capacity:
+        if self._store.description["measure_costs"] or runs <= self._planned:
             return
         with suppress(InputError), self._fitter.computing():  # The step itself will say why.
             design = self._fitter.design()
-            if self._capacity != (capacity := design.x.shape[1]):
-                self._capacity = capacity
+            if self._planned != (capacity := design.x.shape[1]):
+                self._planned = capacity
                 arguments = (self._step(design), weakref.ref(self))
                 # Not a daemon: Python would crash if it ended while XLA was at work.
                 threading.Thread(target=_later, args=arguments, name="jesloo-precompile").start()
