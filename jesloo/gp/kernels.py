@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from functools import partial
-from typing import Self
+from typing import Self, cast
 
 import equinox as eqx
 import jax
@@ -168,7 +168,7 @@ def own_parameters(kernel: Kernel) -> Kernel:
     """
     if isinstance(kernel, OneOf):
         options = tuple(map(own_parameters, kernel.options))
-        return eqx.tree_at(lambda k: (k.choice, k.options), kernel, (None, options))
+        return OneOf(cast(Array, None), options)
     held = ("order", *["scale"] * isinstance(kernel, Stationary))
     return jax.tree.map_with_path(lambda path, leaf: None if _under(path, *held) else leaf, kernel)
 
