@@ -114,6 +114,8 @@ def _fit(
     warm = cold_start(kernel.choice.shape, x.shape[1] + parameter_count(kernel) + is_noisy, x.dtype)
     if start is not None:
         warm = _starting_from(start.for_points(x), kernel, warm)
+    elif jax.tree.leaves(kernel.options):  # A kernel is first tried as it was written.
+        warm.log_lengthscales[:, : x.shape[1]] = 0
     found, _ = estimate(data, kernel, mean, bounds, jax.tree.map(jnp.asarray, warm))
     params = found.posterior.params
     is_sound = jnp.all(jnp.isfinite(y)) & jnp.all(jnp.isfinite(x)) & jnp.any(mask)
@@ -122,6 +124,7 @@ def _fit(
         params,
         lengthscales=jnp.where(is_sound, params.lengthscales, jnp.nan),
         variance=jnp.where(is_sound, params.variance, jnp.nan),
+        kernel=jax.tree.map(partial(jnp.asarray, dtype=x.dtype), params.kernel),
         noise=zero if found.noise is None else jnp.max(found.noise),
     )
 

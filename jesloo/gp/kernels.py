@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Real
 from tinygp import kernels
 from tinygp.kernels import Kernel, Stationary
 
@@ -34,9 +34,13 @@ class Matern72(Stationary):
 
 
 class Fixed(Kernel):
-    """A stationary kernel whose parameters are constants. It has no leaves, and is hashable."""
+    """A stationary kernel of the Euclidean distance, with constant parameters, and so no leaves."""
 
-    kernel: Stationary = eqx.field(static=True, converter=partial(jax.tree.map, float))
+    kernel: Stationary = eqx.field(static=True, repr=False)  # Its own `distance` is never used.
+    name: str = eqx.field(static=True)
+
+    def __init__(self, kernel: Stationary) -> None:
+        self.kernel, self.name = jax.tree.map(float, kernel), type(kernel).__name__
 
     def evaluate(self, a: Array, b: Array) -> Array:
         return correlation(self, a.reshape(1, -1), b.reshape(1, -1))[0, 0]
@@ -48,11 +52,16 @@ class OneOf(Kernel):
     As the choice is data, GPs with different kernels stack, and share one compiled program.
     """
 
-    choice: Int[Array, "..."]
+    choice: Real[Array, "..."]
+    """A whole number. As a float, it lets `grad` take the kernel."""
     options: tuple[Kernel, ...]
 
     def evaluate(self, a: Array, b: Array) -> Array:
         return correlation(self, a.reshape(1, -1), b.reshape(1, -1))[0, 0]
+
+    @property
+    def index(self) -> Array:
+        return jnp.asarray(self.choice).astype(jnp.int32)
 
     def choosing(self, choice: Array) -> Self:
         return type(self)(choice, self.options)
@@ -86,11 +95,7 @@ def as_kernel(kernel: str | Kernel) -> Kernel:
     if not isinstance(kernel, Kernel):
         names = ", ".join(f'"{name}"' for name in KERNELS)
         raise InputError(f"kernel is {kernel!r}; use {names}, or a tinygp kernel")
-
-    def as_float(path: Sequence[object], leaf: object) -> object:
-        return float(leaf) if isinstance(leaf, int) and not _under(path, "choice") else leaf
-
-    return jax.tree.map_with_path(as_float, kernel)
+    return jax.tree.map(lambda leaf: float(leaf) if isinstance(leaf, int) else leaf, kernel)
 
 
 def options_of(kernel: str | Kernel) -> list[Kernel]:
@@ -132,7 +137,7 @@ def correlation(
     if is_isotropic(kernel):
         return profile(kernel, distances(a, b))
     if isinstance(kernel, OneOf):
-        return lax.switch(kernel.choice, [partial(correlation, k) for k in kernel.options], a, b)
+        return lax.switch(kernel.index, [partial(correlation, k) for k in kernel.options], a, b)
     # tinygp holds float64 constants, which would promote float32 when 64-bit types are on.
     with jax.numpy_dtype_promotion("standard"):
         ours, theirs = (lax.rsqrt(jnp.where((own := kernel(x)) > 0, own, 1)) for x in (a, b))
@@ -155,9 +160,9 @@ def profile(kernel: Kernel, distance: Float[Array, "m n"]) -> Float[Array, "m n"
         # One formula compiles and runs faster than a branch for each kernel.
         table = jnp.asarray([COEFFICIENTS[option] for option in options], distance.dtype)
         # Not `table[choice]`: XLA 0.12 can give that slice another's name, and fail to compile.
-        (p1, p2, p3, q), r = jnp.unstack(lax.select_n(kernel.choice, *table)), distance
+        (p1, p2, p3, q), r = jnp.unstack(lax.select_n(kernel.index, *table)), distance
         return (1 + r * (p1 + r * (p2 + r * p3))) * jnp.exp(-r * (p1 + q * r))
-    return lax.switch(kernel.choice, [partial(profile, option) for option in options], distance)
+    return lax.switch(kernel.index, [partial(profile, option) for option in options], distance)
 
 
 def own_parameters(kernel: Kernel) -> Kernel:

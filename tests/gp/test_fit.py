@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -93,14 +91,18 @@ def test_bounds_hold_and_a_start_leads_to_the_same_optimum():
 
 @pytest.mark.core
 def test_a_kernels_own_parameters_are_learnt_and_grad_reaches_them():
-    x = np.random.default_rng(0).random((60, 1))
-    y = np.sin(4 * x[:, 0]) + 0.05 * np.sin(45 * x[:, 0])
-    given = kernels.ExpSquared() + 0.3 * kernels.ExpSquared(0.3)
-    params = gp.fit(x, y, kernel=given)
-    small = params.kernel.kernel2
-    assert small.kernel1.value < 0.05
-    assert small.kernel2.scale < 0.2 * params.kernel.kernel1.scale
-    assert gp.log_likelihood(x, y, params) > gp.log_likelihood(x, y, replace(params, kernel=given))
+    truth, given = (
+        kernels.ExpSquared(0.3) + share * kernels.Matern32(scale)
+        for share, scale in ((1e-3, 0.02), (0.3, 0.2))
+    )
+    x, found = np.linspace(0, 1, 120)[:, None], []
+    for seed in range(5):
+        y = np.random.default_rng(seed).multivariate_normal(np.zeros(120), truth(x, x))
+        params, true = gp.fit(x, y, kernel=given), gp.Hyperparameters(1, 1.001, kernel=truth)
+        assert gp.log_likelihood(x, y, params) > gp.log_likelihood(x, y, true) - 1
+        small = params.kernel.kernel2
+        found.append([small.kernel1.value, small.kernel2.scale * params.lengthscales[0]])
+    assert np.all(np.abs(np.log(np.median(found, axis=0) / [1e-3, 0.02])) < np.log(3))
     slopes = jax.grad(gp.log_likelihood, 2)(x, y, params)
     assert np.all(np.abs(ravel_pytree(slopes.kernel)[0]) > 0)
     again = jax.jit(lambda start: gp.fit(x, y, kernel=given, start=start))(params)
@@ -119,6 +121,21 @@ def test_a_mean_from_regressors_finds_their_coefficients_and_extrapolates(mean):
     params = gp.fit(x, y, mean=mean)
     assert_allclose(params.coefficients, [2, 30], atol=0.05)
     assert_allclose(gp.condition(x, y, params).predict([[5.0, 0.5]])[0], 752, atol=1)
+
+
+@pytest.mark.core
+def test_auto_takes_a_smooth_kernel_for_a_smooth_response_and_grad_takes_the_result():
+    x, y = sample(0, 25)
+    smooth, rough = (gp.fit(x, values, kernel="auto") for values in (y, np.abs(y - 0.3)))
+    assert smooth.kernel.choice > rough.kernel.choice
+    assert np.isfinite(jax.grad(gp.log_likelihood, 2)(x, y, smooth).lengthscales).all()
+
+
+@pytest.mark.core
+def test_a_period_is_found_from_a_guess():
+    x, guess = np.random.default_rng(0).random((30, 1)), kernels.ExpSineSquared(0.2, gamma=1)
+    params = gp.fit(x, np.sin(2 * np.pi * x[:, 0] / 0.21), kernel=guess, noise="constant")
+    assert_allclose(params.lengthscales * params.kernel.scale, 0.21, atol=1e-3)
 
 
 @pytest.mark.core
