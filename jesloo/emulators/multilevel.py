@@ -67,7 +67,8 @@ class MultiLevel(UnitEmulator):
 
     @property
     def hyperparameters(self) -> Hyperparameters:
-        return self.posteriors.params
+        params = self.posteriors.params
+        return params if self.site_noise is None else replace(params, noise=self.site_noise)
 
     @property
     def dimension(self) -> int:

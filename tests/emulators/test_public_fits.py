@@ -31,7 +31,9 @@ FITS = {
     "default": lambda xs, ys, **options: emulators.fit(xs, ys, **options),
     "paper": lambda xs, ys, **options: emulators.fit_differences(xs, ys, 0.8, **options),
 }
-each_fit = pytest.mark.parametrize("kind", FITS)
+each_fit = pytest.mark.parametrize(
+    "kind", [pytest.param("default", marks=pytest.mark.core), "paper"]
+)
 
 
 @cache
@@ -80,6 +82,7 @@ def test_a_level_counts_from_one_and_may_be_traced(kind):
         emulator.predict(POINTS, 0)
 
 
+@pytest.mark.core
 def test_cokrigings_covariance_across_levels_is_a_dense_gps():
     model = one_model(cokriged(make_model(2), design_of(XS, LEVELS)))
     runs = [(0, x) for x in np.vstack(XS)] + [(1, x) for x in XS[1]]
@@ -89,6 +92,7 @@ def test_cokrigings_covariance_across_levels_is_a_dense_gps():
     assert_allclose(found, expected[:5, 5:], rtol=1e-4, atol=1e-8)
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("fit", [cokriged, fitted])
 def test_a_pending_run_takes_away_the_variance_at_its_point_and_leaves_the_mean(fit):
     design = design_of([np.vstack([x, POINTS[[at]]]) for at, x in enumerate(XS)], LEVELS)
