@@ -17,8 +17,9 @@ from jesloo.design.costs import point_costs, run_counts
 from jesloo.design.entering import Values, empty_design, empty_runs
 from jesloo.design.hypercube import latin_hypercube
 from jesloo.design.initial import request_below, sampler_below
-from jesloo.design.sampling import Sampler, State
+from jesloo.design.sampling import Sampler
 from jesloo.design.settings import Settings
+from jesloo.design.state import State
 from jesloo.design.step import Proposal, Request
 from jesloo.emulators.data import capacity_for
 from jesloo.goals.scope import Scope

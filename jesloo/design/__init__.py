@@ -3,10 +3,11 @@
 from jesloo.design.esloo import ESLOO
 from jesloo.design.hypercube import latin_hypercube
 from jesloo.design.loogain import LOOGain
-from jesloo.design.sampling import Sampler, State
+from jesloo.design.sampling import Sampler
 from jesloo.design.scoring import Strategy, strategy
 from jesloo.design.search import maximise
 from jesloo.design.settings import sampler
+from jesloo.design.state import State
 from jesloo.design.step import Info, Proposal
 
 __all__ = [

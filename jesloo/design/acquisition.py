@@ -168,7 +168,7 @@ class Acquisition:
             is_owed = spent[index] * (len(costs) - 1) < strategy.upper_share * jnp.sum(spent)
             terms["owed a share"] = PRECEDENCE * (is_owed & (index > 0)).astype(costs.dtype)
         if constraints.failed is not None:
-            success = constraints.log_success(self.design, points, index, strategy.margin)
+            success = constraints.log_success(self.design, points, index, strategy.failure_margin)
             terms["chance of success"] = success
         return terms
 

@@ -76,15 +76,11 @@ class ESLOO(Strategy[Prepared]):
     ) -> tuple[Posterior, WarmStart]:
         """E at every design point, and a GP on each level's E (sections 3.2 and 3.3)."""
 
-        def errors(emulator: MultiLevel) -> Array:
-            return jnp.stack(
-                list(
-                    map(jnp.stack, top_level_error(emulator.posteriors, emulator.rho, self.others))
-                ),
-                axis=1,
-            )
+        def errors(emulator: MultiLevel) -> tuple[Array, ...]:
+            each = top_level_error(emulator.posteriors, emulator.rho, self.others)
+            return tuple(map(jnp.stack, zip(*each, strict=True)))
 
-        mean, variance = jnp.unstack(over_channels(errors, fits.steers, fits.emulators), axis=1)
+        mean, variance = over_channels(errors, fits.steers, fits.emulators)
         e, mask = by_squared_error(fits, mean, variance, e_statistic(mean, variance))
         x = fits.emulators.posteriors.x[jnp.argmax(fits.steers)]
         return jax.lax.map(lambda level: self._fit(*level), (x, e, mask, model.kernel, warm))

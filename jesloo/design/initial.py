@@ -10,7 +10,8 @@ from jesloo.design.batch import Batch
 from jesloo.design.constraints import Constraints
 from jesloo.design.esloo import ESLOO
 from jesloo.design.hypercube import initial_number
-from jesloo.design.sampling import Sampler, State
+from jesloo.design.sampling import Sampler
+from jesloo.design.state import State
 from jesloo.design.step import Request
 from jesloo.emulators.data import Design
 from jesloo.emulators.model import Model

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jesloo.arrays import as_array, in_precision, on_host
@@ -17,9 +16,9 @@ from jesloo.design import entering, step
 from jesloo.design.acquisition import Terms
 from jesloo.design.batch import open_batch
 from jesloo.design.scoring import AnyStrategy
+from jesloo.design.state import Fitted, State, WarmStarts
 from jesloo.design.step import Info, Proposal, Request
 from jesloo.emulators.data import MOST_ROWS, Design
-from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.kinds import EMULATORS
 from jesloo.emulators.model import Model
 from jesloo.emulators.ragged import Arrays, checked_levels
@@ -29,7 +28,7 @@ from jesloo.gp.rows import checked_points
 from jesloo.outputs.channels import Bases, Channels, RunTable, channels_from
 from jesloo.outputs.declared import UNNAMED, Outputs, channel_count
 from jesloo.outputs.fitting import Fits, fit_channels
-from jesloo.outputs.mapping import channel, repeated
+from jesloo.outputs.mapping import repeated
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -43,60 +42,6 @@ class Compiler(Protocol):
 def as_it_is(function: Function) -> Function:
     """The compiler that leaves a function to `jax.jit`."""
     return function
-
-
-class WarmStarts(NamedTuple):
-    """What one fit passes to the next. A study's journal keeps its leaves, in this order."""
-
-    emulators: object
-    strategy: object
-
-
-class Fitted(NamedTuple):
-    """All that follows from one set of results. Every pick of a batch shares it."""
-
-    fits: Fits[UnitEmulator]
-    bases: Bases
-    learnt: object = None
-
-
-class State(NamedTuple):
-    """The runs so far, and what was fitted to them. It is a pytree whose shapes never change.
-
-    Its fields are the sampler's own, apart from `steps`: how many proposals it has taken in.
-    """
-
-    design: Design
-    runs: RunTable
-    warm: WarmStarts
-    steps: Int[Array, ""]
-    fitted: Fitted | None = None
-
-    @property
-    def fits(self) -> Fits[UnitEmulator]:
-        if self.fitted is None:
-            raise InputError("this state has no fit; take it from the sampler's init or update")
-        return self.fitted.fits
-
-    @property
-    def emulator(self) -> UnitEmulator:
-        """That of the finished runs."""
-        return channel(self.fits.emulators, 0)
-
-    @property
-    def xs(self) -> Float[Array, "levels n d"]:
-        """Each level's points in the order that they came, pending ones included; then NaN."""
-        return jnp.where(self.design.taken[..., None], self.design.x, jnp.nan)
-
-    @property
-    def ys(self) -> Float[Array, "levels n"]:
-        """The level's own output at each of them, or NaN."""
-        return self.fits.results.y[0]
-
-    @property
-    def masks(self) -> Bool[Array, "levels n"]:
-        """Which of them have results."""
-        return self.design.finished
 
 
 @dataclass(frozen=True, eq=False)

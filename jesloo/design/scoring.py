@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
@@ -59,7 +60,7 @@ class Strategy(ABC, Generic[Prepared]):
 
     name: ClassVar[str] = CUSTOM
     search: ClassVar[Search] = Search(candidates=256, starts=8, iterations=16, shrinkage=0.05)
-    margin: ClassVar[float] = MARGIN
+    failure_margin: ClassVar[float] = MARGIN
     """How far points keep to the safe side of a region where runs fail."""
     follows_goals: ClassVar[bool] = False
     """Whether its score is a sum over the situation's reference points, which a goal moves."""
@@ -130,7 +131,13 @@ class ScoreFunction(Strategy[object]):
         return emulator if self.preparation is None else self.preparation(emulator, situation.key)
 
     def score(self, prepared: object, x: Float[Array, " d"], level: Array) -> Array:
-        value = jnp.asarray(self.function(prepared, x, level), x.dtype)
+        try:
+            value = jnp.asarray(self.function(prepared, x, level), x.dtype)
+        except jax.errors.JAXTypeError as error:
+            raise InputError(
+                "JAX cannot trace the score; write it with jax.numpy, and with jnp.where in place"
+                f" of an if on the point or the level: {str(error).splitlines()[0]}"
+            ) from error
         if value.size != 1:
             raise InputError(f"the score has shape {value.shape}; it must be one number")
         return value.reshape(())

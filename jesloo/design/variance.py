@@ -40,7 +40,7 @@ class IntegratedVariance(Strategy[Prepared]):
 
     name: ClassVar[str] = "ivar"
     search: ClassVar[Search] = Search(candidates=128, starts=4, iterations=10, shrinkage=0.1)
-    margin: ClassVar[float] = WIDE_MARGIN
+    failure_margin: ClassVar[float] = WIDE_MARGIN
     follows_goals: ClassVar[bool] = True
 
     upper_share: float = 0.3

@@ -10,8 +10,9 @@ from jaxtyping import Array
 
 from jesloo.arrays import Floats, in_precision, on_host
 from jesloo.design.constraints import Focus
-from jesloo.design.sampling import Compiler, Fitted, as_it_is
+from jesloo.design.sampling import Compiler, as_it_is
 from jesloo.design.settings import Settings
+from jesloo.design.state import Fitted
 from jesloo.emulators.data import Design
 from jesloo.errors import InputError
 from jesloo.goals.domain import Contains, Domain, domain_of, initial_points, typical_points

@@ -14,8 +14,9 @@ from jesloo.arrays import in_precision, on_host
 from jesloo.compiling.programs import compiled
 from jesloo.compute import computing, key_of
 from jesloo.design.constraints import Focus
-from jesloo.design.sampling import Sampler, State
+from jesloo.design.sampling import Sampler
 from jesloo.design.settings import Settings
+from jesloo.design.state import State
 from jesloo.emulators.accuracy import POINTS
 from jesloo.emulators.data import Design
 from jesloo.emulators.hierarchy import Level, checked_level

@@ -16,8 +16,9 @@ from jesloo.compute import key_of
 from jesloo.design.constraints import Constraints
 from jesloo.design.hypercube import latin_hypercube
 from jesloo.design.initial import design_below, request_below, sampler_below
-from jesloo.design.sampling import Sampler, State
+from jesloo.design.sampling import Sampler
 from jesloo.design.settings import Settings
+from jesloo.design.state import State
 from jesloo.emulators.data import Design
 from jesloo.errors import InputError
 from jesloo.gp.sequence import kronecker

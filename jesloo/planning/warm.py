@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jesloo.design.sampling import WarmStarts
+from jesloo.design.state import WarmStarts
 from jesloo.records.events import FitEvent
 from jesloo.records.ledger import Ledger
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import PAPER
+from oracles import PAPER, paper_study
 
 import jesloo
 from jesloo.analysis.history import History
@@ -48,3 +48,17 @@ def test_the_trend_is_that_of_the_later_checkpoints():
     cost = np.arange(10.0, 101, 10)
     assert History(cost, np.minimum(cost**-2, 50**-2)).doubling == pytest.approx(0.25)
     assert np.isnan(History(cost[:2], cost[:2]).doubling)
+
+
+def test_an_es_loo_step_is_explained_by_its_e_statistics_and_pseudo_points():
+    low, width = np.array([10.0, -1.0]), np.array([5.0, 2.0])
+    study = paper_study(inputs={"a": (10, 15), "b": (-1, 1)})
+    study.run([lambda x, level=level: level((x - low) / width) for level in PAPER], steps=1)
+    why = study.explain()
+    xs = [(x - low) / width for x in why.e_points]
+    ys = [PAPER[0](xs[0].T), PAPER[1](xs[1].T) - PAPER[0](xs[1].T)]
+    es = jesloo.es_loo(xs, ys, why.hyperparameters, [1.0])
+    assert_allclose(np.concatenate(why.e), np.concatenate(es), rtol=1e-5)
+    pei = jesloo.log_pei((why.best[:1] - low) / width, xs[0], es[0], why.e_hyperparameters[0])
+    assert_allclose(np.log(why.ei * why.repulsion)[:1], pei, rtol=1e-4)
+    assert {(10, -1), (15, 1)} < set(map(tuple, why.pseudo_points[0]))

@@ -42,6 +42,19 @@ def test_the_step_maximises_the_prepared_score_per_unit_cost():
     assert np.linalg.norm(first.x - other.x) > 0.05
 
 
+@pytest.mark.parametrize(
+    ("score", "message"),
+    [
+        (lambda _, x, level: x[0] if level == 1 else 0, "jnp.where"),
+        (lambda _, x, level: x, "shape"),
+    ],
+)
+def test_a_score_that_cannot_work_is_told_why(score, message):
+    sampler = design.sampler([2.0, 8.0], design.strategy(score, model="differences"), rho=1.0)
+    with pytest.raises(jesloo.InputError, match=message):
+        sampler.propose(KEY, paper_state(sampler, random_points(0, [8, 4])))
+
+
 @pytest.mark.core
 def test_es_loo_from_public_functions_is_the_built_in_one():
     def fit_e(emulator, key):
@@ -120,6 +133,7 @@ def command(folder, name, text, *words):
     return subprocess.run(line, capture_output=True, text=True)
 
 
+@pytest.mark.core
 def test_a_config_names_it_and_its_folder_then_predicts_but_does_not_choose(tmp_path):
     done = command(tmp_path, "run", CONFIG % "own_strategy:mine", "--out", tmp_path / "out")
     assert done.returncode == 0, done.stderr

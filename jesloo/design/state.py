@@ -1,0 +1,67 @@
+"""The sampler's state: the runs so far, and what was fitted to them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jesloo.emulators.data import Design
+from jesloo.emulators.interface import UnitEmulator
+from jesloo.errors import InputError
+from jesloo.outputs.channels import Bases, RunTable
+from jesloo.outputs.fitting import Fits
+from jesloo.outputs.mapping import channel
+
+
+class WarmStarts(NamedTuple):
+    """What one fit passes to the next. A study's journal keeps its leaves, in this order."""
+
+    emulators: object
+    strategy: object
+
+
+class Fitted(NamedTuple):
+    """All that follows from one set of results. Every pick of a batch shares it."""
+
+    fits: Fits[UnitEmulator]
+    bases: Bases
+    learnt: object = None
+
+
+class State(NamedTuple):
+    """The runs so far, and what was fitted to them. It is a pytree whose shapes never change.
+
+    Its fields are the sampler's own, apart from `steps`: how many proposals it has taken in.
+    """
+
+    design: Design
+    runs: RunTable
+    warm: WarmStarts
+    steps: Int[Array, ""]
+    fitted: Fitted | None = None
+
+    @property
+    def fits(self) -> Fits[UnitEmulator]:
+        if self.fitted is None:
+            raise InputError("this state has no fit; take it from the sampler's init or update")
+        return self.fitted.fits
+
+    @property
+    def emulator(self) -> UnitEmulator:
+        """That of the finished runs."""
+        return channel(self.fits.emulators, 0)
+
+    @property
+    def xs(self) -> Float[Array, "levels n d"]:
+        """Each level's points in the order that they came, pending ones included; then NaN."""
+        return jnp.where(self.design.taken[..., None], self.design.x, jnp.nan)
+
+    @property
+    def ys(self) -> Float[Array, "levels n"]:
+        """The level's own output at each of them, or NaN."""
+        return self.fits.results.y[0]
+
+    @property
+    def masks(self) -> Bool[Array, "levels n"]:
+        """Which of them have results."""
+        return self.design.finished
