@@ -8,7 +8,7 @@ import numpy as np
 from harness import scoring_points
 
 import jesloo
-from jesloo.problems.catalogue import PROBLEMS
+from jesloo.problems import PROBLEMS
 
 
 def main() -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from harness import scoring_points, seconds, set_up_jax, unit_inputs
 
 import jesloo
-from jesloo.problems.catalogue import PROBLEMS
+from jesloo.problems import PROBLEMS
 
 SQUARE = unit_inputs(2)
 WORKERS = 4

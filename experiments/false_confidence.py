@@ -10,7 +10,7 @@ import numpy as np
 from harness import nrmse, print_table, scoring_points, set_up_jax, unit_inputs
 
 import jesloo
-from jesloo.problems.catalogue import PROBLEMS
+from jesloo.problems import PROBLEMS
 
 SQUARE, POINTS, COSTS = unit_inputs(2), scoring_points(2), (1, 8)
 CORNER_BUDGET, CORNER_SEEDS = 125, 60

@@ -18,11 +18,13 @@ from egra import egra
 from goal_cases import BUDGETS, Case, case_of, real_truth
 from harness import print_table, set_up_jax, unit_inputs
 from output_suite import problem_of, results_at
+from scipy.stats import norm
 from threadpoolctl import threadpool_limits
 
 import jesloo
-from jesloo.goals.match import CUT_OFF
-from jesloo.outputs.declared import outputs_of
+
+# The implausibility's cut-off and its rate of false alarms: those of `jesloo.Match`.
+CUT_OFF, FALSE_ALARMS = 3.0, 0.01
 
 SEEDS = range(10)
 REAL = tuple(BUDGETS)
@@ -80,7 +82,8 @@ def match_trial(name: str, seed: int, folder: Path, aimed: bool) -> dict:
     study.goal = goal if aimed else None
     study.run(problem.simulators, budget=BUDGETS[name])
     study.goal = goal
-    factor = goal.aim(outputs_of(outputs)).factor
+    count = sum(np.size(value) for value, _ in observations.values())
+    factor = min(CUT_OFF / norm.isf(FALSE_ALARMS / 2 / count), 1)
 
     def matches(results: dict[str, np.ndarray]) -> np.ndarray:
         misfits = [

@@ -1,4 +1,7 @@
-"""What the accuracy benchmark runs of our own: the default, and the default less one ingredient."""
+"""What the accuracy benchmark runs of our own: the default, and the default less one ingredient.
+
+This ablation is the only script that reaches into the package.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +14,8 @@ import jesloo
 from jesloo.compiling.programs import afresh
 from jesloo.emulators import priors, training
 from jesloo.emulators.priors import MODEL_PRIORS, Normal
-from jesloo.problems.catalogue import MISLEADING
+from jesloo.outputs import mapping
+from jesloo.problems import MISLEADING
 
 CHECKPOINTS = 8
 UNHELPFUL = ["paper", "franke_unrelated", "useless"]
@@ -25,6 +29,11 @@ def constants(module, **values) -> Iterator[None]:
     """Change constants that users have no call to set. Traced programs hold them, so drop those."""
     with afresh(), patch.multiple(module, **values):
         yield
+
+
+def channels_under_vmap():
+    """Map over several outputs as an accelerator does, on a CPU too."""
+    return constants(mapping, takes_turns=lambda: False)
 
 
 def model_priors(**changes) -> partial:

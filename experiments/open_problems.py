@@ -14,7 +14,7 @@ from harness import coverage, nrmse, print_table, scoring_points, set_up_jax, un
 from peers import nested_design
 
 import jesloo
-from jesloo.problems.catalogue import PROBLEMS
+from jesloo.problems import PROBLEMS
 
 SQUARE = unit_inputs(2)
 POINTS = scoring_points(2)

@@ -1,11 +1,9 @@
-"""Why the likelihood has its own Newton method: it against optax's L-BFGS, on the same objective.
+"""Why `gp.fit` has its own Newton method: it against optax's L-BFGS on `gp.log_likelihood`.
 
-Both start from the same places and stop when the gain is negligible. L-BFGS is given the analytic
-gradient, and has no bounds to keep.
+L-BFGS takes as many starts as a first fit does, stops at the same gain, and has no bounds to keep.
 """
 
 import time
-from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -13,57 +11,52 @@ import numpy as np
 import optax
 from threadpoolctl import threadpool_limits
 
-from jesloo.gp.fit import negative_log_posterior, pose
-from jesloo.gp.model import make_model
-from jesloo.gp.multistart import prior_centre
-from jesloo.gp.newton import NEGLIGIBLE_GAIN, minimise
-from jesloo.problems.catalogue import PROBLEMS
+from jesloo import gp
+from jesloo.problems import PROBLEMS
 
 SIZES = {"paper": 20, "hartmann6": 60, "borehole": 80}
-MODEL = replace(jax.tree.map(lambda entry: entry[0], make_model(1)), kernel=0)
+FITS, STARTS = 20, 6
+NEGLIGIBLE_GAIN = 1e-2
 MOST_ITERATIONS = 60
 
 
-def objective(x, y):
-    mask, nugget = np.ones(len(y), bool), 1e-10 * np.eye(len(y))
-    problem = pose(MODEL, x, mask, nugget, (y - y.mean()) / jnp.ptp(y), jnp.zeros_like(y))
-    return lambda at: negative_log_posterior(MODEL, *problem, at)._replace(extras=None)
+def objective(x, y, params):
+    return gp.log_likelihood(x, y, params, restricted="constant") + gp.log_prior(params)
 
 
-def newton(x, y, start):
-    return minimise(objective(x, y), start, np.log(MODEL.bounds), MOST_ITERATIONS, None)[1].value
+def newton(x, y, starts):
+    return objective(x, y, gp.fit(x, y))
 
 
-def lbfgs(x, y, start):
-    quadratic, optimiser = objective(x, y), optax.lbfgs()
-    value = jax.custom_jvp(lambda at: quadratic(at).value)
+def lbfgs(x, y, starts):
+    optimiser = optax.lbfgs()
 
-    @value.defjvp
-    def slope(at, move):
-        found = quadratic(*at)
-        return found.value, found.gradient @ move[0]
+    def loss(at):
+        return -objective(x, y, gp.Hyperparameters(jnp.exp(at[:-1]), jnp.exp(at[-1]) * y.var()))
 
     def iterate(carry):
         at, state, _ = carry
-        now, gradient = optax.value_and_grad_from_state(value)(at, state=state)
-        move, state = optimiser.update(
-            gradient, state, at, value=now, grad=gradient, value_fn=value
-        )
+        now, gradient = optax.value_and_grad_from_state(loss)(at, state=state)
+        move, state = optimiser.update(gradient, state, at, value=now, grad=gradient, value_fn=loss)
         return at + move, state, now - optax.tree.get(state, "value")
 
     def unfinished(carry):
         return (carry[2] > NEGLIGIBLE_GAIN) & (optax.tree.get(carry[1], "count") < MOST_ITERATIONS)
 
-    _, state, _ = jax.lax.while_loop(unfinished, iterate, (start, optimiser.init(start), jnp.inf))
-    return optax.tree.get(state, "value")
+    def search(start):
+        first = (jnp.append(start, 0), optimiser.init(jnp.append(start, 0)), jnp.inf)
+        return -optax.tree.get(jax.lax.while_loop(unfinished, iterate, first)[1], "value")
+
+    return jnp.nanmax(jax.lax.map(search, starts))
 
 
 def main() -> None:
     for name, size in SIZES.items():
         problem, rng = PROBLEMS[name], np.random.default_rng(0)
-        xs = rng.random((20, size, problem.dimension))
+        xs = rng.random((FITS, size, problem.dimension))
         ys = np.array(jax.jit(jax.vmap(jax.vmap(problem.simulators[-1])))(xs))
-        starts = prior_centre(problem.dimension) + rng.uniform(-1.5, 1.5, xs[:, 0].shape)
+        starts = rng.uniform(-1.5, 1.5, (FITS, STARTS, problem.dimension))
+        starts += np.log(np.sqrt(problem.dimension) / 2)
         values = []
         for method in (newton, lbfgs):
             begun = time.perf_counter()
@@ -74,7 +67,7 @@ def main() -> None:
             each = (time.perf_counter() - compiled) / len(xs)
             label = f"{name}, {method.__name__}"
             print(f"{label}: {1e3 * each:.1f} ms a fit, {compiled - begun:.1f} s to compile")
-        lead = np.median(np.diff(values, axis=0))
+        lead = np.median(np.subtract(*values))
         print(f"{name}: Newton's log likelihood is higher by a median of {lead:.3f}")
 
 

@@ -22,13 +22,13 @@ from suites import REAL
 from threadpoolctl import threadpool_limits
 
 import jesloo
-from jesloo.analysis.validation import CONSTANT
 
 
 def measure(study: jesloo.Study, output: str, points: np.ndarray, y: np.ndarray) -> list[float]:
     """The NRMSE, the 95% interval's coverage of the elements that vary, and the estimated NRMSE."""
     (low, high), ranges = study.interval(points, output=output), np.ptp(y, axis=0)
-    coverage = np.mean((low <= y) & (y <= high), where=ranges >= CONSTANT * ranges.max())
+    varies = ranges >= 1e-9 * ranges.max()  # The other elements differ only by rounding.
+    coverage = np.mean((low <= y) & (y <= high), where=varies)
     error = nrmse(y, study.predict(points, output=output)[0])
     return [error, coverage, study.estimated_nrmse(output=output)]
 

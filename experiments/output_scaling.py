@@ -10,14 +10,13 @@ import sys
 import tempfile
 import time
 from contextlib import nullcontext
-from unittest.mock import patch
 
 import jax
 import numpy as np
 from harness import print_table, seconds, unit_inputs
+from methods import channels_under_vmap
 
 import jesloo
-from jesloo.outputs import mapping
 
 DIMENSION = 4
 TIMED_STEPS = 10
@@ -50,7 +49,7 @@ def case(kind: str, size: int, vmapped: bool) -> dict[str, float]:
         lambda event, duration, **_: compiling.append(duration * ("backend_compile" in event))
     )
     jax.config.update("jax_enable_compilation_cache", False)
-    mapped = patch.object(mapping, "takes_turns", lambda: False) if vmapped else nullcontext()
+    mapped = channels_under_vmap() if vmapped else nullcontext()
     with tempfile.TemporaryDirectory() as folder, mapped:
         study = jesloo.Study(unit_inputs(DIMENSION), [1, 8], outputs=outputs, path=folder)
         for level, count in enumerate(runs):

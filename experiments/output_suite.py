@@ -5,10 +5,9 @@ from importlib import import_module
 from pathlib import Path
 
 import numpy as np
-from harness import scoring_points
+from harness import from_unit, scoring_points
 
-from jesloo.problems.catalogue import Problem
-from jesloo.records.space import Space
+from jesloo.problems import Problem
 
 SEEDS = range(5)
 TEST_POINTS = 1024
@@ -18,13 +17,12 @@ TEST_POINTS = 1024
 def problem_of(name: str) -> Problem:
     """Its simulators return a dictionary."""
     module = import_module(f"real.{name}")
-    space = Space(module.INPUTS)
 
     def outputs(level, unit):
-        return module.solve(level, space.from_unit(unit))
+        return module.solve(level, from_unit(module.INPUTS, unit))
 
     simulators = tuple(partial(outputs, level) for level in module.LEVELS)
-    return Problem(simulators, space.dimension, module.TOP_RUNS * module.COSTS[-1], module.COSTS)
+    return Problem(simulators, len(module.INPUTS), module.TOP_RUNS * module.COSTS[-1], module.COSTS)
 
 
 def results_at(simulator, points: np.ndarray) -> dict[str, np.ndarray]:

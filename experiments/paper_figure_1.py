@@ -7,11 +7,10 @@ import numpy as np
 from curves import summary
 from harness import set_up_jax, unit_inputs
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 import jesloo
-from jesloo.design.esloo import E_PRIORS
 from jesloo.problems import paper
-from jesloo.report.drawing import TITLE_PAD, add_legend, draw_points
 
 SIDE = 100
 STEPS = 30
@@ -22,6 +21,18 @@ def paper_study(seed: int, e_prior: str = "bounded") -> jesloo.Study:
     """That of `configs/paper_example.toml`."""
     inputs, strategy = unit_inputs(2), jesloo.ESLOO(e_prior=e_prior)
     return jesloo.Study(inputs, [1, 8], initial=[8, 4], strategy=strategy, rho=1.0, seed=seed)
+
+
+def draw_runs(axes, runs: list[jesloo.Run]) -> None:
+    """A marker for each level, and a number for each step."""
+    for level, marker, colour in ((1, "o", "white"), (2, "^", "red")):
+        x = np.reshape([run.x for run in runs if run.level == level], (-1, 2))
+        axes.plot(*x.T, marker, color=colour, mec="black", label=f"Level {level}")
+    style = {"fontsize": 8, "path_effects": [withStroke(linewidth=2, foreground="white")]}
+    for run in runs:
+        if run.step:
+            side = (4, 4) if run.level == 1 else (4, -10)
+            axes.annotate(run.step, run.x, side, textcoords="offset points", **style)
 
 
 def main() -> None:
@@ -55,17 +66,17 @@ def main() -> None:
     grid_axes = figure.subplots(2, 2)
     for axes, (title, values, shown) in zip(grid_axes.flat, panels, strict=True):
         filled = axes.contourf(*np.vstack([grid, values]).reshape(3, SIDE, SIDE), levels=contours)
-        axes.set_title(title, pad=TITLE_PAD)
+        axes.set_title(title)
         axes.set(xlabel="$x_1$", ylabel="$x_2$", aspect="equal", xlim=FRAME, ylim=FRAME)
-        draw_points(axes, shown, np.array([run.x for run in shown]), numbered=True)
-    add_legend(figure, runs)
+        draw_runs(axes, shown)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.colorbar(filled, ax=grid_axes, shrink=0.6, format="%.1f")
 
     arguments.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.out / "paper_figure_1.png", dpi=100)
     print(f"Wrote {arguments.out / 'paper_figure_1.png'}")
 
-    for e_prior in E_PRIORS if arguments.seeds else ():
+    for e_prior in ("bounded", "toolbox") if arguments.seeds else ():
         errors, counts = [], []
         for seed in range(arguments.seeds):
             study = paper_study(seed, e_prior)

@@ -7,8 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from jesloo.answers.views import answered_of
-from jesloo.report import answers
+from jesloo import plots
 
 DOCS = Path(__file__).parents[1] / "docs"
 DOTS_PER_INCH = 90
@@ -27,11 +26,12 @@ def main() -> None:
     names_after("curve.md")["figure"].savefig(images / "curve.png", dpi=DOTS_PER_INCH)
 
     study = names_after("goals.md", blocks=1)["study"]
-    event = answered_of(study._store, study._fitter).goal
-    figure = answers.event(study._store.space, study.runs, event)
-    figure.savefig(images / "goal_threshold.png", dpi=DOTS_PER_INCH)
+    plots.event(study).savefig(images / "goal_threshold.png", dpi=DOTS_PER_INCH)
 
     with tempfile.TemporaryDirectory() as folder:
+        script = Path(__file__).with_name("algorithm_1.py")
+        subprocess.run([sys.executable, script, "--out", folder], check=True)
+        shutil.copy(Path(folder) / "algorithm_1_paper.png", images)
         for arguments in (["new", "."], ["run", "study.toml"]):
             subprocess.run([sys.executable, "-m", "jesloo", *arguments], cwd=folder, check=True)
         shutil.copy(Path(folder) / "results/study/emulator.png", images / "starter.png")

@@ -1,16 +1,15 @@
 """The speed benchmark: each figure is a ratio within one run. Leave the machine idle for it.
 
-Name some of the parts (step, algebra, sweep, scaling) to run only those.
+Name some of the parts (step, algebra, campaigns, scaling) to run only those.
 """
 
 import json
 import re
 import subprocess
 import sys
-import tempfile
 import time
+from functools import partial
 from pathlib import Path
-from unittest.mock import patch
 
 import jax
 import numpy as np
@@ -20,19 +19,15 @@ from scipy.linalg import blas, lapack
 from threadpoolctl import threadpool_limits
 
 import jesloo
-from jesloo.compiling.programs import afresh
-from jesloo.design.variance import REFERENCE_POINTS
-from jesloo.emulators.priors import MODEL_PRIORS
-from jesloo.emulators.training import WEIGHING_POINTS
-from jesloo.gp import fit
-from jesloo.gp.data import capacity_for
-from jesloo.problems.catalogue import PROBLEMS
-from jesloo.sweeps.sweep import run_sweep
+from jesloo.problems import PROBLEMS
 
 SIZES = {"paper": (20, 8), "hartmann6": (60, 20), "borehole": (80, 20)}
 STRATEGIES = ("esloo", "loogain")
 SEEDS = 5
 TIMED_STEPS = 4
+# The sizes in a default step, as `docs/loogain.md` gives them.
+MODELS, WEIGHING_POINTS, REFERENCE_POINTS = 3, 64, 256
+CANDIDATES, STARTS, ITERATIONS = 128, 4, 10
 
 
 def simulators(name: str) -> list:
@@ -76,29 +71,6 @@ def emukit_refit(name: str, seed: int, levels: list) -> float:
     return min(times)
 
 
-def factorisations(name: str, levels: list) -> float:
-    """How many likelihoods a warm `esloo` step evaluates. Each is one Cholesky factorisation."""
-    calls, original = [], fit.negative_log_likelihood
-
-    def counted(*arguments):
-        jax.debug.callback(lambda: calls.append(None))
-        return original(*arguments)
-
-    with afresh(), patch.object(fit, "negative_log_likelihood", counted):
-        study = new_study(name, strategy="esloo", initial=[size - 1 for size in SIZES[name]])
-        study.run(levels, steps=1)
-        calls.clear()
-        ask_times(study, levels, TIMED_STEPS)
-        jax.effects_barrier()
-    return len(calls) / TIMED_STEPS
-
-
-def cholesky_seconds(rows: int) -> float:
-    matrix = np.asfortranarray(np.eye(rows) + 0.1)
-    with threadpool_limits(1):
-        return float(np.median([seconds(lapack.dpotrf, matrix, lower=1) for _ in range(200)]))
-
-
 def step() -> None:
     ratios = {strategy: [] for strategy in STRATEGIES}
     for name in SIZES:
@@ -115,12 +87,6 @@ def step() -> None:
                 f" mean {1e3 * times[:, 1:].mean():.1f} ms,"
                 f" cold {1e3 * np.median(times[:, 0]):.0f} ms"
             )
-        count = factorisations(name, levels)
-        floor = count * cholesky_seconds(capacity_for(SIZES[name][0]))
-        print(
-            f"  esloo: {count:.0f} factorisations, {1e3 * floor:.2f} ms:"
-            f" 1/{warm / floor:.0f} of a step"
-        )
     for strategy, values in ratios.items():
         print(f"{strategy}: geometric mean {np.exp(np.mean(np.log(values))):.0f} times faster")
 
@@ -131,13 +97,12 @@ def algebra_seconds(rows: int) -> float:
     Each model factorises its covariance and inverts the factor. It then whitens the covariances
     with the points that weigh it, and with the reference points. The pick whitens its own too.
     """
-    search, models = jesloo.LOOGain.search, len(MODEL_PRIORS)
-    tried = 2 * (search.candidates + 2 * search.starts * search.iterations)  # Two levels.
-    columns = models * (WEIGHING_POINTS + REFERENCE_POINTS) + REFERENCE_POINTS + tried
+    tried = 2 * (CANDIDATES + 2 * STARTS * ITERATIONS)  # Two levels.
+    columns = MODELS * (WEIGHING_POINTS + REFERENCE_POINTS) + REFERENCE_POINTS + tried
     matrix, across = np.asfortranarray(np.eye(rows) + 0.1), np.ones((rows, columns), order="F")
 
     def work() -> None:
-        for _ in range(models):
+        for _ in range(MODELS):
             inverse_factor = lapack.dtrtri(lapack.dpotrf(matrix, lower=1)[0], lower=1)[0]
         blas.dtrmm(1.0, inverse_factor, across, lower=1)
 
@@ -164,8 +129,8 @@ def algebra() -> None:
         )
 
 
-def sweep() -> None:
-    """The same campaigns on one device, through a sweep and through `Study`."""
+def campaigns() -> None:
+    """The same campaigns on one device, compiled whole and through `Study`."""
     steps, seeds = 8, 5
     for name, (low, high) in SIZES.items():
         initial, levels = [low - steps // 2, high - 1], simulators(name)
@@ -174,20 +139,22 @@ def sweep() -> None:
             for seed in range(seeds):
                 study = new_study(name, strategy="esloo", seed=seed, initial=initial)
                 study.run(levels, steps=steps)
-                study.estimated_nrmse()  # A sweep also ends with a refit.
+                study.estimated_nrmse()  # A campaign also ends with a refit.
 
-        with tempfile.TemporaryDirectory() as folder:
-            config = Path(folder) / "sweep.toml"
-            config.write_text(
-                f'problems = ["{name}"]\nstrategies = ["esloo"]\nseeds = {seeds}\nsteps = {steps}\n'
-                f'initial = {initial}\ninitial_design = "lhs"\ntest_points = 2\n'
-            )
+        options = {"steps": steps, "initial": initial, "strategy": "esloo", "initial_design": "lhs"}
+        given = {"simulators": levels, "dimension": PROBLEMS[name].dimension, "costs": [1.0, 8.0]}
+        whole = jesloo.shard(partial(jesloo.campaign, **given, **options))
+        keys = jax.vmap(jax.random.key)(np.arange(seeds))
+        with threadpool_limits(1):
             pairs = [
-                (seconds(run_sweep, config, Path(folder) / str(repeat)), seconds(studies))
-                for repeat in range(4)
+                (
+                    seconds(lambda whole=whole, keys=keys: jax.block_until_ready(whole(keys))),
+                    seconds(studies),
+                )
+                for _ in range(4)
             ]
-        swept, studied = 1e3 * np.median(pairs[1:], axis=0) / (steps * seeds)
-        print(f"{name}: a step takes {swept:.1f} ms in a sweep, {studied:.1f} ms in a Study")
+        compiled, studied = 1e3 * np.median(pairs[1:], axis=0) / (steps * seeds)
+        print(f"{name}: a step takes {compiled:.1f} ms in a campaign, {studied:.1f} ms in a Study")
 
 
 def scaled(strategy: str, runs: int) -> None:
@@ -218,7 +185,7 @@ def scaling() -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (step, algebra, sweep, scaling)}
+    parts = {part.__name__: part for part in (step, algebra, campaigns, scaling)}
     if sys.argv[1:2] == ["scaled"]:
         scaled(sys.argv[2], int(sys.argv[3]))
     elif set(sys.argv[1:]) - set(parts):

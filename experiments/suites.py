@@ -1,6 +1,5 @@
 """The accuracy benchmark's problems on the unit cube, and their test sets, which are kept."""
 
-import tomllib
 from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
@@ -8,14 +7,9 @@ from pathlib import Path
 import jax
 import numpy as np
 import real
-from harness import (
-    CONFIGS,
-    scoring_points,
-)
+from harness import from_unit, heat_plate, scoring_points
 
-from jesloo.problems import heat_plate
-from jesloo.problems.catalogue import CONFIRMATION, MISLEADING, PROBLEMS, TUNING, Problem
-from jesloo.records.space import Space
+from jesloo.problems import CONFIRMATION, MISLEADING, PROBLEMS, TUNING, Problem
 
 SUITES = {
     "real_tuning": list(real.TUNING),
@@ -36,24 +30,19 @@ def seeds_of(name: str) -> range:
 def problem_of(name: str) -> Problem:
     if name in REAL:
         module = import_module(f"real.{name}")
-        space = Space(module.INPUTS)
 
         def output(level, unit):
-            return float(module.solve(level, space.from_unit(unit))[module.OUTPUT])
+            return float(module.solve(level, from_unit(module.INPUTS, unit))[module.OUTPUT])
 
         simulators = tuple(partial(output, level) for level in module.LEVELS)
         budget = module.TOP_RUNS * module.COSTS[-1]
-        return Problem(simulators, space.dimension, budget, module.COSTS)
+        return Problem(simulators, len(module.INPUTS), budget, module.COSTS)
     if name == SHORT:
         return problem_of("paper")._replace(budget=130)
-    if name != "heat_plate":
-        problem = PROBLEMS[name]
-        return problem._replace(simulators=tuple(map(jax.jit, problem.simulators)))
-    config = tomllib.loads((CONFIGS / "heat_plate.toml").read_text())
-    space, levels = Space(config["inputs"]), (heat_plate.coarse, heat_plate.medium, heat_plate.fine)
-    simulators = tuple(lambda u, level=level: level(space.from_unit(u)) for level in levels)
-    costs = tuple(level["cost"] for level in config["levels"])
-    return Problem(simulators, space.dimension, config["budget"], costs)
+    if name == "heat_plate":
+        return heat_plate()
+    problem = PROBLEMS[name]
+    return problem._replace(simulators=tuple(map(jax.jit, problem.simulators)))
 
 
 @cache

@@ -1,4 +1,4 @@
-"""How long a user waits, as a ratio to the first release. Leave the machine idle for it.
+"""How long a user waits, as a ratio to release 0.2.0. Leave the machine idle for it.
 
 Each case has a new process, and the two versions take turns. It needs the repository's history.
 """
@@ -12,12 +12,13 @@ import subprocess
 import sys
 import tempfile
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from harness import print_table, seconds
 
-RELEASE = "ff2dab5"
+RELEASE = "022fae0"
 HERE = Path(__file__).parent
 EXISTING_RUNS = (1000, 20_000)
 
@@ -63,6 +64,16 @@ def starter(tree: Path, seed: int) -> dict[str, float]:
         }
 
 
+def small(strategy: str, tree: Path, seed: int) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        cold, cached = (case(tree, "small", strategy, seed, folder=folder) for _ in range(2))
+    return {
+        f"{strategy}, empty cache": cold["first step"],
+        "filled cache": cached["first step"],
+        "warm step": cached["warm step"],
+    }
+
+
 def case(tree: Path, *arguments: object, folder: str | None = None) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as empty:
         return json.loads(python(tree, folder or empty, HERE / "waiting_cases.py", *arguments))
@@ -81,7 +92,7 @@ def compare(measure, sides: dict[str, object], seeds: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = ["starter", "many", "existing"]
+    parts = ["starter", "loogain", "esloo", "many", "existing"]
     parser.add_argument("--parts", nargs="*", choices=parts, default=parts)
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
@@ -89,6 +100,8 @@ def main() -> None:
         trees = installed(Path(folder))
         comparisons = {
             "starter": (starter, trees),
+            "loogain": (partial(small, "loogain"), trees),
+            "esloo": (partial(small, "esloo"), trees),
             "many": (lambda tree, seed: case(tree, "many", seed), trees),
             "existing": (
                 lambda runs, seed: case(trees["present"], "existing", runs, seed),

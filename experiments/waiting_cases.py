@@ -1,12 +1,14 @@
-"""The Python cases of `waiting.py`. They use only what release 0.1.0 has too.
+"""The Python cases of `waiting.py`. They use only what the release has too.
 
 Each runs in a process of its own, and prints its figures as JSON.
 """
 
 import json
 import re
+import runpy
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -85,6 +87,17 @@ def many(seed: int) -> dict:
     }
 
 
+def small(strategy: str, seed: int) -> dict:
+    """A first step in six inputs, with the initial design and the compiling; then 30 warm ones."""
+    study, start = jesloo.Study(INPUTS, COSTS, strategy=strategy, seed=seed), time.perf_counter()
+    study.run([partial(simulate, level) for level in (1, 2)], steps=1)
+    times = [time.perf_counter()]
+    for _ in range(30):
+        step(study)
+        times.append(time.perf_counter())
+    return {"first step": times[0] - start, "warm step": float(np.median(np.diff(times)))}
+
+
 def existing(cheap_runs: int, seed: int) -> dict:
     """One proposal, from so many existing cheap runs."""
     start = time.perf_counter()
@@ -94,13 +107,12 @@ def existing(cheap_runs: int, seed: int) -> dict:
 
 
 def starter_error(folder: str) -> dict:
-    from jesloo.cli.starter.model import fine
-
+    fine = runpy.run_path("flight/model.py")["fine"]
     unit = qmc.Sobol(2, rng=0).random(512)
     x = np.column_stack([10 + 70 * unit[:, 0], 10 ** (2 * unit[:, 1] - 3)])
     return {"nrmse": jesloo.Study.open(folder).validate(x, list(map(fine, x))).nrmse}
 
 
 if __name__ == "__main__":
-    case = {"many": many, "existing": existing, "starter_error": starter_error}[sys.argv[1]]
+    case = {each.__name__: each for each in (small, many, existing, starter_error)}[sys.argv[1]]
     print(json.dumps(case(*(int(text) if text.isdigit() else text for text in sys.argv[2:]))))
