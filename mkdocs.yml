@@ -41,9 +41,10 @@ nav:
       - noise.md
       - diagnostics.md
       - emulator.md
-      - sweeps.md
+  - Research:
+      - core.md
       - strategy.md
-  - Method:
+      - sweeps.md
       - method.md
       - loogain.md
   - Benchmarks:

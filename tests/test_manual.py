@@ -3,6 +3,7 @@ import re
 import shutil
 import subprocess
 import sys
+from operator import attrgetter
 from pathlib import Path
 
 import openpyxl
@@ -10,6 +11,7 @@ import pytest
 import typer
 
 import jesloo
+import jesloo.plots
 from jesloo.cli.config import Config, Level
 from jesloo.cli.goals import GoalConfig
 from jesloo.cli.main import app
@@ -38,9 +40,10 @@ def check_config(path):
 
 def case(page):
     """Some pages compile programs that no other test needs."""
-    slow = ("curve", "diagnostics", "emulator", "goals", "noise", "outputs", "strategy", "sweeps")
-    is_slow = page.stem in slow
-    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * is_slow)
+    slow = ("curve", "diagnostics", "emulator", "goals", "noise", "outputs", "sweeps")
+    marks = dict.fromkeys(slow, "slow") | {"core": "core", "strategy": "core"}
+    mark = [getattr(pytest.mark, marks[page.stem])] if page.stem in marks else []
+    return pytest.param(page, id=page.name, marks=mark)
 
 
 @pytest.mark.parametrize("page", [case(page) for page in PAGES if blocks(page, "python")])
@@ -64,6 +67,11 @@ def test_each_shipped_config_is_valid(path):
     check_config(path)
 
 
+def test_the_algorithm_that_teaches_the_core_is_the_experiment():
+    taught = "\n\n".join(blocks(ROOT / "docs" / "core.md", "python")[:3])
+    assert taught in (ROOT / "experiments" / "algorithm_1.py").read_text()
+
+
 def test_the_worked_solver_is_the_one_that_is_shipped():
     page, folder = ROOT / "docs" / "solvers.md", ROOT / "configs" / "converter"
     assert blocks(page, "toml")[0] == (folder / "study.toml").read_text()
@@ -83,7 +91,9 @@ def test_the_reference_has_every_public_name_key_command_and_option():
     api, config, commands = (
         (ROOT / "docs" / f"{name}.md").read_text() for name in ("api", "config", "commands")
     )
-    assert [name for name in jesloo.__all__ if f"::: jesloo.{name}\n" not in api] == []
+    listed = [attrgetter(name)(jesloo) for name in re.findall(r"^::: jesloo\.(.*)", api, re.M)]
+    for module in (jesloo, jesloo.gp, jesloo.emulators, jesloo.criteria, jesloo.design):
+        assert [name for name in module.__all__ if getattr(module, name) not in listed] == []
     keys = [*toml.keys_of(Config), *toml.keys_of(Level), *READING_KEYS]
     keys += toml.keys_of(GoalConfig)
     assert [key for key in keys if not re.search(rf"[`\[]{key}[`\]]", config)] == []
