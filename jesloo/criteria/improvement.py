@@ -21,9 +21,10 @@ def log_ei(mean: ArrayLike, variance: ArrayLike, best: ArrayLike) -> Float[Array
     This is the expected improvement of Jones, Schonlau and Welch (1998), for a maximum, as Kimpton
     et al. use it in section 2.2. It and its gradient stay finite far into the tail.
 
-    >>> from jesloo import criteria
-    >>> print(f"{criteria.log_ei(0.0, 1.0, 0.0):.3f} {criteria.log_ei(0.0, 1.0, 40.0):.0f}")
-    -0.919 -808
+    Examples:
+        >>> from jesloo import criteria
+        >>> print(f"{criteria.log_ei(0.0, 1.0, 0.0):.3f} {criteria.log_ei(0.0, 1.0, 40.0):.0f}")
+        -0.919 -808
     """
     return _log_ei(*check_broadcast(mean=mean, variance=variance, best=best))
 

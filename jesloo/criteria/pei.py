@@ -29,11 +29,12 @@ def log_pei(
     It is `log_ei` over the greatest `e` that `mask` keeps, plus `log_repulsion` from the
     `repellers` of `x`.
 
-    >>> import jesloo
-    >>> params = jesloo.Hyperparameters([0.2], 1.0)
-    >>> values = jesloo.log_pei([[0.3], [0.7]], [[0.2], [0.4]], [0.8, 1.1], params)
-    >>> print(values.argmax())
-    1
+    Examples:
+        >>> import jesloo
+        >>> params = jesloo.Hyperparameters([0.2], 1.0)
+        >>> values = jesloo.log_pei([[0.3], [0.7]], [[0.2], [0.4]], [0.8, 1.1], params)
+        >>> print(values.argmax())
+        1
     """
     edge_points = whole("edge_points", edge_points, 0, MOST_EDGE_POINTS)
     posterior = condition(x, e, params, mask)

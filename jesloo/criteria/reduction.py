@@ -20,13 +20,14 @@ def log_variance_reduction(
     The mean is over the `(r, d)` points of `reference`. This is Cohn's (1996) criterion. It is
     exact for one GP, and for the default's mixture it is that of a GP with the same covariance.
 
-    >>> import numpy as np
-    >>> from jesloo import criteria, emulators
-    >>> x = np.array([[0.0], [0.1], [0.2], [0.3], [1.0]])
-    >>> emulator = emulators.fit_differences([x], [np.sin(6 * x[:, 0])])
-    >>> grid = np.linspace(0, 1, 50)[:, None]
-    >>> print(criteria.log_variance_reduction(emulator, [[0.15], [0.65]], 1, grid).argmax())
-    1
+    Examples:
+        >>> import numpy as np
+        >>> from jesloo import criteria, emulators
+        >>> x = np.array([[0.0], [0.1], [0.2], [0.3], [1.0]])
+        >>> emulator = emulators.fit_differences([x], [np.sin(6 * x[:, 0])])
+        >>> grid = np.linspace(0, 1, 50)[:, None]
+        >>> print(criteria.log_variance_reduction(emulator, [[0.15], [0.65]], 1, grid).argmax())
+        1
     """
     return _log_variance_reduction(
         emulator,

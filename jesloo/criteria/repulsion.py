@@ -70,10 +70,11 @@ def repellers(
         pending: Further rows that repel, but move no pseudo point (section 3.5).
         counts: How many runs each row has, if it is to repel once for each.
 
-    >>> from jesloo import criteria
-    >>> found = criteria.repellers([[0.3, 0.6]])
-    >>> print(found.points[found.mask].shape)  # Itself, four faces and four corners.
-    (9, 2)
+    Examples:
+        >>> from jesloo import criteria
+        >>> found = criteria.repellers([[0.3, 0.6]])
+        >>> print(found.points[found.mask].shape)  # Itself, four faces and four corners.
+        (9, 2)
     """
     if (x := as_array(x)).ndim != 2 or not x.size:
         raise InputError(f"x has shape {x.shape}; it must be (n, d)")
@@ -94,10 +95,11 @@ def log_repulsion(
     This is the log of the repulsion function of Kimpton et al., section 2.2. The correlation is
     that of `params`. The value and its gradient are finite on top of a repeller too.
 
-    >>> from jesloo import criteria, gp
-    >>> sources, params = criteria.repellers([[0.3]]), gp.Hyperparameters([0.2], 1.0)
-    >>> print(criteria.log_repulsion([[0.35], [0.65]], sources, params).argmax())
-    1
+    Examples:
+        >>> from jesloo import criteria, gp
+        >>> sources, params = criteria.repellers([[0.3]]), gp.Hyperparameters([0.2], 1.0)
+        >>> print(criteria.log_repulsion([[0.35], [0.65]], sources, params).argmax())
+        1
     """
     dimension = repellers.points.shape[-1]
     check_params(params, dimension)

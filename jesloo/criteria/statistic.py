@@ -32,9 +32,10 @@ def e_statistic(mean: ArrayLike, variance: ArrayLike) -> Float[Array, "*shape"]:
     For a leave-one-out error, it is the normalised ES-LOO (Kimpton et al., section 2.2). It is
     least, `1 / sqrt(2)`, where the error is zero, and NaN where the variance is not above zero.
 
-    >>> from jesloo import criteria
-    >>> print(f"{criteria.e_statistic(0.0, 1.0):.3f} {criteria.e_statistic(2.0, 1.0):.3f}")
-    0.707 1.179
+    Examples:
+        >>> from jesloo import criteria
+        >>> print(f"{criteria.e_statistic(0.0, 1.0):.3f} {criteria.e_statistic(2.0, 1.0):.3f}")
+        0.707 1.179
     """
     return _e_statistic(*check_broadcast(mean=mean, variance=variance))
 
@@ -55,13 +56,14 @@ def top_level_error(
         rho: One factor for each level above the first; or an emulator's `rho`.
         others: What the other levels add to `m`: their `"prediction"`, as printed, or `"zero"`.
 
-    >>> from jesloo import criteria, gp
-    >>> params = gp.Hyperparameters([0.5], 1.0)
-    >>> cheap = gp.condition([[0.0], [0.5], [1.0]], [0.0, 1.0, 0.0], params)
-    >>> difference = gp.condition([[0.2], [0.8]], [0.1, 0.3], params)
-    >>> (error, variance), _ = criteria.top_level_error([cheap, difference], [1.0])
-    >>> print(f"{error[1]:.2f} {variance[1]:.2f}")
-    -0.78 0.68
+    Examples:
+        >>> from jesloo import criteria, gp
+        >>> params = gp.Hyperparameters([0.5], 1.0)
+        >>> cheap = gp.condition([[0.0], [0.5], [1.0]], [0.0, 1.0, 0.0], params)
+        >>> difference = gp.condition([[0.2], [0.8]], [0.1, 0.3], params)
+        >>> (error, variance), _ = criteria.top_level_error([cheap, difference], [1.0])
+        >>> print(f"{error[1]:.2f} {variance[1]:.2f}")
+        -0.78 0.68
     """
     check_others(others)
     levels, factors = list(posteriors), as_array(rho).reshape(-1)
@@ -98,11 +100,12 @@ def es_loo(
         others: What the other levels add to `m`: their `"prediction"`, as printed, or `"zero"`.
         masks: Which of each level's rows count.
 
-    >>> import jesloo
-    >>> params = jesloo.Hyperparameters([0.5], 1.0)
-    >>> (e,) = jesloo.es_loo([[[0.0], [0.5], [1.0]]], [[0.0, 1.0, 0.0]], [params], [])
-    >>> print(f"{e[1]:.2f}")
-    0.94
+    Examples:
+        >>> import jesloo
+        >>> params = jesloo.Hyperparameters([0.5], 1.0)
+        >>> (e,) = jesloo.es_loo([[[0.0], [0.5], [1.0]]], [[0.0, 1.0, 0.0]], [params], [])
+        >>> print(f"{e[1]:.2f}")
+        0.94
     """
     factors = as_array(rho).reshape(-1)
     if not len(xs) == len(ys) == len(params) == len(factors) + 1:

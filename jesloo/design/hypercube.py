@@ -22,11 +22,12 @@ def latin_hypercube(key: Array, n: int, d: int, *, level: int = 1) -> Float[Arra
     Random swaps lower the energy `sum_(i<j) |x_i - x_j|^-16`, and so part the closest points
     (Morris and Mitchell, 1995). One key gives each `level` its own, as it does in a `Study`.
 
-    >>> import jax
-    >>> from jesloo import design
-    >>> x = design.latin_hypercube(jax.random.key(0), 4, 2)
-    >>> print(sorted((4 * x[:, 0]).astype(int).tolist()))
-    [0, 1, 2, 3]
+    Examples:
+        >>> import jax
+        >>> from jesloo import design
+        >>> x = design.latin_hypercube(jax.random.key(0), 4, 2)
+        >>> print(sorted((4 * x[:, 0]).astype(int).tolist()))
+        [0, 1, 2, 3]
     """
     index = whole("level", level, 1, MOST_LEVELS) - 1
     return _latin_hypercube(key, index, whole("n", n, 1), whole("d", d, 1))

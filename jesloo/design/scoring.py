@@ -168,13 +168,14 @@ def strategy(
             pays, or `"always"`. A difference always needs both, and costs both.
         upper_share: The least share of the spend that goes to the levels above the first.
 
-    >>> import jax.numpy as jnp
-    >>> import jesloo
-    >>> def widest(emulator, x, level):
-    ...     return jnp.log(emulator.predict(x[None], level)[1][0])
-    >>> study = jesloo.Study({"x": (0, 1)}, [1, 8], strategy=jesloo.design.strategy(widest))
-    >>> print(study.ask()[0].level)
-    1
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jesloo
+        >>> def widest(emulator, x, level):
+        ...     return jnp.log(emulator.predict(x[None], level)[1][0])
+        >>> study = jesloo.Study({"x": (0, 1)}, [1, 8], strategy=jesloo.design.strategy(widest))
+        >>> print(study.ask()[0].level)
+        1
     """
     if not callable(score):
         raise InputError(f"score is {score!r}; give a function of an emulator, a point and a level")

@@ -68,11 +68,12 @@ def maximise(
         starts: How many climbs there are.
         iterations: How many steps each takes.
 
-    >>> import jax
-    >>> from jesloo import design
-    >>> x, value = design.maximise(jax.random.key(0), lambda x: -((x - 0.3) ** 2).sum(), 2)
-    >>> print(f"{x[0]:.3f} {x[1]:.3f}")
-    0.300 0.300
+    Examples:
+        >>> import jax
+        >>> from jesloo import design
+        >>> x, value = design.maximise(jax.random.key(0), lambda x: -((x - 0.3) ** 2).sum(), 2)
+        >>> print(f"{x[0]:.3f} {x[1]:.3f}")
+        0.300 0.300
     """
     starts = whole("starts", starts, 1)
     count = -(-whole("candidates", candidates, 1) // starts) * starts

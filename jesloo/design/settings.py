@@ -63,18 +63,19 @@ def sampler(
     shapes never change, so the loop compiles once, and can be a `scan`, or under `vmap`.
     `costs` are those of one run on each level, and may be traced. The rest are as in `Study`.
 
-    >>> import jax
-    >>> from jesloo import design
-    >>> from jesloo.problems.paper import coarse, fine
-    >>> key = jax.random.key(0)
-    >>> xs = [design.latin_hypercube(key, 8, 2), design.latin_hypercube(key, 4, 2, level=2)]
-    >>> sampler = design.sampler([1.0, 8.0], rho=1.0)
-    >>> state = sampler.init(key, xs, [coarse(xs[0].T), fine(xs[1].T)], [coarse(xs[1].T)])
-    >>> proposal, info = sampler.propose(key, state)
-    >>> y = [coarse, fine][proposal.level - 1](proposal.x)
-    >>> state = sampler.update(state, proposal, y, coarse(proposal.x))
-    >>> print(state.masks.sum())
-    13
+    Examples:
+        >>> import jax
+        >>> from jesloo import design
+        >>> from jesloo.problems.paper import coarse, fine
+        >>> key = jax.random.key(0)
+        >>> xs = [design.latin_hypercube(key, 8, 2), design.latin_hypercube(key, 4, 2, level=2)]
+        >>> sampler = design.sampler([1.0, 8.0], rho=1.0)
+        >>> state = sampler.init(key, xs, [coarse(xs[0].T), fine(xs[1].T)], [coarse(xs[1].T)])
+        >>> proposal, info = sampler.propose(key, state)
+        >>> y = [coarse, fine][proposal.level - 1](proposal.x)
+        >>> state = sampler.update(state, proposal, y, coarse(proposal.x))
+        >>> print(state.masks.sum())
+        13
     """
     if not is_traced(costs) and any(map(callable, level_costs(np.asarray(costs)))):
         raise InputError("costs holds a function; a sampler takes numbers, and campaign takes both")

@@ -44,13 +44,14 @@ def fit(
         noise: As in `Study`.
         transform: As in `Study`.
 
-    >>> import numpy as np
-    >>> from jesloo import emulators
-    >>> xs = [np.linspace(0, 1, 12)[:, None], np.array([[0.1], [0.4], [0.6], [0.9]])]
-    >>> ys = [np.sin(6 * xs[0][:, 0]), 2 * np.sin(6 * xs[1][:, 0]) + 1]
-    >>> mean, variance = emulators.fit(xs, ys).predict([[0.25]])
-    >>> print(f"{mean[0]:.1f} {2 * np.sin(1.5) + 1:.1f}")
-    3.0 3.0
+    Examples:
+        >>> import numpy as np
+        >>> from jesloo import emulators
+        >>> xs = [np.linspace(0, 1, 12)[:, None], np.array([[0.1], [0.4], [0.6], [0.9]])]
+        >>> ys = [np.sin(6 * xs[0][:, 0]), 2 * np.sin(6 * xs[1][:, 0]) + 1]
+        >>> mean, variance = emulators.fit(xs, ys).predict([[0.25]])
+        >>> print(f"{mean[0]:.1f} {2 * np.sin(1.5) + 1:.1f}")
+        3.0 3.0
     """
     levels = checked_levels(xs, ys, masks)
     model = make_model(len(levels), kernel, mean, rho, "auto", noise, transform)
@@ -84,12 +85,13 @@ def fit_differences(
         mean: Likewise.
         noise: As in `Study`.
 
-    >>> import numpy as np
-    >>> from jesloo import emulators
-    >>> xs = [np.linspace(0, 1, 12)[:, None], np.array([[0.1], [0.4], [0.6], [0.9]])]
-    >>> emulator = emulators.fit_differences(xs, [np.sin(6 * xs[0][:, 0]), np.ones(4)], rho=2.0)
-    >>> print(f"{emulator.predict([[0.25]])[0][0]:.1f} {2 * np.sin(1.5) + 1:.1f}")
-    3.0 3.0
+    Examples:
+        >>> import numpy as np
+        >>> from jesloo import emulators
+        >>> xs = [np.linspace(0, 1, 12)[:, None], np.array([[0.1], [0.4], [0.6], [0.9]])]
+        >>> emulator = emulators.fit_differences(xs, [np.sin(6 * xs[0][:, 0]), np.ones(4)], rho=2.0)
+        >>> print(f"{emulator.predict([[0.25]])[0][0]:.1f} {2 * np.sin(1.5) + 1:.1f}")
+        3.0 3.0
     """
     levels = checked_levels(xs, ys, masks)
     model = make_model(len(levels), kernel, mean, rho, noise=noise, transform="none")

@@ -61,13 +61,14 @@ def fit(
         start: Where to search from, such as an earlier fit. One other start is then tried.
         noise: `"constant"` to fit the variance of noise too.
 
-    >>> import numpy as np
-    >>> from jesloo import gp
-    >>> x = np.linspace(0, 1, 12)[:, None]
-    >>> params = gp.fit(x, np.sin(6 * x[:, 0]))
-    >>> mean, _ = gp.condition(x, np.sin(6 * x[:, 0]), params).predict([[0.5]])
-    >>> print(f"{mean[0]:.3f} {np.sin(3):.3f}")
-    0.141 0.141
+    Examples:
+        >>> import numpy as np
+        >>> from jesloo import gp
+        >>> x = np.linspace(0, 1, 12)[:, None]
+        >>> params = gp.fit(x, np.sin(6 * x[:, 0]))
+        >>> mean, _ = gp.condition(x, np.sin(6 * x[:, 0]), params).predict([[0.5]])
+        >>> print(f"{mean[0]:.3f} {np.sin(3):.3f}")
+        0.141 0.141
     """
     x, y, mask = checked_rows(x, y, mask)
     check_finite(x, y, mask)
@@ -88,9 +89,10 @@ def log_prior(params: Hyperparameters) -> Float[Array, ""]:
     It is `-|log(lengthscales) - log(sqrt(d) / 2)|^2 / (2 * 2.5^2)`. The same width holds the logs
     of a kernel's own parameters to the values that they were given.
 
-    >>> from jesloo import gp
-    >>> print(f"{gp.log_prior(gp.Hyperparameters([50.0], 1.0)):.2f}")
-    -1.70
+    Examples:
+        >>> from jesloo import gp
+        >>> print(f"{gp.log_prior(gp.Hyperparameters([50.0], 1.0)):.2f}")
+        -1.70
     """
     logs = jnp.log(jnp.atleast_1d(jnp.asarray(params.lengthscales)))
     return -jnp.sum((logs - prior_centre(len(logs))) ** 2) / (2 * PRIOR_WIDTH**2)

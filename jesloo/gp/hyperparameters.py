@@ -40,10 +40,11 @@ class Hyperparameters(Stackable, eqx.Module):
         regressors: A function from a point to a vector, if the mean is not constant.
         coefficients: One for each regressor.
 
-    >>> from jesloo import gp
-    >>> params = gp.Hyperparameters([0.5], 1.0, kernel="squared_exponential")
-    >>> print(f"{params.correlation([[0.0]], [[0.5]])[0, 0]:.3f}")
-    0.607
+    Examples:
+        >>> from jesloo import gp
+        >>> params = gp.Hyperparameters([0.5], 1.0, kernel="squared_exponential")
+        >>> print(f"{params.correlation([[0.0]], [[0.5]])[0, 0]:.3f}")
+        0.607
     """
 
     lengthscales: Array

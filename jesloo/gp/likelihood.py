@@ -35,13 +35,14 @@ def log_likelihood(
         restricted: A `mean`, as `fit` takes one. Its coefficients are integrated out under a flat
             prior, which gives the restricted likelihood that `fit` maximises.
 
-    >>> import jax
-    >>> from jesloo import gp
-    >>> def of(lengthscale):
-    ...     params = gp.Hyperparameters(lengthscale, 1.0)
-    ...     return gp.log_likelihood([[0.0], [0.5], [1.0]], [0.0, 1.0, 0.0], params)
-    >>> print(f"{of(0.5):.2f} {jax.grad(of)(0.5):.2f}")
-    -3.38 -1.47
+    Examples:
+        >>> import jax
+        >>> from jesloo import gp
+        >>> def of(lengthscale):
+        ...     params = gp.Hyperparameters(lengthscale, 1.0)
+        ...     return gp.log_likelihood([[0.0], [0.5], [1.0]], [0.0, 1.0, 0.0], params)
+        >>> print(f"{of(0.5):.2f} {jax.grad(of)(0.5):.2f}")
+        -3.38 -1.47
     """
     x, y, mask = checked_rows(x, y, mask)
     check_params(params, x.shape[1])

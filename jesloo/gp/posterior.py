@@ -99,11 +99,12 @@ def condition(
     These are the equations of Kimpton et al., section 2.1. A singular `K` gets as much jitter as
     it needs.
 
-    >>> from jesloo import gp
-    >>> posterior = gp.condition([[0.0], [1.0]], [0.0, 2.0], gp.Hyperparameters([1.0], 1.0))
-    >>> mean, variance = posterior.predict([[0.5], [1.0]])
-    >>> print(f"{mean[0]:.2f} {variance[0]:.2f}, {mean[1]:.2f} {variance[1]:.2f}")
-    1.09 0.10, 2.00 0.00
+    Examples:
+        >>> from jesloo import gp
+        >>> posterior = gp.condition([[0.0], [1.0]], [0.0, 2.0], gp.Hyperparameters([1.0], 1.0))
+        >>> mean, variance = posterior.predict([[0.5], [1.0]])
+        >>> print(f"{mean[0]:.2f} {variance[0]:.2f}, {mean[1]:.2f} {variance[1]:.2f}")
+        1.09 0.10, 2.00 0.00
     """
     x, y, mask = checked_rows(x, y, mask)
     check_params(params, x.shape[1])
@@ -119,11 +120,12 @@ def loo(
     `variance_i = 1 / inv(K)_ii` (Dubrule, 1983; Kimpton et al., section 2.2). The variance
     includes `params.noise`. A masked row has no error, and the prior's variance.
 
-    >>> from jesloo import gp
-    >>> params = gp.Hyperparameters([0.5], 1.0)
-    >>> result = gp.loo([[0.0], [0.5], [1.0]], [0.0, 1.0, 0.0], params)
-    >>> print(f"{result.error[1]:.2f} {result.variance[1]:.2f}")
-    -1.00 0.52
+    Examples:
+        >>> from jesloo import gp
+        >>> params = gp.Hyperparameters([0.5], 1.0)
+        >>> result = gp.loo([[0.0], [0.5], [1.0]], [0.0, 1.0, 0.0], params)
+        >>> print(f"{result.error[1]:.2f} {result.variance[1]:.2f}")
+        -1.00 0.52
     """
     return condition(x, y, params, mask).loo()
 
