@@ -70,13 +70,13 @@ def peak_gigabytes() -> float:
 
 
 def many(seed: int) -> dict:
-    """The first step and 40 more from 800 cheap runs, and then a million predictions."""
+    """The first step and 40 more from 800 cheap runs, and then 100,000 predictions."""
     study, times = study_of(800, seed), [time.perf_counter()]
     for _ in range(41):
         step(study)
         times.append(time.perf_counter())
     study.rho  # noqa: B018  The last fit is no part of the predictions.
-    points, start = np.random.default_rng(0).random((10**6, DIMENSION)), time.perf_counter()
+    points, start = np.random.default_rng(0).random((10**5, DIMENSION)), time.perf_counter()
     study.predict(points)
     return {
         "steps": times[-1] - times[0],
