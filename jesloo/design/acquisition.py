@@ -132,13 +132,12 @@ class Acquisition:
 
     def _scores(self, score: Callable[..., Values], index: Array, points: Array) -> Values:
         """At each point; and with a row for each channel, unless they share one score."""
-        at_points = jax.vmap(score, (None, 0, None))
         if self.channels is None:
-            return at_points(self._joint, points, index + 1)
+            return score(self._joint, points, index + 1)
 
         def of_channel(own: _Channel, gives: Array) -> Values:
             # A level that tells it nothing is scored as the top, to keep the gradient finite.
-            found = at_points(own.prepared, points, jnp.where(gives[index], index + 1, len(gives)))
+            found = score(own.prepared, points, jnp.where(gives[index], index + 1, len(gives)))
             (first, *rest), structure = jax.tree.flatten(found)
             return jax.tree.unflatten(
                 structure, [first + own.omissions.log_given(points, index), *rest]

@@ -7,13 +7,13 @@ from typing import ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jesloo.checks import whole
 from jesloo.criteria.improvement import log_ei
 from jesloo.criteria.repulsion import MOST_EDGE_POINTS, Repellers, log_repulsion, repellers
 from jesloo.criteria.statistic import Others, check_others, e_statistic, top_level_error
-from jesloo.design.scoring import Evidence, Situation, Strategy
+from jesloo.design.scoring import Evidence, Points, Situation, Strategy
 from jesloo.design.search import Search
 from jesloo.emulators.model import Model
 from jesloo.emulators.multilevel import MultiLevel
@@ -93,19 +93,19 @@ class ESLOO(Strategy[Prepared]):
             on_e, of_level(design.x, on_e.mask, pending=design.taken, counts=runs and runs.runs)
         )
 
-    def terms(self, prepared: Prepared, x: Float[Array, " d"], level: Array) -> dict[str, Array]:
+    def terms(self, prepared: Prepared, points: Points, level: Array) -> dict[str, Array]:
         """The logs of PEI's two factors (section 2.2)."""
         on_e, sources = prepared.on_e[level - 1], prepared.repellers[level - 1]
-        improvement = log_ei(*on_e.predict(x[None]), best=jnp.max(on_e.y))[0]
+        improvement = log_ei(*on_e.predict(points), best=jnp.max(on_e.y))
         return {
             # A level that gives no output that steers has no E to improve on.
             "improvement": jnp.where(jnp.any(on_e.mask), improvement, -jnp.inf),
-            "repulsion": log_repulsion(x[None], sources, on_e.params)[0],
+            "repulsion": log_repulsion(points, sources, on_e.params),
         }
 
-    def score(self, prepared: Prepared, x: Float[Array, " d"], level: Array) -> Array:
+    def score(self, prepared: Prepared, points: Points, level: Array) -> Array:
         """`log PEI`. The step divides by the cost of a run and its partner (section 3.4)."""
-        return jnp.add(*self.terms(prepared, x, level).values())
+        return jnp.add(*self.terms(prepared, points, level).values())
 
     def evidence(self, prepared: Prepared) -> Evidence:
         on_e, pseudo_points = prepared.on_e, prepared.repellers.pseudo_points

@@ -25,6 +25,8 @@ from jesloo.outputs.fitting import Fits
 Prepared = TypeVar("Prepared")
 """A pytree of whatever a score needs."""
 
+Points = Float[Array, "m d"]
+
 CUSTOM = "custom"
 
 
@@ -78,12 +80,12 @@ class Strategy(ABC, Generic[Prepared]):
         """The work of one pick that no point changes, from an emulator or what `learn` gave."""
 
     @abstractmethod
-    def score(self, prepared: Prepared, x: Float[Array, " d"], level: Array, /) -> Array:
-        """The log of what a run is worth, before its cost."""
+    def score(self, prepared: Prepared, points: Points, level: Array, /) -> Array:
+        """The log of what a run at each point is worth, before its cost."""
 
-    def terms(self, prepared: Prepared, x: Float[Array, " d"], level: Array, /) -> dict[str, Array]:
+    def terms(self, prepared: Prepared, points: Points, level: Array, /) -> dict[str, Array]:
         """Named terms that add up to the score, for a user who asks why."""
-        return {"score": self.score(prepared, x, level)}
+        return {"score": self.score(prepared, points, level)}
 
     def evidence(self, prepared: Prepared, /) -> Evidence | None:
         """What a strategy like ES-LOO saw."""
@@ -130,17 +132,20 @@ class ScoreFunction(Strategy[object]):
         emulator = emulator.with_pending(situation.design)
         return emulator if self.preparation is None else self.preparation(emulator, situation.key)
 
-    def score(self, prepared: object, x: Float[Array, " d"], level: Array) -> Array:
+    def score(self, prepared: object, points: Points, level: Array) -> Array:
+        def at(x: Array) -> Array:
+            return jnp.asarray(self.function(prepared, x, level), x.dtype)
+
         try:
-            value = jnp.asarray(self.function(prepared, x, level), x.dtype)
+            values = jax.vmap(at)(points)
         except jax.errors.JAXTypeError as error:
             raise InputError(
                 "JAX cannot trace the score; write it with jax.numpy, and with jnp.where in place"
                 f" of an if on the point or the level: {str(error).splitlines()[0]}"
             ) from error
-        if value.size != 1:
-            raise InputError(f"the score has shape {value.shape}; it must be one number")
-        return value.reshape(())
+        if values.size != len(points):
+            raise InputError(f"the score has shape {values.shape[1:]}; it must be one number")
+        return values.ravel()
 
 
 def strategy(

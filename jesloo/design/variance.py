@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jesloo.criteria.lookahead import log_integrated_reduction, log_local_share
 from jesloo.design.constraints import WIDE_MARGIN
-from jesloo.design.scoring import Situation, Strategy
+from jesloo.design.scoring import Points, Situation, Strategy
 from jesloo.design.search import Search
 from jesloo.emulators.ensemble import Ensemble
 from jesloo.emulators.lookahead import Lookahead
@@ -65,14 +65,17 @@ class IntegratedVariance(Strategy[Prepared]):
             has_goal=jnp.ones((), bool) if situation.has_goal else None,
         )
 
-    def score(self, prepared: Prepared, x: Float[Array, " d"], level: Array) -> Array:
+    def score(self, prepared: Prepared, points: Points, level: Array) -> Array:
         """`log mean_r(weight_r reduction(r, x))`. With equal weights it is Cohn's (1996)."""
-        arguments = (prepared.ahead, x[None], level - 1, prepared.weights)
-        return log_integrated_reduction(*arguments, of_deviation=prepared.has_goal is not None)[0]
+        arguments = (prepared.ahead, points, level - 1, prepared.weights)
+        return log_integrated_reduction(*arguments, of_deviation=prepared.has_goal is not None)
 
-    def terms(self, prepared: Prepared, x: Float[Array, " d"], level: Array) -> dict[str, Array]:
-        plain = self.score(prepared._replace(weights=prepared.plain_weights), x, level)
-        return {"variance removed": plain, "LOO surprise": self.score(prepared, x, level) - plain}
+    def terms(self, prepared: Prepared, points: Points, level: Array) -> dict[str, Array]:
+        plain = self.score(prepared._replace(weights=prepared.plain_weights), points, level)
+        return {
+            "variance removed": plain,
+            "LOO surprise": self.score(prepared, points, level) - plain,
+        }
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,6 @@ class MaxVariance(IntegratedVariance):
     name: ClassVar[str] = "maxvar"
     follows_goals: ClassVar[bool] = False
 
-    def score(self, prepared: Prepared, x: Float[Array, " d"], level: Array) -> Array:
-        variance = prepared.emulator.predict(x[None])[1]
-        return (log_local_share(prepared.ahead, x[None], level - 1) + jnp.log(variance))[0]
+    def score(self, prepared: Prepared, points: Points, level: Array) -> Array:
+        variance = prepared.emulator.predict(points)[1]
+        return log_local_share(prepared.ahead, points, level - 1) + jnp.log(variance)
