@@ -8,9 +8,10 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jesloo.gp.hyperparameters import Hyperparameters, check_params
-from jesloo.gp.linalg import cholesky, diagonal, jittered_cholesky, padded
+from jesloo.gp.linalg import cholesky, diagonal, padded
 from jesloo.gp.means import Mean, Regressors, mean_of, regressors_at
-from jesloo.gp.precision import dot, jitter
+from jesloo.gp.posterior import data_factor
+from jesloo.gp.precision import dot
 from jesloo.gp.rows import checked_rows, filled
 
 
@@ -55,8 +56,7 @@ def _log_likelihood(
 ) -> Array:
     x, y, mask = filled(x, y, mask)
     params = params.for_points(x)
-    matrix = padded(params.correlation(x, x), mask, params.noise / params.variance)
-    factor = jittered_cholesky(matrix, mask, jitter(x.dtype))
+    factor = data_factor(params, x, mask)
     basis = jnp.column_stack([jnp.ones_like(y), regressors_at(mean.regressors, x)])
     used = jnp.ones(basis.shape[1], bool).at[0].set(mean.has_constant)
     columns = jnp.column_stack([y - params.trend(x), jnp.where(used[None, :], basis, 0)])

@@ -130,6 +130,14 @@ def loo(
     return condition(x, y, params, mask).loo()
 
 
+def data_factor(
+    params: Hyperparameters, x: Float[Array, "n d"], mask: Bool[Array, " n"]
+) -> Float[Array, "n n"]:
+    """The Cholesky factor of `K`, noise included, with as much jitter as it needs."""
+    matrix = padded(params.correlation(x, x), mask, params.noise / params.variance)
+    return jittered_cholesky(matrix, mask, jitter(x.dtype))
+
+
 def from_inverse_factor(
     params: Hyperparameters,
     x: Float[Array, "n d"],
@@ -147,6 +155,4 @@ def from_inverse_factor(
 def _condition(x: Array, y: Array, params: Hyperparameters, mask: Array | None) -> Posterior:
     x, y, mask = filled(x, y, mask)
     params = params.for_points(x)
-    matrix = padded(params.correlation(x, x), mask, params.noise / params.variance)
-    factor = jittered_cholesky(matrix, mask, jitter(x.dtype))
-    return from_inverse_factor(params, x, y, mask, inverse(factor))
+    return from_inverse_factor(params, x, y, mask, inverse(data_factor(params, x, mask)))
