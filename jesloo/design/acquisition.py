@@ -109,10 +109,8 @@ class Acquisition:
         return OrderedDict((k, jnp.broadcast_to(v, len(points))) for k, v in found.items())
 
     def evidence(self) -> Evidence | None:
-        """What the strategy saw, if it says."""
-        if self.channels is None:
-            return self.strategy.evidence(self._joint)
-        return self.strategy.evidence(channel(self.channels.prepared, jnp.argmax(self.fits.steers)))
+        """What a strategy with a model of its own saw."""
+        return self.strategy.evidence(self._joint) if self.channels is None else None
 
     def _channel(
         self, situation: Situation, emulator: UnitEmulator, results: Results, weights: Array | None
