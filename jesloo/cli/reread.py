@@ -14,7 +14,10 @@ MOST_SHOWN = 5
 def reread(config: ConfigPath, out: Out = None) -> None:
     """Read the ended runs' folders again, by the config's present rules. It runs nothing."""
     folder, base = study_folder(config, out).resolve(), config.parent.resolve()
-    checked, seed = toml.read(config, Config), Store.open(study_folder(config, out)).seed
+    checked, seed = (
+        toml.read(config, Config),
+        Store.open(study_folder(config, out)).ledger.description["seed"],
+    )
     with toml.naming(config):
         solvers = checked.simulators(base, to_run=False)
         study = checked.study(base, seed, folder)

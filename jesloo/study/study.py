@@ -27,7 +27,7 @@ from jesloo.design.goals.goal import Goal
 from jesloo.design.goals.kinds import as_goal
 from jesloo.design.goals.threshold import number_index
 from jesloo.design.scoring import AnyStrategy
-from jesloo.design.settings import Settings, make_settings
+from jesloo.design.settings import make_settings
 from jesloo.design.strategies import DEFAULT_STRATEGY
 from jesloo.emulators.model import Kernels, Means, Noises, Rho
 from jesloo.space.inputs import InputDescription
@@ -60,16 +60,15 @@ from jesloo.study.analysis.summary import summary_of
 from jesloo.study.analysis.validation import Validation, against_runs, leave_one_out
 from jesloo.study.files.columns import check_distinct
 from jesloo.study.planning.fitter import Fitter
-from jesloo.study.planning.initial import InitialDesign
 from jesloo.study.planning.limits import Limits
 from jesloo.study.planning.planner import Planner
 from jesloo.study.records.cost_functions import Cost
-from jesloo.study.records.description import describe, settings_of
+from jesloo.study.records.description import describe
 from jesloo.study.records.region import Feasible, Region
 from jesloo.study.records.results import Result, asked_run
 from jesloo.study.records.returned import column_of, told, told_errors, told_rows
 from jesloo.study.records.runs import Run
-from jesloo.study.records.store import MOST_RUNS, Folder, Store
+from jesloo.study.records.store import MOST_RUNS, Code, Folder, Store
 from jesloo.study.running.dispatch import Dispatcher
 from jesloo.study.running.executors.workers import Workers
 from jesloo.study.running.jobs import solvers_of
@@ -184,8 +183,8 @@ class Study:
         if goal is not None:  # Before any folder is made.
             as_goal(goal).aim(settings.outputs)
             settings.check_can_aim()
-        self._store = Store.create(description, run_costs, path)
-        self._settings, self._sources = settings, sources
+        self._store = Store.create(description, Code(run_costs, settings), path)
+        self._sources = sources
         if region is not None:
             self._store.set_region(region)
         if goal is not None:
@@ -199,26 +198,16 @@ class Study:
         return study
 
     @cached_property
-    def _settings(self) -> Settings:
-        """Read on demand in an opened study, whose runs can be listed even if these are lost."""
-        return settings_of(self._store.description, self._store.space.dimension)
-
-    @cached_property
     def _fitter(self) -> Fitter:
-        return Fitter(self._store, self._settings)
-
-    @cached_property
-    def _initial_design(self) -> InitialDesign:
-        return InitialDesign(self._store, self._settings, self._fitter)
+        return Fitter(self._store)
 
     @cached_property
     def _planner(self) -> Planner:
-        return Planner(self._store, self._settings, self._fitter, self._initial_design)
+        return Planner(self._fitter)
 
     def __getstate__(self) -> dict[str, object]:
         """A copy fits for itself: JAX would unpickle this one's fit in whatever precision is on."""
-        kept = ("_store", "_settings", "_sources")
-        return {key: value for key, value in vars(self).items() if key in kept}
+        return {"_store": self._store, "_sources": self._sources}
 
     def __repr__(self) -> str:
         ledger = self._store.current()
@@ -251,7 +240,7 @@ class Study:
     @goal.setter
     def goal(self, goal: Goal | None) -> None:
         if goal is not None:
-            self._settings.check_can_aim()
+            self._store.settings.check_can_aim()
         self._store.set_goal(None if goal is None else as_goal(goal))
 
     @property
@@ -294,9 +283,9 @@ class Study:
             steps: The most design points after the initial design, in total.
         """
         count, limits = whole("n", n, 0), Limits.of(budget, steps)
-        opened = open_batch(batch, count, self._store.levels)
-        if any(self._initial_design.missing()):
-            self._initial_design.check_budget(limits)
+        opened = open_batch(batch, count, self._store.ledger.levels)
+        if any(self._planner.initial.missing()):
+            self._planner.initial.check_budget(limits)
         return self._planner.ask(count, opened, limits)
 
     def tell(
@@ -354,7 +343,7 @@ class Study:
         With noise, runs at one point are replicates. `cost` and `se` are one value, or one each.
         A run outside the bounds informs the fit, but does not count towards the initial design.
         """
-        level = whole("level", level, 1, self._store.levels)
+        level = whole("level", level, 1, self._store.ledger.levels)
         points = self._store.space.table("x", x, as_runs=True)
         rows = told_rows(self._store.outputs, x, points, y)
         costs = amounts("cost", in_order_of(x, "cost", cost), len(points))
@@ -416,7 +405,7 @@ class Study:
             raise InputError("nothing would stop this study; give a budget, steps or an accuracy")
         enough = None if accuracy is None else positive("accuracy", accuracy)
         size = whole("batch_size", batch_size, 1)
-        opened = open_batch(batch, size, self._store.levels)
+        opened = open_batch(batch, size, self._store.ledger.levels)
 
         @lru_cache(maxsize=1)  # An answer takes seconds, and changes only with the results.
         def is_accurate(revision: int) -> bool:
@@ -424,16 +413,13 @@ class Study:
 
         pool = Workers(executor, workers)
         dispatcher = Dispatcher(
-            self._store,
-            self._initial_design,
+            self._planner,
             solvers=solvers_of(self._store, simulators, self._sources, local=pool.inline),
             workers=pool,
             level_workers=level_workers,
             callback=callback,
         )
         return drive(
-            self._store,
-            self._initial_design,
             self._planner,
             dispatcher,
             limits=Limits.of(budget, steps),
@@ -612,7 +598,7 @@ class Study:
         if not (taken := self._store.current().steps):
             raise InputError("no step has been taken yet: the initial design needs no criterion")
         number = taken if step is None else whole("step", step, 1, taken)
-        return explanation_of(self._store, self._settings, number)
+        return explanation_of(self._store, number)
 
     def report(
         self,
@@ -641,7 +627,7 @@ class Study:
         tests = {test.output: test for test in given}
         summary, found, answered, spreads = summary_of(self._store), None, None, {}
         if not summary.without_results:
-            found = diagnostics_of(self._store, self._settings, self._fitter)
+            found = diagnostics_of(self._store, self._fitter)
             answered = pictured_answer(self._store, self._fitter)
             spreads = spreads_of(self._store, self._fitter)
         title = self.path.name if self.path else "Study"
@@ -660,4 +646,4 @@ class Study:
         return output_index(self._store.outputs, output)
 
     def _index(self, level: int | None) -> int:
-        return level_index(level, self._store.levels)
+        return level_index(level, self._store.ledger.levels)

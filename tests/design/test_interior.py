@@ -74,7 +74,7 @@ def test_a_stored_study_keeps_it_and_a_given_kernel_wins(tmp_path):
     given = {"strategy": "esloo_interior", "kernel": [None, "matern52"], "path": tmp_path / "s"}
     first = paper_study(**given).ask(8)
     assert_allclose(points_of(paper_study(**given).pending), points_of(first))
-    settings = jesloo.Study.open(tmp_path / "s")._settings
+    settings = jesloo.Study.open(tmp_path / "s")._store.settings
     assert settings.strategy == MANUALS
     assert [len(set(row)) for row in settings.model.kernel.choice] == [3, 1]
     with pytest.raises(jesloo.InputError, match="strategy"):

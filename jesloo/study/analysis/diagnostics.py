@@ -5,7 +5,6 @@ from functools import partial
 from typing import NamedTuple
 
 from jesloo._support.errors import InputError
-from jesloo.design.settings import Settings
 from jesloo.space.outputs import names_of
 from jesloo.study.analysis.explanation import Explanation, explanation_of
 from jesloo.study.analysis.history import History, histories_of
@@ -45,13 +44,13 @@ class Diagnostics(NamedTuple):
     """The explanation of the last step."""
 
 
-def diagnostics_of(store: Store, settings: Settings, fitter: Fitter) -> Diagnostics:
+def diagnostics_of(store: Store, fitter: Fitter) -> Diagnostics:
     """Every level must have a result."""
     ledger, explanation = store.current(), None
     given = [index for index in range(len(store.outputs)) if fitter.emulators().gives(index)[-1]]
     if ledger.steps:
         with suppress(InputError):  # The step had no criterion.
-            explanation = explanation_of(store, settings, ledger.steps)
+            explanation = explanation_of(store, ledger.steps)
     outputs: dict[str, OutputDiagnostics | None] = dict.fromkeys(names_of(store.outputs))
     shared = zip(histories_of(store, fitter, given), levels_of(ledger, fitter, given), strict=True)
     for index, (history, levels) in zip(given, shared, strict=True):
@@ -62,14 +61,14 @@ def diagnostics_of(store: Store, settings: Settings, fitter: Fitter) -> Diagnost
 def _of_output(
     store: Store, fitter: Fitter, index: int, history: History, levels: list[LevelWorth]
 ) -> OutputDiagnostics:
-    output, top = store.outputs[index], store.levels - 1
+    output, top = store.outputs[index], store.ledger.levels - 1
 
     def left_out(level: int | None) -> Validation | None:
         with suppress(InputError):  # The level has fewer than two points with this output.
             return leave_one_out(fitter, index, level)
         return None
 
-    loo, by_level = left_out(None), list(map(left_out, range(store.levels) if top else ()))
+    loo, by_level = left_out(None), list(map(left_out, range(store.ledger.levels) if top else ()))
     outliers, modes = [], 0
     if output.shape:
         with fitter.computing():
@@ -80,7 +79,7 @@ def _of_output(
     return OutputDiagnostics(
         history=history,
         levels=levels,
-        sensitivity=None if fitter.has_region else sensitivity_of(fitter, index, seed=0),
+        sensitivity=None if fitter.ledger.region else sensitivity_of(fitter, index, seed=0),
         slices=slices_of(store.space, output, moments, ends, store.is_feasible),
         loo=loo,
         loo_by_level=by_level,

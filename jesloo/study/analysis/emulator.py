@@ -109,7 +109,7 @@ def emulator_of(fitter: Fitter, output: int, dtype: DTypeLike) -> Emulator:
     if name not in ("float64", "float32"):
         raise InputError(f'dtype is {dtype!r}; use "float64" or "float32"')
     _check_precision(name)
-    core, space = fitter.emulator(output), fitter.space
+    core, space = fitter.emulator(output), fitter.ledger.space
     if name == "float32":  # Rounding the fit would not do: its jitter is too small for that.
         core = fitter.fit_afresh(fitter.model, name).of(output)
     return Emulator(
@@ -117,8 +117,8 @@ def emulator_of(fitter: Fitter, output: int, dtype: DTypeLike) -> Emulator:
         names=tuple(space.names),
         _inputs=tuple(space.inputs),
         _dtype=name,
-        output=fitter.outputs[output].name,
-        shape=fitter.outputs[output].shape,
+        output=fitter.ledger.outputs[output].name,
+        shape=fitter.ledger.outputs[output].shape,
         _gives=tuple(fitter.emulators().gives(output).tolist()),
     )
 

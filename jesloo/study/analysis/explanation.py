@@ -10,10 +10,9 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike, NDArray
 
-from jesloo._support.compute import in_chunks, key_of
+from jesloo._support.compute import in_chunks
 from jesloo._support.errors import InputError
 from jesloo.design.batch import open_batch
-from jesloo.design.settings import Settings
 from jesloo.design.step import Info
 from jesloo.gp.hyperparameters import Hyperparameters
 from jesloo.space.inputs import InputDescription
@@ -105,7 +104,7 @@ class Explanation:
         return self._see()
 
 
-def explanation_of(store: Store, settings: Settings, number: int) -> Explanation:
+def explanation_of(store: Store, number: int) -> Explanation:
     """Replay the journal up to a step, and pick again."""
     ledger, space = store.ledger, store.space
     earlier, ask = next(
@@ -115,10 +114,10 @@ def explanation_of(store: Store, settings: Settings, number: int) -> Explanation
     )
     if earlier.ledger.levels_without_results():
         raise InputError(f"step {number} only filled a gap, before every level had a result")
-    fitter = Fitter(earlier, settings)
+    fitter = Fitter(earlier)
     with fitter.computing():
         design, batch = fitter.design(), open_batch("free", 1, ledger.levels)
-        sampler, state, key = fitter.sampler(), fitter.state(design), key_of(store.seed)
+        sampler, state, key = fitter.sampler(), fitter.state(design), store.key
         request = request_of(earlier, sampler, design, fitter.focus(design), batch, Limits())
         best = space.from_unit(
             np.array(sampler.propose(key, state, request, explain=False)[1].points)

@@ -52,7 +52,7 @@ def histories_of(store: Store, fitter: Fitter, outputs: Sequence[int]) -> list[H
         spent = float(earlier.ledger.spent)
         if mark <= spent < total - gap / 2 and _has_enough(earlier.ledger):
             cost.append(spent)
-            nrmse.append(list(map(partial(_estimate, fitter.over(earlier, rows)), outputs)))
+            nrmse.append(list(map(partial(_estimate, Fitter(earlier, rows)), outputs)))
             gap = gap or (total - spent) / (CHECKPOINTS - 1)
             mark = spent + gap
     columns = np.array([*nrmse, present]).T

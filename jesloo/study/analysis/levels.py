@@ -83,8 +83,8 @@ def _parts_of(fitter: Fitter, output: int) -> _Parts:
     """An array's are sums over its modes, and its `rho` is that of the mode that varies most."""
     emulator = fitter.emulator(output)
     if (points := fitter.typical_points(CHUNK)) is None:
-        points = kronecker(CHUNK, fitter.space.dimension)
-    points, count = fitter.space.runnable(points), len(fitter.model.rho)
+        points = kronecker(CHUNK, fitter.ledger.space.dimension)
+    points, count = fitter.ledger.space.runnable(points), len(fitter.model.rho)
     levels = list(map(fitter.level_of, range(count)))
     with fitter.computing():
         channels = list(fitter.emulators().channels(output).values())
@@ -123,7 +123,7 @@ def _levels_for(
 ) -> list[LevelWorth]:
     count, error = ledger.levels, fitter.estimated_nrmse(output)
     rho, rho_sd, variances, errors, gaps, points = _parts_of(fitter, output)
-    gives, name = fitter.emulators().gives(output), fitter.outputs[output].name
+    gives, name = fitter.emulators().gives(output), fitter.ledger.outputs[output].name
     enough = points[gives].min() >= FEWEST_POINTS
     with fitter.computing():
         without = [
@@ -136,7 +136,7 @@ def _levels_for(
     gains = np.array([*without, np.nan]) / (error if 0 < error < np.inf else np.nan)
     # What the error would have gained from spending the money up to each level above it instead.
     kept = np.maximum(1 - np.cumsum(_shares(costs)), np.finfo(float).eps)
-    rivals = kept ** (-SMOOTHNESS / fitter.space.dimension)
+    rivals = kept ** (-SMOOTHNESS / fitter.ledger.space.dimension)
 
     def worth(index: int) -> LevelWorth:
         verdict: Verdict = "unclear"

@@ -43,7 +43,7 @@ def paths(
     fitter: Fitter, emulator: UnitEmulator, groups: Floats, rng: np.random.Generator
 ) -> Floats:
     """The mean, then the samples, at `(rows, size, d)` points. No group is split among chunks."""
-    space, size = fitter.space, groups.shape[1]
+    space, size = fitter.ledger.space, groups.shape[1]
     shares = scipy.stats.qmc.LatinHypercube(space.dimension, rng=rng).random(ANCHORS)
     anchors = space.runnable(space.at_shares(shares))
     normals, uniforms = rng.standard_normal((SAMPLES, ANCHORS + CHUNK)), rng.random(SAMPLES)
@@ -60,7 +60,7 @@ def paths(
 
 def mean_at(fitter: Fitter, emulator: UnitEmulator, groups: Floats) -> Floats:
     """The mean at `(rows, size, d)` points."""
-    points = fitter.space.runnable(groups.reshape(-1, fitter.space.dimension))
+    points = fitter.ledger.space.runnable(groups.reshape(-1, fitter.ledger.space.dimension))
     with fitter.computing():
         means = in_chunks(lambda chunk: compiled(emulator.predict)(chunk, None)[0], points)
     return means.reshape(groups.shape[:2])

@@ -54,6 +54,6 @@ def _at(
     points: Floats,
     function: Callable[[Array], Array | tuple[Array, Array]],
 ) -> Floats:
-    shape, values = fitter.outputs[output].shape, MATRICES * fitter.emulators().capacity
+    shape, values = fitter.ledger.outputs[output].shape, MATRICES * fitter.emulators().capacity
     with fitter.computing():
-        return in_chunks(function, points, fitter.space.to_unit, shape, values)
+        return in_chunks(function, points, fitter.ledger.space.to_unit, shape, values)

@@ -70,9 +70,9 @@ class Sensitivity:
 
 def sensitivity_of(fitter: Fitter, output: int, seed: int) -> Sensitivity:
     """The estimates are those of the emulator's mean, and the intervals those of its samples."""
-    if fitter.has_region:
+    if fitter.ledger.region:
         raise InputError("Sobol indices need independent inputs, and a feasible region ties them")
-    space, rng = fitter.space, np.random.default_rng(seed)
+    space, rng = fitter.ledger.space, np.random.default_rng(seed)
     count, dimension = len(space.names), space.dimension
     channels, modes, rest = expansion(fitter, output)
     points = POINTS / len(channels)  # An array's modes share them.
@@ -104,7 +104,7 @@ def sensitivity_of(fitter: Fitter, output: int, seed: int) -> Sensitivity:
     effects[space.columns] = with_interval(curves)
     by_element = np.zeros((2, count, modes.shape[1]))
     by_element[:, space.columns] = np.clip(_by_element(np.array(means), modes), 0, 1)
-    by_element = by_element.reshape(2, count, *fitter.outputs[output].shape)
+    by_element = by_element.reshape(2, count, *fitter.ledger.outputs[output].shape)
     return Sensitivity(
         inputs=space.description(),
         first=indices[0, :, 0],

@@ -47,7 +47,7 @@ class Summary(NamedTuple):
 
 def summary_of(store: Store) -> Summary:
     """The study's summary as of now."""
-    ledger, strategy = store.current(), store.description["strategy"]
+    ledger, strategy = store.current(), store.ledger.description["strategy"]
     counts, spending = Counter((run.level, run.status) for run in ledger.runs), ledger.spending()
     levels = [
         LevelSummary(
@@ -59,7 +59,7 @@ def summary_of(store: Store) -> Summary:
             failed=counts[number, "failed"],
             spent=float(spending[number - 1]),
         )
-        for number, level in enumerate(store.description["levels"], start=1)
+        for number, level in enumerate(store.ledger.description["levels"], start=1)
     ]
     given = Counter((name, run.level) for run in ledger.runs for name in run.outputs)
     outputs = [

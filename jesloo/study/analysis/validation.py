@@ -72,7 +72,7 @@ def against_runs(fitter: Fitter, output: int, points: Floats, y: Floats, level: 
     finished = np.isfinite(y).all(axis=tuple(range(1, y.ndim)))
     if not finished.any():
         raise InputError("y has no finite output to test against")
-    points, name = points[finished], fitter.outputs[output].name
+    points, name = points[finished], fitter.ledger.outputs[output].name
     mean, variance = predict(fitter, output, points, level)
     sd = np.sqrt(variance + noise_variance(fitter, output, points, level))
     return Validation(x=points, y=y[finished], mean=mean, sd=sd, output=name)
@@ -103,11 +103,11 @@ def leave_one_out(fitter: Fitter, output: int, level: int | None) -> Validation:
         if isinstance(emulator, ArrayEmulator):
             found = _of_array(fitter, output, emulator, each, index)
     return Validation(
-        x=fitter.space.from_unit(found.sites, within_bounds=False),
+        x=fitter.ledger.space.from_unit(found.sites, within_bounds=False),
         y=found.y,
         mean=found.y + found.error,
         sd=np.sqrt(found.variance),
-        output=fitter.outputs[output].name,
+        output=fitter.ledger.outputs[output].name,
     )
 
 
@@ -144,9 +144,11 @@ def _arrays_at(
     fitter: Fitter, output: int, sites: Floats, level: int, leverage: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """At each site: the mean of the level's arrays, their mean leverage, and their number."""
-    runs, name = fitter.emulators().runs, fitter.outputs[output].name
+    runs, name = fitter.emulators().runs, fitter.ledger.outputs[output].name
     rows = [row for row, run in enumerate(runs) if run.level == level + 1 and name in run.outputs]
-    gaps = scipy.spatial.distance.cdist(sites, [fitter.space.site(runs[row].x) for row in rows])
+    gaps = scipy.spatial.distance.cdist(
+        sites, [fitter.ledger.space.site(runs[row].x) for row in rows]
+    )
     there = gaps <= gaps.min(axis=1, keepdims=True) + SAME_POINT
     counts, values = (
         there.sum(axis=1),

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jesloo._support.arrays import in_precision, on_host
 from jesloo._support.compiling.programs import compiled
-from jesloo._support.compute import computing, key_of
+from jesloo._support.compute import computing
 from jesloo._support.errors import InputError
 from jesloo.design.constraints import Focus
 from jesloo.design.goals.focusing import focus_number
@@ -69,52 +69,47 @@ class _Fit(NamedTuple):
 class Fitter:
     """A store's fits, in designs of `at_least` rows. Call the core under `computing()`."""
 
-    def __init__(self, store: Store, settings: Settings, at_least: int = 0) -> None:
-        self.space, self.outputs = store.space, store.outputs
-        self._store, self._ledger = store, store.ledger
-        self._settings, self._strategy = settings, settings.strategy
-        self._at_least = max(at_least, first_capacity(settings))
+    def __init__(self, store: Store, at_least: int = 0) -> None:
+        self.store, self.ledger = store, store.ledger
+        self._at_least = max(at_least, first_capacity(store.settings))
         self._fit: _Fit | None = None
         self._learnt: State | None = None
         self._focus: tuple[object, Focus | None] | None = None
 
-    def over(self, store: Store, at_least: int) -> "Fitter":
-        """The same settings, for other runs."""
-        return Fitter(store, self._settings, at_least)
+    @property
+    def pooled(self) -> bool:
+        """Whether one GP holds all the runs."""
+        return self.store.settings.strategy.emulator.pooled
 
     @property
     def model(self) -> Model:
         """The model. A told standard error brings noise to a study that was to have none."""
-        model = self._settings.model
-        if model.noise is None and any(self._ledger.noisy):
-            return replace(model, noise=on_host(np.zeros(self._ledger.levels, np.int32)))
+        model = self.store.settings.model
+        if model.noise is None and any(self.ledger.noisy):
+            return replace(model, noise=on_host(np.zeros(self.ledger.levels, np.int32)))
         return model
 
     def sampler(self) -> Sampler:
         """The sampler for the study's present costs and inputs. Call it under `computing()`."""
         costs, probes = (
-            on_host(np.array(self._store.cost_model.typical())),
-            scope_of(self._store).probes(),
+            on_host(np.array(self.store.cost_model.typical())),
+            scope_of(self.store).probes(),
         )
         return replace(
-            self._settings.sampler(costs), model=self.model, probes=probes, compiler=compiled
+            self.store.settings.sampler(costs), model=self.model, probes=probes, compiler=compiled
         )
-
-    @property
-    def has_region(self) -> bool:
-        return self._ledger.region is not None
 
     def computing(self) -> AbstractContextManager[None]:
         """The settings under which to call the core."""
-        return computing(max(map(len, self._ledger.points)))
+        return computing(max(map(len, self.ledger.points)))
 
     def design(self) -> Design:
         """Every point so far."""
-        return design_of(self._ledger, self._strategy.emulator.pooled, self._at_least)
+        return design_of(self.ledger, self.pooled, self._at_least)
 
     def emulators(self) -> Emulators:
         """The emulators of every result so far."""
-        ledger = self._store.current()
+        ledger = self.store.current()
         if lacking := ledger.levels_without_results():
             raise InputError(
                 f"level {lacking[0] + 1} has no finished design point yet; run, tell or add one"
@@ -134,7 +129,7 @@ class Fitter:
 
     def level_of(self, index: int) -> Level:
         """A level's index, or -1 for the top, as an emulator takes it."""
-        return checked_level(index % self._ledger.levels + 1, self._ledger.levels)
+        return checked_level(index % self.ledger.levels + 1, self.ledger.levels)
 
     def estimated_nrmse(self, output: int) -> float:
         """The estimated NRMSE of an output's emulator."""
@@ -149,7 +144,7 @@ class Fitter:
         emulators = self.emulators()
         return all(
             output.weight * self.estimated_nrmse(index) <= goal
-            for index, output in enumerate(self.outputs)
+            for index, output in enumerate(self.ledger.outputs)
             if emulators.steers(index) or (output.weight and not emulators.gives(index)[-1])
         )
 
@@ -158,35 +153,35 @@ class Fitter:
         fitted = self._fitted(design).state
         if self._learnt is None:
             self._learnt = self.sampler().learn(fitted)
-        return self._learnt._replace(design=design, steps=on_host(np.int32(self._ledger.steps)))
+        return self._learnt._replace(design=design, steps=on_host(np.int32(self.ledger.steps)))
 
     def focus(self, design: Design) -> Focus | None:
         """Where the picks from the ledger's `design` look. A batch shares it."""
-        if (scope := scope_of(store := self._store)).domain is None:
+        if (scope := scope_of(store := self.store)).domain is None:
             return None
         fit = self._fitted(design)
-        terms = (self._ledger.revision, self._ledger.goal, *map(int, focus_number(design)))
+        terms = (self.ledger.revision, self.ledger.goal, *map(int, focus_number(design)))
         if self._focus is None or self._focus[0] != terms:
-            aimed_at = () if store.goal is None else store.goal.aim(self.outputs).outputs
+            aimed_at = () if store.goal is None else store.goal.aim(self.ledger.outputs).outputs
             # Until the top level has given its outputs, a goal has no say.
             can_aim = all(fit.emulators.gives(output)[-1] for output in aimed_at)
             fitted = fit.state.fitted if can_aim else None
-            focus = scope.focus(key_of(store.seed), design, fitted)
+            focus = scope.focus(store.key, design, fitted)
             self._focus = (terms, runnable(store, focus))
         return self._focus[1]
 
     def typical_points(self, count: int, dtype: str = "float64") -> NDArray[np.floating] | None:
         """Points of the unit cube that follow the inputs; None if those fill it evenly."""
-        if self._store.is_plain:
+        if self.store.is_plain:
             return None
-        return typical_points(self._store.domain, count).astype(dtype)
+        return typical_points(self.store.domain, count).astype(dtype)
 
     def fit_afresh(self, model: Model, dtype: str = "float64") -> Emulators:
         """The emulators under another model or precision, from a cold start. Nothing is kept."""
         return self._fit_from(replace(self.sampler(), model=model), self.design(), dtype, False)[0]
 
     def _fitted(self, design: Design) -> _Fit:
-        ledger, thinned = self._ledger, thinned_up_to(self._ledger, self._strategy.emulator.pooled)
+        ledger, thinned = self.ledger, thinned_up_to(self.ledger, self.pooled)
         revision, layout = ledger.revision, (design.x.shape[1], len(ledger.cancelled), thinned)
         if self._fit is None or (self._fit.revision, self._fit.layout) != (revision, layout):
             self._check_scale()
@@ -200,26 +195,26 @@ class Fitter:
     def _fit_from(
         self, sampler: Sampler, design: Design, dtype: str, is_warm: bool
     ) -> tuple[Emulators, State]:
-        table, runs = run_table_of(self._ledger, self._strategy.emulator.pooled, design.x.shape[1])
+        table, runs = run_table_of(self.ledger, self.pooled, design.x.shape[1])
         state = sampler.unfitted(*in_precision((design, table), dtype))
         channels, bases = jax.block_until_ready(sampler.reduce(state))
         # The table may hold large fields, whose memory the fit can use.
         table = table._replace(values=())
         state = state._replace(runs=table)
         if is_warm:
-            state = state._replace(warm=warm_start(self._ledger, state.warm))
+            state = state._replace(warm=warm_start(self.ledger, state.warm))
         state, typical = sampler.fit(state, channels, bases), self.typical_points(POINTS, dtype)
         return Emulators(
-            self.outputs, state.fits, bases, runs, self.space.dimension, typical
+            self.ledger.outputs, state.fits, bases, runs, self.ledger.space.dimension, typical
         ), state
 
     def _check_scale(self) -> None:
-        if TRANSFORMS[self._settings.model.transform[0]] != "log":
+        if TRANSFORMS[self.store.settings.model.transform[0]] != "log":
             return
-        for run in self._ledger.runs:
+        for run in self.ledger.runs:
             for name, value in run.outputs.items():
                 if value <= 0:
-                    given = f"{value:g}" if len(self.outputs) == 1 else f"{name} = {value:g}"
+                    given = f"{value:g}" if len(self.ledger.outputs) == 1 else f"{name} = {value:g}"
                     raise InputError(
                         f'transform is "log", but run {run.id} gave {given}, which is not positive;'
                         ' the runs are safe, so export them and tell a study with transform "auto"'

@@ -12,13 +12,11 @@ from numpy.typing import NDArray
 from jesloo._support.arrays import on_host
 from jesloo._support.checks import refuse_budget
 from jesloo._support.compiling.programs import compiled, precompiled
-from jesloo._support.compute import key_of
 from jesloo._support.errors import InputError
 from jesloo.design.constraints import Constraints
 from jesloo.design.hypercube import latin_hypercube
 from jesloo.design.initial import design_below, request_below, sampler_below
 from jesloo.design.sampling import Sampler
-from jesloo.design.settings import Settings
 from jesloo.design.state import State
 from jesloo.emulators.data import Design
 from jesloo.gp.sequence import kronecker
@@ -28,7 +26,6 @@ from jesloo.study.planning.limits import Limits
 from jesloo.study.planning.padding import design_of, failures_of, run_table_of
 from jesloo.study.planning.rows import row_keys
 from jesloo.study.records.runs import Run, exact
-from jesloo.study.records.store import Store
 
 # Free workers need not wait for the whole initial design: this many results on each level will do.
 FEWEST_RESULTS = 2
@@ -38,16 +35,14 @@ GAP_CANDIDATES = 1024
 class InitialDesign:
     """A study's initial design. It enters nothing itself. Levels count from 0."""
 
-    def __init__(self, store: Store, settings: Settings, fitter: Fitter) -> None:
-        self._ledger, self._space, self._cost_model = store.ledger, store.space, store.cost_model
-        self._store, self._settings, self._fitter = store, settings, fitter
-        self._key = key_of(store.seed)
+    def __init__(self, fitter: Fitter) -> None:
+        self._fitter, self._store, self._ledger = fitter, fitter.store, fitter.ledger
 
     def missing(self) -> list[int]:
         """How many points each level's initial design still lacks. Only those inside count."""
         return [
             int(max(min(wanted - self._ledger.count_inside(level), self._ledger.unused(level)), 0))
-            for level, wanted in enumerate(self._settings.initial)
+            for level, wanted in enumerate(self._store.settings.initial)
         ]
 
     def is_ready(self) -> bool:
@@ -75,17 +70,17 @@ class InitialDesign:
         """Raise if the budget does not cover the pending runs and the initial design."""
         if limits.budget.is_infinite():
             return
-        ledger, cost_model = self._ledger, self._cost_model
+        ledger, cost_model = self._ledger, self._store.cost_model
         needed = ledger.committed
         for level, missing in enumerate(self.missing()):
             if not missing:
                 continue
-            unit = np.zeros((missing, self._space.dimension))
+            unit = np.zeros((missing, self._store.space.dimension))
             if cost_model.cost_function():
                 # The hypercube also stands in for points that come later.
                 with self._fitter.computing():
                     unit = np.array(list(self._hypercube(level, missing)))
-            points = self._space.from_unit(unit)
+            points = self._store.space.from_unit(unit)
             levels = range(max(level - 1, 0), level + 1)
             needed += sum(exact(cost_model.of(at, x)) for at in levels for x in points)
         if needed > limits.budget and needed > ledger.spent:
@@ -102,10 +97,10 @@ class InitialDesign:
         Nothing yet says that it is worth having, so level 1's initial design at most doubles.
         """
         waiting = self._ledger.levels > 1 and self._ledger.has_results(0)
-        if not waiting or design.size[0] >= 2 * self._settings.initial[0]:
+        if not waiting or design.size[0] >= 2 * self._store.settings.initial[0]:
             return None
         if (candidates := self._fitter.typical_points(GAP_CANDIDATES)) is None:
-            candidates = kronecker(GAP_CANDIDATES, self._space.dimension)
+            candidates = kronecker(GAP_CANDIDATES, self._store.space.dimension)
         gaps = scipy.spatial.distance.cdist(candidates, design.x[design.taken]).min(axis=1)
         return candidates[gaps.argmax()]
 
@@ -113,7 +108,7 @@ class InitialDesign:
         """Whether the level's initial design is chosen and has all its results in."""
         self.check_not_all_failed(level)
         if self._ledger.steps and not self.missing()[level]:
-            enough = min(FEWEST_RESULTS, self._settings.initial[level])
+            enough = min(FEWEST_RESULTS, self._store.settings.initial[level])
             points = self._ledger.points[level]
             if sum(bool(self._ledger.at(level, key, "finished")) for key in points) >= enough:
                 return True
@@ -129,7 +124,7 @@ class InitialDesign:
         for level in range(self._ledger.levels):
             if not (missing := self.missing()[level]):
                 continue
-            if level == 0 or self._settings.initial_design == "lhs":
+            if level == 0 or self._store.settings.initial_design == "lhs":
                 points = self._hypercube(level, missing)
             elif self._is_settled(level - 1):
                 points = self._batch_below(level, missing)
@@ -139,8 +134,8 @@ class InitialDesign:
 
     def _hypercube(self, level: int, missing: int) -> Iterator[NDArray[np.floating]]:
         """The level's Latin hypercube, less the points that are nearest to those it already has."""
-        shape = (self._settings.initial[level], self._space.dimension)
-        hypercube = compiled(latin_hypercube)(self._key, *shape, level=level + 1)
+        shape = (self._store.settings.initial[level], self._store.space.dimension)
+        hypercube = compiled(latin_hypercube)(self._store.key, *shape, level=level + 1)
         points = np.asarray(scope_of(self._store).initial(hypercube))
         free = np.ones(len(points), bool)
         for taken in self._ledger.inside(level):
@@ -149,7 +144,7 @@ class InitialDesign:
 
     def _batch_below(self, level: int, missing: int) -> Iterator[NDArray[np.floating]]:
         """A single-level ES-LOO batch on the level below."""
-        ledger, count = self._ledger, self._settings.initial[level]
+        ledger, count = self._ledger, self._store.settings.initial[level]
         rows = len(row_keys(ledger, pooled=False)[level - 1]) + count * (1 + any(ledger.noisy))
         design, sampler = design_of(ledger, pooled=False, at_least=rows), self._fitter.sampler()
         table, _ = run_table_of(ledger, False, design.x.shape[1])
@@ -170,9 +165,9 @@ class InitialDesign:
         if failed is not None:
             failed = np.pad(failed[level - 1 : level], ((0, ledger.levels - 1), (0, 0)))
         constraints = Constraints(
-            grid=self._space.grid(),
+            grid=self._store.space.grid(),
             failed=None if failed is None else on_host(failed),
-            focus=runnable(store, scope_of(store).initial_focus(self._key, state.design)),
+            focus=runnable(store, scope_of(store).initial_focus(self._store.key, state.design)),
         )
         request = request_below(ledger.levels, constraints)
-        return single.propose(self._key, state, request, explain=False)[0].x
+        return single.propose(self._store.key, state, request, explain=False)[0].x

@@ -7,10 +7,8 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jesloo._support.compute import key_of
 from jesloo._support.errors import InputError
 from jesloo.design.batch import Batch, take
-from jesloo.design.settings import Settings
 from jesloo.space.domain import unit_on_host
 from jesloo.study.planning.fitter import Fitter
 from jesloo.study.planning.initial import FEWEST_RESULTS, InitialDesign
@@ -21,7 +19,6 @@ from jesloo.study.planning.rows import row_keys
 from jesloo.study.planning.warm import fit_event
 from jesloo.study.records.events import AskedRun, AskEvent, FitEvent
 from jesloo.study.records.runs import Run, exact
-from jesloo.study.records.store import Store
 
 # Seeds go up in steps of this, modulo a prime that fits any program's integers, so none repeats.
 SEED_STEP, SEED_PRIME = 1_327_217_885, 2**31 - 1
@@ -46,22 +43,20 @@ class Planner:
     It holds no lock while it computes, so that a result never waits to be stored.
     """
 
-    def __init__(
-        self, store: Store, settings: Settings, fitter: Fitter, initial_design: InitialDesign
-    ) -> None:
-        self._store, self._ledger, self._settings = store, store.ledger, settings
-        self._fitter, self._initial_design = fitter, initial_design
-        self._precompiler = Precompiler(store, fitter)
-        self._first_seed = int(np.random.SeedSequence(store.seed).generate_state(1)[0])
+    def __init__(self, fitter: Fitter) -> None:
+        self.store, self._ledger, self._fitter = fitter.store, fitter.ledger, fitter
+        self.initial, self._precompiler = InitialDesign(fitter), Precompiler(fitter)
+        seed = self._ledger.description["seed"]
+        self._first_seed = int(np.random.SeedSequence(seed).generate_state(1)[0])
 
     def ask(self, count: int, batch: Batch, limits: Limits, eager: bool = False) -> list[Run]:
         """Enter up to `count` points, and return the runs that they need.
 
         If `eager`, steps begin before the whole initial design has its results.
         """
-        ledger = self._store.current()
+        ledger = self.store.current()
         runs: list[Run] = []
-        initial = starmap(_Point, self._initial_design.points())
+        initial = starmap(_Point, self.initial.points())
         while count:
             known = len(ledger.runs)
             with self._fitter.computing():
@@ -72,16 +67,16 @@ class Planner:
             cost = sum(exact(entry["planned"]) for entry in ask["runs"])
             if ledger.committed + cost > limits.budget:  # Only a cost that varies can surprise so.
                 if not proposal.step:
-                    self._initial_design.refuse(limits, ledger.committed + cost)
+                    self.initial.refuse(limits, ledger.committed + cost)
                 batch = batch._replace(
                     quota=batch.quota * (np.arange(ledger.levels) != proposal.level)
                 )
                 continue
-            with self._store.writing() as events:
+            with self.store.writing() as events:
                 if len(ledger.runs) == known:
                     events += [ask] if proposal.fit is None else [proposal.fit, ask]
             if not events:  # Another process has entered runs, which this point has not seen.
-                initial = starmap(_Point, self._initial_design.points())
+                initial = starmap(_Point, self.initial.points())
                 continue
             runs += [ledger.run(entry["id"]) for entry in ask["runs"]]
             count, batch = count - 1, proposal.batch or batch
@@ -91,15 +86,15 @@ class Planner:
     def prepare(self, limits: Limits) -> None:
         """If runs are out and a step may follow them, compile it while they are made."""
         ledger = self._ledger
-        if ledger.pending and ledger.steps < limits.steps and affordable(self._store, limits).any():
+        if ledger.pending and ledger.steps < limits.steps and affordable(self.store, limits).any():
             self._precompiler.meanwhile()
 
     def _ask_event(self, proposal: _Point) -> AskEvent:
         """The point with the runs that it needs, the partner first."""
-        ledger, space, level = self._ledger, self._store.space, proposal.level
+        ledger, space, level = self._ledger, self.store.space, proposal.level
         x = space.from_unit(proposal.unit)
         if proposal.repeats >= 0:
-            key = row_keys(ledger, self._settings.strategy.emulator.pooled)[level][proposal.repeats]
+            key = row_keys(ledger, self._fitter.pooled)[level][proposal.repeats]
             x = ledger.run(ledger.ids[level][key][0]).x
         else:
             x = self._free_point(x, level, may_repeat=bool(proposal.step and ledger.noisy[level]))
@@ -110,7 +105,7 @@ class Planner:
             AskedRun(
                 id=run_id,
                 level=at + 1,
-                planned=self._store.cost_model.of(at, x),
+                planned=self.store.cost_model.of(at, x),
                 seed=(self._first_seed + run_id * SEED_STEP) % SEED_PRIME,
             )
             for run_id, at in enumerate(needed, start=len(ledger.runs) + 1)
@@ -123,7 +118,7 @@ class Planner:
         self, x: NDArray[np.float64], level: int, may_repeat: bool
     ) -> NDArray[np.float64]:
         """`x`, or the nearest point that the level lacks and the region allows."""
-        space, region = self._store.space, self._store.region
+        space, region = self.store.space, self.store.region
         taken = {} if may_repeat else self._ledger.ids[level]
 
         def is_free(point: NDArray[np.float64]) -> bool:
@@ -144,24 +139,22 @@ class Planner:
         return found
 
     def _next_step(self, batch: Batch, limits: Limits, eager: bool) -> _Point | None:
-        ledger, pooled = self._ledger, self._settings.strategy.emulator.pooled
-        ready = self._initial_design.is_ready()
+        ledger, pooled = self._ledger, self._fitter.pooled
+        ready = self.initial.is_ready()
         if ledger.steps >= limits.steps or ledger.is_exhausted():
             return None
-        is_open = affordable(self._store, limits)[0 if pooled else 1] & (batch.quota > 0)
-        if not is_open.any() or not (ready or eager) or any(self._initial_design.missing()):
+        is_open = affordable(self.store, limits)[0 if pooled else 1] & (batch.quota > 0)
+        if not is_open.any() or not (ready or eager) or any(self.initial.missing()):
             return None
         design = self._fitter.design()
         if not ready and design.finished.sum(axis=1).min() < FEWEST_RESULTS:
-            gap = self._initial_design.widest_gap(design) if is_open[0] else None
+            gap = self.initial.widest_gap(design) if is_open[0] else None
             return None if gap is None else _Point(level=0, unit=gap, step=ledger.steps + 1)
 
         self._precompiler.now(design)
         sampler, state = self._fitter.sampler(), self._fitter.state(design)
-        request = request_of(
-            self._store, sampler, design, self._fitter.focus(design), batch, limits
-        )
-        key = key_of(self._store.seed)
+        request = request_of(self.store, sampler, design, self._fitter.focus(design), batch, limits)
+        key = self.store.key
         proposal = jax.device_get(sampler.propose(key, state, request, explain=False)[0])
         if not proposal.valid:
             return None

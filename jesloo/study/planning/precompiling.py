@@ -11,7 +11,6 @@ import numpy as np
 
 from jesloo._support.arrays import on_host
 from jesloo._support.compiling.programs import precompiled, shapes_of
-from jesloo._support.compute import key_of
 from jesloo._support.errors import InputError
 from jesloo.design.acquisition import REFERENCE_POINTS
 from jesloo.design.batch import open_batch
@@ -22,7 +21,6 @@ from jesloo.study.planning.focus import scope_of
 from jesloo.study.planning.limits import Limits
 from jesloo.study.planning.padding import run_table_of
 from jesloo.study.planning.request import request_of
-from jesloo.study.records.store import Store
 
 PATIENCE = 0.5  # Seconds. A script that only asks, and then ends, is not kept waiting.
 
@@ -30,8 +28,8 @@ PATIENCE = 0.5  # Seconds. A script that only asks, and then ends, is not kept w
 class Precompiler:
     """Compiles the step once for each capacity of the design, by taking it on shapes."""
 
-    def __init__(self, store: Store, fitter: Fitter) -> None:
-        self._store, self._fitter = store, fitter
+    def __init__(self, fitter: Fitter) -> None:
+        self._store, self._fitter = fitter.store, fitter
         self._begun = self._planned = 0  # Capacities.
 
     def now(self, design: Design) -> None:
@@ -44,7 +42,7 @@ class Precompiler:
         """In another thread, start on the step that will follow the pending runs."""
         runs = sum(map(len, self._store.ledger.ids))
         # Measured costs would count the time that compiling takes from the simulators.
-        if self._store.description["measure_costs"] or runs <= self._planned:
+        if self._store.ledger.description["measure_costs"] or runs <= self._planned:
             return
         with suppress(InputError), self._fitter.computing():  # The step itself will say why.
             design = self._fitter.design()
@@ -60,12 +58,12 @@ class Precompiler:
 
     def _step(self, design: Design) -> Callable[[], object]:
         """The step on shapes. It holds a copy of all that it reads, so any thread may call it."""
-        store, key = self._store, key_of(self._store.seed)
+        store, key = self._store, self._store.key
         sampler = replace(self._fitter.sampler(), compiler=precompiled)
         scope = replace(scope_of(store), compiler=precompiled)
         table, _ = run_table_of(store.ledger, sampler.strategy.emulator.pooled, design.x.shape[1])
         state = sampler.unfitted(design, shapes_of(table))
-        batch = open_batch("free", 1, store.levels)
+        batch = open_batch("free", 1, store.ledger.levels)
         request = request_of(store, sampler, design, None, batch, Limits())
         importance = on_host(np.zeros((channel_count(store.outputs), REFERENCE_POINTS)))
 

@@ -17,7 +17,6 @@ from jesloo.emulators.data import capacity_for
 from jesloo.gp import field
 from jesloo.gp.sequence import kronecker
 from jesloo.study.records.cost_functions import PROBES, Cost, cost_at, probed
-from jesloo.study.records.description import LevelDescription
 from jesloo.study.records.ledger import Ledger
 
 logger = logging.getLogger("jesloo")
@@ -31,24 +30,26 @@ MOST_LEARNT_FROM = 1024
 class CostModel:
     """Expected costs, learnt from told ones where there is no function. Levels count from 0."""
 
-    def __init__(
-        self, ledger: Ledger, levels: list[LevelDescription], costs: Sequence[Cost] | None
-    ) -> None:
-        self._ledger, self._space = ledger, ledger.space
-        self._numbers = [level["cost"] for level in levels]
+    def __init__(self, ledger: Ledger, costs: Sequence[Cost] | None) -> None:
+        """`costs` are the user's own, which may be functions; None if only the folder is known."""
+        self._ledger, self._has_own = ledger, costs is not None
         self._functions = {at: cost for at, cost in enumerate(costs or []) if callable(cost)}
-        self._lost = [level["cost_varies"] and costs is None for level in levels]
         self._fits: dict[int, tuple[tuple[int, int], NDArray[np.float64] | None]] = {}
         self._range: dict[int, tuple[float, float]] = {}
 
+    @property
+    def _numbers(self) -> list[float]:
+        return [level["cost"] for level in self._ledger.description["levels"]]
+
     def of(self, level: int, x: NDArray[np.float64]) -> float:
         """The cost to plan for a run."""
+        space = self._ledger.space
         if level in self._functions:
-            within = x if self._space.contains(x) else self._space.clipped(x)
+            within = x if space.contains(x) else space.clipped(x)
             return cost_at(self._functions[level], within, level)
         if (weights := self._weights(level)) is None:
             return self._numbers[level]
-        unit = np.clip(self._space.to_unit(x), 0, 1)
+        unit = np.clip(space.to_unit(x), 0, 1)
         return float(f"{math.exp(field.features(unit[None])[0] @ weights):.6g}")
 
     def typical(self) -> list[float]:
@@ -64,7 +65,7 @@ class CostModel:
         fits = [self._weights(level) for level in range(len(self._numbers))]
         if all(weights is None for weights in fits):
             return None
-        first = np.eye(field.size(self._space.dimension))[0]
+        first = np.eye(field.size(self._ledger.space.dimension))[0]
         pairs = zip(fits, self._numbers, strict=True)
         rows = [first * math.log(number) if fit is None else fit for fit, number in pairs]
         return Partial(_costs_at, np.array(rows))
@@ -77,11 +78,12 @@ class CostModel:
     def _weights(self, level: int) -> NDArray[np.float64] | None:
         ledger = self._ledger
         ids = [] if level in self._functions else ledger.with_real_cost[level]
-        if self._lost[level]:  # The costs that were planned are the function's own values.
+        is_lost = ledger.description["levels"][level]["cost_varies"] and not self._has_own
+        if is_lost:  # The costs that were planned are the function's own values.
             ids = [run.id for run in ledger.runs if run.level == level + 1 and not run.reason]
         version = (len(ids), ledger.withdrawals.total())
         if level not in self._fits or self._fits[level][0] != version:
-            if self._lost[level] and level not in self._fits:
+            if is_lost and level not in self._fits:
                 logger.warning(
                     "Level %d's cost function is not in the folder, so its costs are estimated"
                     " from its runs. Repeat the call to Study, or jesloo run, to use it.",
@@ -91,7 +93,7 @@ class CostModel:
         return self._fits[level][1]
 
     def _fitted(self, level: int, ids: list[int]) -> NDArray[np.float64] | None:
-        space = self._space
+        space = self._ledger.space
         probes = kronecker(PROBES, space.dimension)
         if level in self._functions:
             x, costs, scatter = probes, probed(self._functions[level], space, level), PROBE_SCATTER

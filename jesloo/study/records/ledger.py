@@ -1,4 +1,4 @@
-"""The state that a journal's events add up to: every run, and each level's design points."""
+"""The state that a journal's events add up to: the study's description, its runs and its points."""
 
 import math
 from collections import Counter
@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from jesloo.space.outputs import Outputs, is_one_number
+from jesloo.space.outputs import is_one_number, outputs_of
 from jesloo.space.space import Space
+from jesloo.study.records.description import Description, completed
 from jesloo.study.records.events import (
     AddEvent,
     AskedRun,
@@ -25,17 +26,16 @@ from jesloo.study.records.values import NOTHING, joined
 
 
 class Ledger:
-    """Every run, changed only by `apply`. Levels count from 0, except in a `Run` or an event."""
+    """A study's state, changed only by `apply`. Levels count from 0, except in a `Run` or an event.
 
-    def __init__(
-        self, space: Space, outputs: Outputs, noisy: list[bool], arrays: Path | None
-    ) -> None:
+    Until the first event it has no `description`, nor the `space` and `outputs` that this gives.
+    """
+
+    def __init__(self, arrays: Path | None = None) -> None:
         """`arrays` is the folder of the binary files that events refer to."""
-        self.space, self.outputs, self.arrays = space, outputs, arrays
-        self._only = outputs[0].name if is_one_number(outputs) else ""
-        self.levels = levels = len(noisy)
-        self._declared_noisy = noisy
-        self.noisy = list(noisy)  # A level also becomes so when it is told a standard error.
+        self.arrays = arrays
+        self.format = 0  # The journal's, as of its last event.
+        self.id = ""
         self.runs: list[Run] = []
         self.pending: dict[int, None] = {}  # An ordered set of ids.
         self.cancelled: set[int] = set()
@@ -50,17 +50,21 @@ class Ledger:
         self.region: RegionEvent | None = None
         self.revision = 0  # Changes whenever the emulator's data do.
         self.fits: list[FitEvent] = []  # The last two, which hold the warm starts.
-        # By level, then by a point's key: its place on the unit cube, and its runs.
-        self.points: list[dict[bytes, NDArray[np.float64]]] = [{} for _ in range(levels)]
-        self.ids: list[dict[bytes, list[int]]] = [{} for _ in range(levels)]
-        self.with_real_cost: list[list[int]] = [[] for _ in noisy]  # Finished, with a real cost.
         self.outside: set[bytes] = set()  # The keys of points beyond the bounds.
         self._keys: list[bytes] = []
         self._planned: list[float] = []
 
     def apply(self, event: Event) -> None:
         """Take in one event."""
+        if not self.format and event["event"] != "study":
+            raise ValueError("it does not describe a study")
         match event["event"]:
+            case "study" if not self.format:
+                self.id = event.get("id", "")
+                self._describe(completed(event["settings"]))
+                self.format = event["format"]
+            case "upgrade":
+                self.format = event["format"]
             case "ask":
                 self._ask(event["level"], event["x"], event["step"], event["runs"])
             case "add":
@@ -145,6 +149,17 @@ class Ledger:
         """Whether any of the level's runs has an output."""
         return any(run.level == level + 1 and output in run.outputs for run in self.runs)
 
+    def _describe(self, description: Description) -> None:
+        self.description, levels = description, description["levels"]
+        self.space, self.outputs = Space(description["inputs"]), outputs_of(description["outputs"])
+        self.levels = len(levels)
+        # A level also becomes noisy when it is told a standard error.
+        self.noisy = [level["noise"] != "none" for level in levels]
+        # By level, then by a point's key: its place on the unit cube, and its runs.
+        self.points: list[dict[bytes, NDArray[np.float64]]] = [{} for _ in levels]
+        self.ids: list[dict[bytes, list[int]]] = [{} for _ in levels]
+        self.with_real_cost: list[list[int]] = [[] for _ in levels]  # Of the finished runs.
+
     def _ask(self, level: int, point: dict[str, float], step: int, runs: list[AskedRun]) -> None:
         x = np.array([point[name] for name in self.space.names], np.float64)
         x.setflags(write=False)
@@ -196,13 +211,14 @@ class Ledger:
             return
         if len(outputs) == len(run.outputs):
             return
+        only = self.outputs[0].name if is_one_number(self.outputs) else ""
         finished = replace(
             run,
             status="finished",
             cost=cost,
             reason=event.get("reason", ""),
-            y=float(outputs.get(self._only, math.nan)),
-            se=errors.get(self._only),
+            y=float(outputs.get(only, math.nan)),
+            se=errors.get(only),
             outputs=outputs,
             errors=errors,
             rejected=rejected,
@@ -247,7 +263,7 @@ class Ledger:
         if any(run.errors.values()):
             others = (other for other in self.runs if other.level == run.level)
             told = any(any(other.errors.values()) for other in others)
-            self.noisy[level] = self._declared_noisy[level] or told
+            self.noisy[level] = self.description["levels"][level]["noise"] != "none" or told
         self.revision += 1
         self.fits = []  # A wrong value may have led the warm starts astray.
         if run.id in self.added:

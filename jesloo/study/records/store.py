@@ -7,23 +7,26 @@ from contextlib import AbstractContextManager, contextmanager
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 from uuid import uuid4
 
 import numpy as np
+from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jesloo._support.arrays import Floats
+from jesloo._support.compute import key_of
 from jesloo._support.errors import InputError, shown
 from jesloo.design.goals.goal import Goal
 from jesloo.design.goals.kinds import goal_description, goal_of
+from jesloo.design.settings import Settings
 from jesloo.space.domain import Domain
-from jesloo.space.outputs import outputs_of
+from jesloo.space.outputs import Outputs
 from jesloo.space.region import Probed
 from jesloo.space.space import Space
 from jesloo.study.records.cost_functions import Cost
 from jesloo.study.records.costs import CostModel
-from jesloo.study.records.description import Description, completed, differences
+from jesloo.study.records.description import Description, differences, settings_of
 from jesloo.study.records.events import (
     CancelEvent,
     Event,
@@ -54,38 +57,37 @@ VALUES: tuple[Literal["outputs", "rejected"], ...] = ("outputs", "rejected")
 Folder = str | PathLike[str]
 
 
+class Code(NamedTuple):
+    """The arguments that may hold a user's code, which a folder cannot keep."""
+
+    costs: Sequence[Cost] | None = None
+    settings: Settings | None = None
+    feasible: Feasible | None = None
+
+
 class Store:
     """Make one with `create` or `open`. Only it writes to the journal."""
 
     def __init__(
-        self,
-        journal: Journal | MemoryJournal,
-        costs: Sequence[Cost] | None,
-        arrays: Path | None = None,
+        self, journal: Journal | MemoryJournal, code: Code, arrays: Path | None = None
     ) -> None:
-        """`costs` are the user's own, which may be functions; None if only the folder is known.
-
-        `arrays` is where a copy in memory finds the binary files of the study that it copies.
-        """
+        """`arrays` is where a copy in memory finds the binary files of the study that it copies."""
         self.folder = journal.folder
-        self._arrays = arrays if self.folder is None else self.folder / ARRAYS
-        self._journal, self._costs = journal, costs
-        self._started = False
-        self._feasible: Feasible | None = None
+        self.ledger = Ledger(arrays if self.folder is None else self.folder / ARRAYS)
+        self.cost_model = CostModel(self.ledger, code.costs)
+        self._journal, self._code = journal, code
         self._region: tuple[RegionEvent, Region] | None = None
         self.sync()
 
     @classmethod
-    def create(
-        cls, description: Description, costs: Sequence[Cost], path: Folder | None
-    ) -> "Store":
+    def create(cls, description: Description, code: Code, path: Folder | None) -> "Store":
         """A new store, or the one at `path` if it has the same description."""
         if path is not None:
             folder = _folder(path)
             folder.mkdir(parents=True, exist_ok=True)
             journal = Journal(folder)
             journal.append([])  # Makes the file, and clears a first line that a crash has torn.
-        store = cls(MemoryJournal() if path is None else journal, costs)
+        store = cls(MemoryJournal() if path is None else journal, code)
         head = StudyEvent(
             event="study",
             format=FORMAT,
@@ -95,9 +97,9 @@ class Store:
             settings=description,
         )
         with store.writing() as events:
-            if not store._started:
+            if not store.ledger.format:
                 events.append(head)
-        changes = differences(store.description, description)
+        changes = differences(store.ledger.description, description)
         # A change of strategy comes first, as it changes the defaults of other arguments too.
         for place, stored, given in sorted(changes, key=lambda found: found[0] != "strategy.name"):
             raise InputError(
@@ -111,8 +113,8 @@ class Store:
     def open(cls, path: Folder) -> "Store":
         """The store in a folder."""
         journal = Journal(_folder(path))
-        store = cls(journal, None) if journal.file.is_file() else None
-        if store is None or not store._started:
+        store = cls(journal, Code()) if journal.file.is_file() else None
+        if store is None or not store.ledger.format:
             raise InputError(f"{path} holds no study; start one with jesloo init or jesloo run")
         return store
 
@@ -130,10 +132,11 @@ class Store:
         head, *events = self._journal.events()
         journal = MemoryJournal()
         journal.append([head])
-        copy = Store(journal, self._costs, self._arrays)
+        copy = Store(journal, self._code._replace(settings=self.settings), self.ledger.arrays)
         for event in events:
             if event["event"] == "region":  # The function is that of the last one alone.
-                copy._feasible = self._feasible if event == self.ledger.region else None
+                feasible = self._code.feasible if event == self.ledger.region else None
+                copy._code = copy._code._replace(feasible=feasible)
             yield copy, event
             journal.append([event])
             copy.sync()
@@ -177,7 +180,7 @@ class Store:
 
     def finish(self, run_id: int, returned: Returned, seconds: float | None) -> None:
         """Store a simulator's result. It leaves the ledger alone, so any thread may call it."""
-        cost = seconds if self.description["measure_costs"] else None
+        cost = seconds if self.ledger.description["measure_costs"] else None
         result = Result(source="", returned=returned, seconds=seconds, cost=cost)
         self._append([{"event": "result", "id": run_id, **ending_of(result)}])
 
@@ -207,7 +210,7 @@ class Store:
                 if self.ledger.run(run.id) is not run:  # It was told or withdrawn meanwhile.
                     continue
                 real = self.ledger.with_real_cost[run.level - 1]
-                is_real = self.description["measure_costs"] or run.id in real
+                is_real = self.ledger.description["measure_costs"] or run.id in real
                 cost = (run.cost or seconds) if is_real else None
                 result = Result("", returned, errors=run.errors, seconds=seconds, cost=cost)
                 events.append({"event": "reread", "id": run.id, **ending_of(result)})
@@ -215,8 +218,29 @@ class Store:
 
     def token(self, run: Run) -> str:
         """Marks a run's files. Any other study or point, or a withdrawal, gives another."""
-        identity = (self._id, run.id, run.level, run.x.tolist(), self.ledger.withdrawals[run.id])
+        ledger = self.ledger
+        identity = (ledger.id, run.id, run.level, run.x.tolist(), ledger.withdrawals[run.id])
         return hashlib.sha256(repr(identity).encode()).hexdigest()[:TOKEN_LENGTH]
+
+    @property
+    def space(self) -> Space:
+        return self.ledger.space
+
+    @property
+    def outputs(self) -> Outputs:
+        return self.ledger.outputs
+
+    @property
+    def key(self) -> Array:
+        """The random key that every pick folds its number into."""
+        return key_of(self.ledger.description["seed"])
+
+    @property
+    def settings(self) -> Settings:
+        """Read on demand in an opened study, whose runs can be listed even if these are lost."""
+        settings = self._code.settings or settings_of(self.ledger.description, self.space.dimension)
+        self._code = self._code._replace(settings=settings)
+        return settings
 
     @property
     def goal(self) -> Goal | None:
@@ -228,9 +252,9 @@ class Store:
         if (event := self.ledger.region) is None:
             return None
         if self._region is None or self._region[0] is not event:
-            stored: Values[Floats] = Values(event["sample"], self._arrays)
+            stored: Values[Floats] = Values(event["sample"], self.ledger.arrays)
             inside, outside = (stored[side].reshape(-1, self.space.dimension) for side in SIDES)
-            self._region = (event, Region(self.space, Probed(inside, outside), self._feasible))
+            self._region = (event, Region(self.space, Probed(inside, outside), self._code.feasible))
         return self._region[1]
 
     @property
@@ -258,7 +282,7 @@ class Store:
 
     def set_region(self, region: Region) -> None:
         """Use its function. If that is not what the stored sample is of, store its own."""
-        self._feasible, self._region = region.function, None
+        self._code, self._region = self._code._replace(feasible=region.function), None
         with self.writing() as events:
             known = self.region
             if known is None or not all(map(_is_same, known.sample, region.sample)):
@@ -276,7 +300,7 @@ class Store:
 
     def _upgrade(self) -> list[Event]:
         """What must come before an event that the journal's format lacks."""
-        return [UpgradeEvent(event="upgrade", format=FORMAT)] * (self._format < FORMAT)
+        return [UpgradeEvent(event="upgrade", format=FORMAT)] * (self.ledger.format < FORMAT)
 
     def _append(self, events: Sequence[Event]) -> None:
         """Large arrays are on disk before the lines that refer to them."""
@@ -294,35 +318,12 @@ class Store:
         self._journal.append(events)
 
     def _apply(self, event: Event) -> None:
-        if not self._started:
-            if event["event"] != "study":
-                raise ValueError("it does not describe a study")
-            self._start(event)
-        elif event["event"] == "upgrade":
-            self._take_format(event["format"])
-        else:
-            self.ledger.apply(event)
-
-    def _take_format(self, number: int) -> None:
-        if number > FORMAT:
+        if (event["event"] == "study" or event["event"] == "upgrade") and event["format"] > FORMAT:
             raise InputError(
-                f"{self.folder} holds a study of format {number}, and this jesloo reads up to"
-                f" format {FORMAT}; upgrade jesloo"
+                f"{self.folder} holds a study of format {event['format']}, and this jesloo reads up"
+                f" to format {FORMAT}; upgrade jesloo"
             )
-        self._format = number
-
-    def _start(self, head: StudyEvent) -> None:
-        self._take_format(head["format"])
-        self._id = head.get("id", "")
-        self.description = completed(head["settings"])
-        levels = self.description["levels"]
-        self.space, self.levels = Space(self.description["inputs"]), len(levels)
-        self.seed = self.description["seed"]
-        self.outputs = outputs_of(self.description["outputs"])
-        noisy = [level["noise"] != "none" for level in levels]
-        self.ledger: Ledger = Ledger(self.space, self.outputs, noisy, self._arrays)
-        self.cost_model = CostModel(self.ledger, levels, self._costs)
-        self._started = True
+        self.ledger.apply(event)
 
 
 def _is_same(stored: Floats, found: Floats) -> bool:

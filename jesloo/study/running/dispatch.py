@@ -15,10 +15,9 @@ from numpy.typing import NDArray
 from jesloo._support.checks import entries, whole
 from jesloo._support.errors import InputError
 from jesloo.space.outputs import UNNAMED, names_of
-from jesloo.study.planning.initial import InitialDesign
+from jesloo.study.planning.planner import Planner
 from jesloo.study.records.returned import Returned
 from jesloo.study.records.runs import Run
-from jesloo.study.records.store import Store
 from jesloo.study.records.values import in_words
 from jesloo.study.running.executors.workers import Workers, outcome_of
 from jesloo.study.running.interruptions import Interruptions
@@ -39,21 +38,22 @@ class Dispatcher:
 
     def __init__(
         self,
-        store: Store,
-        initial_design: InitialDesign,
+        planner: Planner,
         *,
         solvers: Sequence[Solver],
         workers: Workers,
         level_workers: Sequence[int | None] | None,
         callback: Callable[[Run], object] | None,
     ) -> None:
-        self._solvers = solvers
-        limits = entries("level_workers", level_workers or [None] * store.levels, store.levels)
+        store, self._solvers = planner.store, solvers
+        limits = entries(
+            "level_workers", level_workers or [None] * store.ledger.levels, store.ledger.levels
+        )
         self._limits = [
             math.inf if limit is None else whole(f"workers on level {level}", limit, 1)
             for level, limit in enumerate(limits, start=1)
         ]
-        self._store, self._ledger, self._initial_design = store, store.ledger, initial_design
+        self._store, self._ledger, self._initial_design = store, store.ledger, planner.initial
         self._workers, self._callback, self._name = workers, callback, uuid4().hex
         self._running: dict[int, Future[Outcome]] = {}
         self._ended: SimpleQueue[tuple[int, Outcome | BaseException]] = SimpleQueue()

@@ -16,7 +16,9 @@ def solvers_of(
 ) -> list[Solver]:
     """One for each level, checked. They are `local` if they are to run on this machine."""
     solvers = []
-    for level, simulator in enumerate(entries("simulators", simulators, store.levels), start=1):
+    for level, simulator in enumerate(
+        entries("simulators", simulators, store.ledger.levels), start=1
+    ):
         if not isinstance(simulator, Solver) and not callable(simulator):
             raise InputError(f"the simulator of level {level} is {simulator!r}; use a function")
         solver = simulator if isinstance(simulator, Solver) else Function(simulator)

@@ -3,16 +3,12 @@
 from collections.abc import Callable
 
 from jesloo.design.batch import Batch
-from jesloo.study.planning.initial import InitialDesign
 from jesloo.study.planning.limits import Limits
 from jesloo.study.planning.planner import Planner
-from jesloo.study.records.store import Store
 from jesloo.study.running.dispatch import Dispatcher
 
 
 def drive(
-    store: Store,
-    initial_design: InitialDesign,
     planner: Planner,
     dispatcher: Dispatcher,
     *,
@@ -22,7 +18,7 @@ def drive(
     is_accurate: Callable[[], bool],
 ) -> str:
     """Run to the end, and name the limit that was reached."""
-    ledger = store.ledger
+    store, ledger, initial_design = planner.store, planner.store.ledger, planner.initial
     with store.driving(), dispatcher:
         store.sync()
         dispatcher.reread()

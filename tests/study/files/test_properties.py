@@ -18,7 +18,6 @@ from jesloo.study.files.decoding import folded
 from jesloo.study.files.numerals import local_number, plain_number
 from jesloo.study.files.run_tables import read_results, result_table
 from jesloo.study.files.writing import as_csv, cell
-from jesloo.study.records.ledger import Ledger
 from jesloo.study.records.runs import Run
 
 QUICK = settings(max_examples=300)
@@ -30,10 +29,15 @@ PIECES += [",", ",", ";", "\t", " ", "\n", "\n", "\r", '"', "#", "%", "\0", "é"
 TEXT = st.lists(st.sampled_from(PIECES), max_size=30).map("".join)
 
 
+def empty_ledger(space, levels):
+    inputs = {entry.name: (entry.low, entry.high) for entry in space.inputs}
+    return jesloo.Study(inputs, [1] * levels)._store.ledger
+
+
 def read(content, space, levels=2):
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "runs").write_bytes(content)
-        return read_results(path, Ledger(space, UNNAMED, [False] * levels, None))[0]
+        return read_results(path, empty_ledger(space, levels))[0]
 
 
 def read_or_refuse(content):
@@ -62,7 +66,7 @@ def test_any_text_is_a_number_or_none(text):
 @given(st.lists(NAMES | AWKWARD, min_size=1, max_size=3, unique_by=folded), st.data())
 def test_an_exported_table_reads_back_the_same(names, data):
     space = Space(dict.fromkeys(names, (-1e300, 1e300)))
-    ledger = Ledger(space, UNNAMED, [False, False], None)
+    ledger = empty_ledger(space, 2)
     runs = ledger.runs
     for run_id in range(1, 4):
         x, y = np.array([data.draw(FINITE) for _ in names]), data.draw(FINITE | st.just(math.nan))

@@ -110,7 +110,7 @@ def test_the_packages_own_values_have_a_name_and_a_users_have_none():
     class Mine(jesloo.LOOGain):
         pass
 
-    model = jesloo.Study(SQUARE, [1, 8])._settings.model
+    model = jesloo.Study(SQUARE, [1, 8])._store.settings.model
     names = [cache.name_of((jesloo.LOOGain(share), jax.tree.structure(model))) for share in (0, 1)]
     assert None not in names
     assert names[0] != names[1]
