@@ -1,6 +1,7 @@
 """Where NumPy's arrays meet JAX's."""
 
-from typing import Any, TypeVar, cast
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,20 @@ Tree = TypeVar("Tree")
 Floats = NDArray[np.float64]
 EitherArray = TypeVar("EitherArray", Array, NDArray[Any])
 """An array of NumPy's or JAX's, for a function that answers in the library of its argument."""
+
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+
+class Compiler(Protocol):
+    """From one of the core's jitted functions to the form in which it is called."""
+
+    def __call__(self, function: Function, /) -> Function: ...
+
+
+def as_it_is(function: Function) -> Function:
+    """The compiler that leaves a function to `jax.jit`."""
+    return function
 
 
 def on_host(values: NDArray[np.generic] | np.generic) -> Array:

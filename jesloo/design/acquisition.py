@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jesloo.design.constraints import WIDE_MARGIN, Constraints, Focus
+from jesloo.design.constraints import Constraints, Focus, log_success
 from jesloo.design.costs import point_costs, run_counts
 from jesloo.design.scoring import AnyStrategy, Evidence, Situation
 from jesloo.design.search import lattice
@@ -35,22 +35,26 @@ Terms = OrderedDict[str, Array]
 Values = TypeVar("Values", Array, Terms)
 
 
-class _Omissions(NamedTuple):
-    """Where runs have finished without one channel's output, on the levels that give it at all."""
+class Pick(NamedTuple):
+    """All that decides a pick, but for the strategy."""
 
+    key: Array
+    number: Int[Array, ""]
+    """Which pick this is. With `key` it fixes the randomness."""
+    fits: Fits[Any]
+    learnt: object
     design: Design
-    """The channel's own."""
-    lacking: Bool[Array, "levels n"] | None
-    """None for an only output, without which a run has failed."""
-
-    def log_given(self, points: Array, index: Array | int) -> Float[Array, " m"]:
-        """The log of the chance that a run gives the output, judged as that of success is."""
-        return Constraints(failed=self.lacking).log_success(self.design, points, index, WIDE_MARGIN)
+    costs: Float[Array, " levels"]
+    explore: Bool[Array, ""]
+    """Whether to take a random point on an upper level instead, if one is open."""
+    constraints: Constraints
 
 
 class _Channel(NamedTuple):
     prepared: object
-    omissions: _Omissions
+    design: Design
+    lacking: Bool[Array, "levels n"] | None
+    """Where runs have finished without this output; None for an only output."""
     ahead: Lookahead | None
 
 
@@ -62,23 +66,21 @@ class Acquisition:
     The sum is over the channels. A strategy that has `learnt` a model of them all has one score.
     """
 
-    def __init__(
-        self,
-        strategy: AnyStrategy,
-        fits: Fits[Any],
-        learnt: object,
-        design: Design,
-        costs: Float[Array, " levels"],
-        constraints: Constraints,
-        key: Array,
-        shift: Float[Array, " d"],
-    ) -> None:
-        self.strategy, self.design, self.costs = strategy, design, costs
-        self.constraints, self._shift, focus = constraints, shift, constraints.focus
+    def __init__(self, strategy: AnyStrategy, pick: Pick) -> None:
+        design, constraints, fits, learnt = pick.design, pick.constraints, pick.fits, pick.learnt
+        self.strategy, self.constraints = strategy, constraints
+        self.design, self.costs, self.explore = design, pick.costs, pick.explore
+        # A random point, and a uniform for each level. In float32, so that both precisions agree.
+        key, (levels, _, dimension) = jax.random.fold_in(pick.key, pick.number), design.x.shape
+        draws = jax.random.uniform(key, (dimension + levels,), jnp.float32).astype(design.x.dtype)
+        self.shift, self.uniforms = draws[:dimension], draws[dimension:]
+        key, focus = jax.random.fold_in(key, 1), constraints.focus
         self.fits, weights = (fits, None) if focus is None else _focused(fits, focus)
         # Moved anew at each pick, and not with the candidates, so that no point is favoured.
         reference = (
-            focus.reference if focus else constraints.snap(lattice(REFERENCE_POINTS, 7 * shift))
+            focus.reference
+            if focus
+            else constraints.snap(lattice(REFERENCE_POINTS, 7 * self.shift))
         )
         has_goal = focus is not None and focus.importance is not None
         situation = Situation(key, design, reference, jnp.ones_like(reference[:, 0]), has_goal)
@@ -108,6 +110,11 @@ class Acquisition:
         found |= self._adjustments(index, points)
         return OrderedDict((k, jnp.broadcast_to(v, len(points))) for k, v in found.items())
 
+    def affords(self, points: Float[Array, "m d"]) -> Bool[Array, "levels m"]:
+        """Whether the budget allows each point, with any partner that the emulator must have."""
+        paired = not self.strategy.emulator.pooled
+        return self.constraints.affords(points, len(self.costs), paired)
+
     def evidence(self) -> Evidence | None:
         """What a strategy with a model of its own saw."""
         return self.strategy.evidence(self._joint) if self.channels is None else None
@@ -118,15 +125,15 @@ class Acquisition:
         design, reference, top = self.design, situation.reference, len(self.costs) - 1
         own, ahead = results.awaited(design), None
         if isinstance(emulator, Ensemble):  # Its models take turns.
-            model = channel(emulator.models, emulator.drawn((DIGIT_SHIFT * self._shift[0]) % 1))
+            model = channel(emulator.models, emulator.drawn((DIGIT_SHIFT * self.shift[0]) % 1))
             ahead = look_ahead(model, emulator.noise, pool(own), reference)
-        lacking = design.finished & ~own.finished & results.gives[:, None]
-        omissions = _Omissions(own, lacking if len(self.fits.fitted) > 1 else None)
-        log_success = self.constraints.log_success(design, reference, top, WIDE_MARGIN)
-        edge = jnp.exp(SOFT_EDGE * (log_success + omissions.log_given(reference, top)))
+        lacking: Array | None = design.finished & ~own.finished & results.gives[:, None]
+        lacking = lacking if len(self.fits.fitted) > 1 else None
+        log_chance = log_success(self.constraints.failed, design, reference, top)
+        edge = jnp.exp(SOFT_EDGE * (log_chance + log_success(lacking, own, reference, top)))
         weights = edge if weights is None else edge * weights
         situation = situation._replace(design=own, weights=weights, ahead=ahead)
-        return _Channel(self.strategy.prepare(emulator, situation), omissions, ahead)
+        return _Channel(self.strategy.prepare(emulator, situation), own, lacking, ahead)
 
     def _scores(self, score: Callable[..., Values], index: Array, points: Array) -> Values:
         """The score at each point, with a row for each channel unless they share one."""
@@ -137,9 +144,8 @@ class Acquisition:
             # A level that tells it nothing is scored as the top, to keep the gradient finite.
             found = score(own.prepared, points, jnp.where(gives[index], index + 1, len(gives)))
             (first, *rest), structure = jax.tree.flatten(found)
-            return jax.tree.unflatten(
-                structure, [first + own.omissions.log_given(points, index), *rest]
-            )
+            log_given = log_success(own.lacking, own.design, points, index)
+            return jax.tree.unflatten(structure, [first + log_given, *rest])
 
         return over_channels(of_channel, self.fits.steers, self.channels, self.fits.results.gives)
 
@@ -165,8 +171,8 @@ class Acquisition:
             is_owed = spent[index] * (len(costs) - 1) < strategy.upper_share * jnp.sum(spent)
             terms["owed a share"] = PRECEDENCE * (is_owed & (index > 0)).astype(costs.dtype)
         if constraints.failed is not None:
-            success = constraints.log_success(self.design, points, index, strategy.failure_margin)
-            terms["chance of success"] = success
+            failed, margin = constraints.failed, strategy.failure_margin
+            terms["chance of success"] = log_success(failed, self.design, points, index, margin)
         return terms
 
 

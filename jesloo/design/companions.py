@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jesloo.criteria.lookahead import partner_gain
 from jesloo.design.acquisition import Acquisition
-from jesloo.design.constraints import WIDE_MARGIN
+from jesloo.design.constraints import log_success
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.outputs.mapping import over_channels
 from jesloo.gp.precision import dot
@@ -36,8 +36,8 @@ def needs_partner(pick: Acquisition, index: Array, x: Float[Array, " d"]) -> Boo
     )
     partner = dot(shares, jnp.where(gives[:, index - 1], gain.partner, 0))
     pays = partner * costs[index] > dot(shares, gain.own) * costs[index - 1]
-    log_success = constraints.log_success(pick.design, x[None], index - 1, WIDE_MARGIN)[0]
-    return pays & (log_success > -math.log(2))
+    log_chance = log_success(constraints.failed, pick.design, x[None], index - 1)[0]
+    return pays & (log_chance > -math.log(2))
 
 
 def repeat_margins(pick: Acquisition, index: Array, x: Float[Array, " d"]) -> Float[Array, " n"]:

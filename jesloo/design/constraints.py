@@ -40,8 +40,10 @@ class Focus(NamedTuple):
 
 
 class Constraints(NamedTuple):
-    """A part that is None costs nothing, to compile or to run."""
+    """What limits one pick. A part that is None costs nothing, to compile or to run."""
 
+    is_open: Bool[Array, "2 levels"]
+    """For each level, in two rows: whether it may take a run alone, and one with its partner."""
     grid: Grid | None = None
     failed: Bool[Array, "levels n"] | None = None
     """Which of the design's points have failed."""
@@ -56,31 +58,6 @@ class Constraints(NamedTuple):
     def snap(self, points: Float[Array, "m d"]) -> Float[Array, "m d"]:
         """The nearest points that can be run."""
         return snap(self.grid, points)
-
-    def log_success(
-        self,
-        design: Design,
-        points: Float[Array, "m d"],
-        level: Array | int,
-        margin: float = MARGIN,
-    ) -> Array:
-        """The log of the chance that runs end well, from whether a failure or a success is nearer.
-
-        With `f` and `s` the distances to the nearest of each, the log odds are
-        `STEEPNESS log((f / s)^d / margin)`.
-        The level's own runs count, and so do all runs up to it: cheap failures warn higher levels.
-        """
-        if self.failed is None:
-            return jnp.zeros_like(points[:, 0])
-        levels, _, dimension = design.x.shape
-        gaps = distances(points, design.x.reshape(-1, dimension)).reshape(-1, *design.y.shape)
-        outcomes = jnp.stack([self.failed, design.finished])
-        nearest = jnp.min(jnp.where(outcomes[:, None], gaps[None], FAR), axis=3)
-        witnesses = jnp.stack([jnp.arange(levels) == level, jnp.arange(levels) <= level])
-        nearest = jnp.min(jnp.where(witnesses[None, :, None], nearest[:, None], 2 * FAR), axis=3)
-        failure, success = jnp.log(nearest + jnp.finfo(points.dtype).eps)
-        log_odds = STEEPNESS * (dimension * (failure - success) - float(np.log(margin)))
-        return jnp.sum(jax.nn.log_sigmoid(log_odds), axis=0)
 
     def log_relative_cost(
         self, points: Array, typical: Array, paired: bool
@@ -100,3 +77,29 @@ class Constraints(NamedTuple):
             return jnp.ones((levels, len(points)), bool)
         costs = self.cost_function(points)
         return (point_costs(costs) if paired else costs) <= self.left
+
+
+def log_success(
+    failed: Bool[Array, "levels n"] | None,
+    design: Design,
+    points: Float[Array, "m d"],
+    level: Array | int,
+    margin: float = WIDE_MARGIN,
+) -> Float[Array, " m"]:
+    """The log of the chance that runs end well, from whether a failure or a success is nearer.
+
+    With `f` and `s` the distances to the nearest of each, the log odds are
+    `STEEPNESS log((f / s)^d / margin)`.
+    The level's own runs count, and so do all runs up to it: cheap failures warn higher levels.
+    """
+    if failed is None:
+        return jnp.zeros_like(points[:, 0])
+    levels, _, dimension = design.x.shape
+    gaps = distances(points, design.x.reshape(-1, dimension)).reshape(-1, *design.y.shape)
+    outcomes = jnp.stack([failed, design.finished])
+    nearest = jnp.min(jnp.where(outcomes[:, None], gaps[None], FAR), axis=3)
+    witnesses = jnp.stack([jnp.arange(levels) == level, jnp.arange(levels) <= level])
+    nearest = jnp.min(jnp.where(witnesses[None, :, None], nearest[:, None], 2 * FAR), axis=3)
+    failure, success = jnp.log(nearest + jnp.finfo(points.dtype).eps)
+    log_odds = STEEPNESS * (dimension * (failure - success) - float(np.log(margin)))
+    return jnp.sum(jax.nn.log_sigmoid(log_odds), axis=0)

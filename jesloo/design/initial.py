@@ -1,21 +1,31 @@
-"""An upper level's initial design as the paper has it: an ES-LOO batch on the level below."""
+"""A level's initial design: a Latin hypercube, or the paper's ES-LOO batch on the level below."""
 
 from dataclasses import replace
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
-from jesloo._support.arrays import on_host
-from jesloo.design.batch import Batch
+from jesloo._support.arrays import in_precision, on_host
 from jesloo.design.constraints import Constraints
 from jesloo.design.esloo import ESLOO
-from jesloo.design.hypercube import initial_number
+from jesloo.design.goals.scope import Scope
+from jesloo.design.hypercube import initial_number, latin_hypercube
 from jesloo.design.sampling import Sampler
 from jesloo.design.state import State
-from jesloo.design.step import Request
+from jesloo.design.step import Proposal
 from jesloo.emulators.data import Design
 from jesloo.emulators.model import Model
 from jesloo.emulators.outputs.channels import RunTable
+from jesloo.space.cube import Grid
+
+
+def hypercube_points(
+    sampler: Sampler, key: Array, count: int, dimension: int, level: int
+) -> Float[Array, "count d"]:
+    """The Latin hypercube of the level with this index, carried into the sampler's scope."""
+    hypercube = sampler.compiler(latin_hypercube)(key, count, dimension, level=level + 1)
+    return sampler.scope.initial(in_precision(hypercube, sampler.costs.dtype), sampler.compiler)
 
 
 def sampler_below(
@@ -31,19 +41,20 @@ def sampler_below(
         strategy=sampler.strategy if isinstance(sampler.strategy, ESLOO) else ESLOO(),
         model=_model_below(sampler.model, level),
         explore_every=None,
+        scope=Scope() if sampler.scope.is_plain else sampler.scope,
         probes=None,
     )
     state = single.refit(single.unfitted(design_below(design, level), _runs_below(runs, level)))
     return single, state._replace(steps=on_host(np.int32(initial_number(level))))
 
 
-def request_below(levels: int, constraints: Constraints) -> Request:
-    """The request that keeps `sampler_below` to its first row."""
-    first = np.arange(levels) == 0
-    batch = Batch(quota=on_host(first.astype(np.int32)), same_level=on_host(np.False_))
-    return Request(
-        affordable=on_host(np.stack([first, first])), batch=batch, constraints=constraints
-    )
+def propose_below(
+    single: Sampler, key: Array, state: State, grid: Grid | None = None, failed: Array | None = None
+) -> Proposal:
+    """The next point of `sampler_below`'s batch, which keeps to its first row."""
+    first, focus = np.arange(len(single.costs)) == 0, single.focus(key, state.design, None)
+    constraints = Constraints(on_host(np.stack([first, first])), grid, failed, focus=focus)
+    return single.propose(key, state, constraints, explain=False)[0]
 
 
 def design_below(design: Design, level: int) -> Design:

@@ -1,24 +1,24 @@
 """The sampler: the one step that studies, batches, campaigns and sweeps all take."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Protocol, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jesloo._support.arrays import as_array, in_precision, on_host
+from jesloo._support.arrays import Compiler, as_array, as_it_is, in_precision, on_host
 from jesloo._support.checks import whole
 from jesloo._support.errors import InputError
 from jesloo.design import entering, step
-from jesloo.design.acquisition import Terms
-from jesloo.design.batch import open_batch
+from jesloo.design.acquisition import Pick, Terms
+from jesloo.design.constraints import Constraints, Focus
+from jesloo.design.goals.scope import Scope
 from jesloo.design.scoring import AnyStrategy
 from jesloo.design.state import Fitted, State, WarmStarts
-from jesloo.design.step import Info, Proposal, Request
+from jesloo.design.step import Info, Proposal
 from jesloo.emulators.data import MOST_ROWS, Design
 from jesloo.emulators.kinds import EMULATORS
 from jesloo.emulators.model import Model
@@ -30,19 +30,6 @@ from jesloo.gp.kernels import check_distance
 from jesloo.gp.rows import checked_points
 from jesloo.space.outputs import UNNAMED, Outputs, channel_count
 
-Function = TypeVar("Function", bound=Callable[..., object])
-
-
-class Compiler(Protocol):
-    """From one of the core's jitted functions to the form in which it is called."""
-
-    def __call__(self, function: Function, /) -> Function: ...
-
-
-def as_it_is(function: Function) -> Function:
-    """The compiler that leaves a function to `jax.jit`."""
-    return function
-
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
@@ -53,6 +40,7 @@ class Sampler:
     costs: Float[Array, " levels"]
     explore_every: int | None = None
     outputs: Outputs = UNNAMED
+    scope: Scope = field(default_factory=Scope, repr=False)
     probes: Float[Array, "m d"] | None = None
     """Where several outputs' errors are compared, if not over the whole cube."""
     compiler: Compiler = field(default=as_it_is, repr=False)
@@ -90,15 +78,20 @@ class Sampler:
         return self.refit(self.unfitted(design, runs))
 
     def propose(
-        self, key: Array, state: State, request: Request | None = None, *, explain: bool = True
+        self,
+        key: Array,
+        state: State,
+        constraints: Constraints | None = None,
+        *,
+        explain: bool = True,
     ) -> tuple[Proposal, Info]:
         """The run with the greatest score per unit cost, and why.
 
         The key is folded with `state.steps`, so one key can serve a whole loop. That of a `Study`
-        is `jax.random.key(seed)`. A `request` carries a study's or a campaign's limits. Without
-        `explain`, the info has only its first three fields.
+        is `jax.random.key(seed)`. `constraints` carry a study's or a campaign's limits.
+        Without `explain`, the info has only its first three fields.
         """
-        pick = self._pick(key, state, request)
+        pick = self._pick(key, state, constraints)
         proposal, info = self.compiler(step.propose)(self.strategy, pick, explain)
         is_full = entering.is_full(state.design, state.runs, self.strategy.emulator.pooled)
         return proposal, info._replace(full=is_full)
@@ -127,11 +120,11 @@ class Sampler:
         return self._reserved(state, proposal, unless_pending=False)
 
     def terms(
-        self, key: Array, state: State, points: ArrayLike, request: Request | None = None
+        self, key: Array, state: State, points: ArrayLike, constraints: Constraints | None = None
     ) -> Terms:
         """The terms that `propose` adds up, at `(m, d)` points, each as `(levels, m)`."""
         unit = in_precision(checked_points(points, state.design.x.shape[-1]), state.design.x.dtype)
-        return self.compiler(step.terms)(self.strategy, self._pick(key, state, request), unit)
+        return self.compiler(step.terms)(self.strategy, self._pick(key, state, constraints), unit)
 
     def resized(self, state: State, capacity: int) -> State:
         """The same state with room for more runs. Its shapes differ, so the step compiles again."""
@@ -177,10 +170,13 @@ class Sampler:
         fitted = state.fitted._replace(learnt=learnt)
         return state._replace(warm=state.warm._replace(strategy=warm), fitted=fitted)
 
-    def _pick(self, key: Array, state: State, request: Request | None) -> step.Pick:
+    def focus(self, key: Array, design: Design, fitted: Fitted | None) -> Focus | None:
+        """The candidates and integration points of the picks from a design, if not the cube's."""
+        return self.scope.focus(self.outputs, key, design, fitted, self.compiler)
+
+    def _pick(self, key: Array, state: State, constraints: Constraints | None) -> Pick:
         levels, every = len(self.costs), self.explore_every
-        unlimited = Request(on_host(np.ones((2, levels), bool)), open_batch("free", 1, levels))
-        return step.Pick(
+        return Pick(
             key=key,
             number=state.steps,
             fits=state.fits,
@@ -188,7 +184,7 @@ class Sampler:
             design=state.design,
             costs=self.costs.astype(state.design.x.dtype),
             explore=on_host(np.False_) if every is None else (state.steps + 1) % every == 0,
-            request=request or unlimited,
+            constraints=constraints or Constraints(is_open=on_host(np.ones((2, levels), bool))),
         )
 
     def _reserved(self, state: State, proposal: Proposal, unless_pending: bool) -> State:

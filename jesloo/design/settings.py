@@ -11,6 +11,8 @@ from tinygp.kernels import Stationary
 from jesloo._support.arrays import as_array, is_traced
 from jesloo._support.checks import entries, level_costs, whole
 from jesloo._support.errors import InputError
+from jesloo.design.goals.kinds import as_goal
+from jesloo.design.goals.scope import Scope
 from jesloo.design.sampling import Sampler
 from jesloo.design.scoring import AnyStrategy
 from jesloo.design.strategies import as_strategy, built_in_name
@@ -31,12 +33,20 @@ class Settings:
     model: Model
     outputs: Outputs
 
-    def sampler(self, costs: Array) -> Sampler:
+    def sampler(self, costs: Array, scope: Scope | None = None) -> Sampler:
         """The sampler that makes these choices."""
-        return Sampler(self.strategy, self.model, costs, self.explore_every, self.outputs)
+        choices = (self.strategy, self.model, costs, self.explore_every, self.outputs)
+        return (
+            Sampler(*choices)
+            if scope is None
+            else Sampler(*choices, scope, scope.probes(self.outputs))
+        )
 
-    def check_can_aim(self) -> None:
-        """Raise unless the strategy sums a gain over reference points, which a goal moves."""
+    def check_goal(self, goal: object) -> None:
+        """Raise unless the goal is None, or fits the outputs and the strategy can follow it."""
+        if goal is None:
+            return
+        as_goal(goal).aim(self.outputs)
         if not (strategy := self.strategy).follows_goals:
             name = built_in_name(strategy) or strategy.name
             raise InputError(

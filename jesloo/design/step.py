@@ -2,48 +2,20 @@
 
 from collections import OrderedDict
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jesloo.design.acquisition import Acquisition, Terms
-from jesloo.design.batch import Batch
+from jesloo.design.acquisition import Acquisition, Pick, Terms
 from jesloo.design.companions import needs_partner, repeat_margins
-from jesloo.design.constraints import Constraints
 from jesloo.design.scoring import AnyStrategy, Evidence
 from jesloo.design.search import best_of, climb
-from jesloo.emulators.data import Design
-from jesloo.emulators.outputs.fitting import Fits
 from jesloo.emulators.outputs.mapping import channel
 from jesloo.gp.hyperparameters import Hyperparameters
 
 RANDOM_CANDIDATES = 128  # With a focus, a random point is one of its first so many.
-
-
-class Request(NamedTuple):
-    """What limits one pick."""
-
-    affordable: Bool[Array, "2 levels"]
-    """For each level, in two rows: whether the budget allows a run alone, and with its partner."""
-    batch: Batch
-    constraints: Constraints = Constraints()
-
-
-class Pick(NamedTuple):
-    """All that decides a pick, but for the strategy."""
-
-    key: Array
-    number: Int[Array, ""]
-    """Which pick this is. With `key` it fixes the randomness."""
-    fits: Fits[Any]
-    learnt: object
-    design: Design
-    costs: Float[Array, " levels"]
-    explore: Bool[Array, ""]
-    """Whether to take a random point on an upper level instead, if one is open."""
-    request: Request
 
 
 class Proposal(NamedTuple):
@@ -104,16 +76,16 @@ class Info(NamedTuple):
 @partial(jax.jit, static_argnames=("strategy", "explain"))
 def propose(strategy: AnyStrategy, pick: Pick, explain: bool) -> tuple[Proposal, Info]:
     """The point and level with the greatest `Acquisition.value`, among those that are open."""
-    acquisition, shift, uniforms = _posed(strategy, pick)
-    points, scores = _search(acquisition, shift)
-    index, explores, valid = _choose_level(acquisition, pick, points, scores, uniforms)
-    x = jnp.where(explores, _random_point(acquisition, index, shift, points[index]), points[index])
+    acquisition = Acquisition(strategy, pick)
+    points, scores = _search(acquisition)
+    index, explores, valid = _choose_level(acquisition, points, scores)
+    x = jnp.where(explores, _random_point(acquisition, index, points[index]), points[index])
     repeats = jnp.int32(-1)
     if pick.design.replicates is not None:
         repeats = jnp.where(explores, -1, _point_to_repeat(acquisition, index, x))
         x = jnp.where(repeats < 0, x, pick.design.x[index, repeats])
-    partner = (index > 0) & pick.request.affordable[1, index]
-    partner &= pick.request.constraints.affords(x[None], len(scores), paired=True)[index, 0]
+    partner = (index > 0) & pick.constraints.is_open[1, index]
+    partner &= pick.constraints.affords(x[None], len(scores), paired=True)[index, 0]
     partner &= needs_partner(acquisition, index, x)
     info = Info(full=None, points=points, scores=scores, parts={})
     proposal = Proposal(x=x, level=index + 1, partner=partner, valid=valid, repeats=repeats)
@@ -123,22 +95,11 @@ def propose(strategy: AnyStrategy, pick: Pick, explain: bool) -> tuple[Proposal,
 @partial(jax.jit, static_argnames="strategy")
 def terms(strategy: AnyStrategy, pick: Pick, points: Float[Array, "m d"]) -> Terms:
     """The named terms that add up to what `propose` maximises, each as `(levels, m)`."""
-    acquisition = _posed(strategy, pick)[0]
+    acquisition = Acquisition(strategy, pick)
     return jax.vmap(acquisition.terms, (0, None))(jnp.arange(len(pick.costs)), points)
 
 
-def _posed(strategy: AnyStrategy, pick: Pick) -> tuple[Acquisition, Array, Array]:
-    """The acquisition, a random point and each level's uniform, drawn alike in both precisions."""
-    design, key = pick.design, jax.random.fold_in(pick.key, pick.number)
-    levels, _, dimension = design.x.shape
-    draws = jax.random.uniform(key, (dimension + levels,), jnp.float32).astype(design.x.dtype)
-    shift, constraints = draws[:dimension], pick.request.constraints
-    own_key = jax.random.fold_in(key, 1)
-    given = (pick.fits, pick.learnt, design, pick.costs, constraints, own_key, shift)
-    return Acquisition(strategy, *given), shift, draws[dimension:]
-
-
-def _search(acquisition: Acquisition, shift: Array) -> tuple[Array, Array]:
+def _search(acquisition: Acquisition) -> tuple[Array, Array]:
     """Each level's best point that can be run, and its value."""
     constraints = acquisition.constraints
 
@@ -146,49 +107,45 @@ def _search(acquisition: Acquisition, shift: Array) -> tuple[Array, Array]:
         value = partial(acquisition.value, index)
         if constraints.focus is not None:  # A climb could leave the region, or run to the tails.
             return best_of(value, constraints.focus.candidates)
-        return climb(value, shift, acquisition.strategy.search)
+        return climb(value, acquisition.shift, acquisition.strategy.search)
 
     points, scores = jax.vmap(of_level)(jnp.arange(len(acquisition.costs)))
     return constraints.snap(points), scores
 
 
 def _choose_level(
-    acquisition: Acquisition, pick: Pick, points: Array, scores: Array, uniforms: Array
+    acquisition: Acquisition, points: Array, scores: Array
 ) -> tuple[Array, Array, Array]:
     """The level's index, whether it was drawn at random, and whether any level is open."""
-    request, paired = pick.request, not acquisition.strategy.emulator.pooled
-    is_open = request.affordable[int(paired)] & (request.batch.quota > 0)
-    is_open &= jnp.diagonal(request.constraints.affords(points, len(scores), paired))
+    is_open = acquisition.constraints.is_open[0 if acquisition.strategy.emulator.pooled else 1]
+    is_open &= jnp.diagonal(acquisition.affords(points))
     upper = is_open & (jnp.arange(len(scores)) > 0)
-    explores = pick.explore & jnp.any(upper)
+    explores = acquisition.explore & jnp.any(upper)
     # An open level must beat a closed one even when nothing on it is worth anything.
-    ranking = jnp.where(explores, uniforms, jnp.maximum(scores, jnp.finfo(scores.dtype).min))
+    floored = jnp.maximum(scores, jnp.finfo(scores.dtype).min)
+    ranking = jnp.where(explores, acquisition.uniforms, floored)
     index = jnp.argmax(jnp.where(jnp.where(explores, upper, is_open), ranking, -jnp.inf))
     return index.astype(jnp.int32), explores, jnp.any(is_open)
 
 
-def _random_point(acquisition: Acquisition, index: Array, shift: Array, otherwise: Array) -> Array:
-    random, focus = acquisition.constraints.snap(shift[None]), acquisition.constraints.focus
+def _random_point(acquisition: Acquisition, index: Array, otherwise: Array) -> Array:
+    shift, focus = acquisition.shift, acquisition.constraints.focus
+    random = acquisition.constraints.snap(shift[None])
     if focus is not None:
         random = focus.candidates[(shift[:1] * RANDOM_CANDIDATES).astype(jnp.int32)]
-    return jnp.where(_affordable(acquisition, index, random)[0], random[0], otherwise)
+    return jnp.where(acquisition.affords(random)[index, 0], random[0], otherwise)
 
 
 def _point_to_repeat(acquisition: Acquisition, index: Array, x: Array) -> Int[Array, ""]:
     """The row of a point that is better run again than `x` is run at all, or -1."""
     design, constraints = acquisition.design, acquisition.constraints
     sites, margins = design.x[index], repeat_margins(acquisition, index, x)
-    usable = design.taken[index] & _affordable(acquisition, index, sites)
+    usable = design.taken[index] & acquisition.affords(sites)[index]
     usable &= jnp.all((sites >= 0) & (sites <= 1), axis=1)  # An existing run may lie outside.
     for unusable in (constraints.failed, constraints.barred):
         usable &= True if unusable is None else ~unusable[index]
     best = jnp.argmax(jnp.where(usable, margins, -jnp.inf)).astype(jnp.int32)
     return jnp.where(usable[best] & (margins[best] > 0), best, -1)
-
-
-def _affordable(acquisition: Acquisition, index: Array, points: Array) -> Bool[Array, " m"]:
-    paired = not acquisition.strategy.emulator.pooled
-    return acquisition.constraints.affords(points, len(acquisition.costs), paired)[index]
 
 
 def _explained(acquisition: Acquisition, info: Info) -> Info:

@@ -24,7 +24,6 @@ from jesloo._support.disk import write_whole
 from jesloo._support.errors import InputError
 from jesloo.design.batch import BatchMode, open_batch
 from jesloo.design.goals.goal import Goal
-from jesloo.design.goals.kinds import as_goal
 from jesloo.design.goals.threshold import number_index
 from jesloo.design.scoring import AnyStrategy
 from jesloo.design.settings import make_settings
@@ -180,9 +179,7 @@ class Study:
         seed = whole("seed", seed, 0, 2**63 - 1)
         description = describe(space, run_costs, settings, seed, bool(measure_costs))
         region = None if feasible is None else Region.found(space, feasible)
-        if goal is not None:  # Before any folder is made.
-            as_goal(goal).aim(settings.outputs)
-            settings.check_can_aim()
+        settings.check_goal(goal)  # Before any folder is made.
         self._store = Store.create(description, Code(run_costs, settings), path)
         self._sources = sources
         if region is not None:
@@ -240,8 +237,8 @@ class Study:
     @goal.setter
     def goal(self, goal: Goal | None) -> None:
         if goal is not None:
-            self._store.settings.check_can_aim()
-        self._store.set_goal(None if goal is None else as_goal(goal))
+            self._store.settings.check_goal(goal)
+        self._store.set_goal(goal)
 
     @property
     def runs(self) -> list[Run]:

@@ -179,7 +179,7 @@ class Sweep(toml.Schema):
             batch_size=batch_size,
             batch=opened,
             most_steps=longest,
-            scope=scope_of(settings, problem.dimension, None, None, goal),
+            scope=scope_of(problem.dimension, None, None, goal),
         )
         return plan, members
 

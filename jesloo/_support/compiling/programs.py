@@ -15,11 +15,10 @@ import numpy as np
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
-from jesloo._support.arrays import default_device
+from jesloo._support.arrays import Function, default_device
 from jesloo._support.compiling import cache, executables
 from jesloo._support.compiling.executables import Serialised
 
-Function = TypeVar("Function", bound=Callable[..., object])
 Result = TypeVar("Result")
 
 RECENT_PROGRAMS = 16  # So many stay loaded, however short of room the process is.

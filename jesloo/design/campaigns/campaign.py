@@ -141,6 +141,7 @@ def campaign(
         length = most_steps(
             settings, run_costs.tolist(), None if budget is None else float(ceiling), steps
         )
+    settings.check_goal(goal)
     opened = open_batch(batch, whole("batch_size", batch_size, 1), len(functions))
     plan = rounds.Plan(
         simulators=functions,
@@ -150,7 +151,7 @@ def campaign(
         batch=opened,
         most_steps=length,
         cost_function=cost_function,
-        scope=scope_of(settings, dimension, distributions, feasible, goal),
+        scope=scope_of(dimension, distributions, feasible, goal),
     )
     # A quota or a shared level can cut a batch down to one point once the budget is tight.
     full = budget is None or (isinstance(batch, str) and batch == "free")

@@ -1,7 +1,7 @@
 """A campaign on traceable simulators, as a state and a `scan` over rounds of one batch each."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -16,12 +16,11 @@ from jesloo.design.constraints import Constraints
 from jesloo.design.costs import point_costs, run_counts
 from jesloo.design.entering import Values, empty_design, empty_runs
 from jesloo.design.goals.scope import Scope
-from jesloo.design.hypercube import latin_hypercube
-from jesloo.design.initial import request_below, sampler_below
+from jesloo.design.initial import hypercube_points, propose_below, sampler_below
 from jesloo.design.sampling import Sampler
 from jesloo.design.settings import Settings
 from jesloo.design.state import State
-from jesloo.design.step import Proposal, Request
+from jesloo.design.step import Proposal
 from jesloo.emulators.data import capacity_for
 
 # Costs are summed in floating point, so a sum may pass the budget by this many epsilons of it.
@@ -45,7 +44,7 @@ class Plan:
     """If costs vary, as in `Constraints`."""
 
     def sampler(self, costs: Array) -> Sampler:
-        return replace(self.settings.sampler(costs), probes=self.scope.probes())
+        return self.settings.sampler(costs, self.scope)
 
 
 class CampaignLimits(NamedTuple):
@@ -99,8 +98,7 @@ def start(plan: Plan, key: Array, limits: CampaignLimits) -> Progress:
     initial = []
     for level, count in enumerate(sizes):
         if level == 0 or settings.initial_design == "lhs":
-            hypercube = latin_hypercube(key, count, plan.dimension, level=level + 1)
-            points = plan.scope.initial(hypercube.astype(dtype))
+            points = hypercube_points(sampler, key, count, plan.dimension, level)
         else:
             points = _batch_below(plan, sampler, key, state, level)
 
@@ -165,7 +163,7 @@ def _play(
     sampler, key, trace = plan.sampler(limits.costs), progress.key, progress.trace
     fitted_state, rows = sampler.refit(progress.state), jnp.arange(plan.most_steps + 1)
     fitted, first_step = fitted_state.fitted, fitted_state.steps
-    focus = plan.scope.focus(key, fitted_state.design, fitted)
+    focus = sampler.focus(key, fitted_state.design, fitted)
     if score is not None and fitted is not None:
         latest, from_now = score(fitted.fits, fitted.bases), rows >= first_step
         errors = Errors(
@@ -176,11 +174,11 @@ def _play(
 
     def pick(carry: _Picking, _: None) -> tuple[_Picking, tuple[Proposal, Array]]:
         state, batch, trace = carry
-        affordable, constraints = _within_budget(plan, limits, spent=trace.cost[-1])
-        request = Request(
-            affordable & (state.steps < limits.steps), batch, constraints._replace(focus=focus)
-        )
-        proposal = sampler.propose(key, state._replace(fitted=fitted), request, explain=False)[0]
+        is_open = (batch.quota > 0) & (state.steps < limits.steps)
+        constraints = _constraints(plan, limits, trace.cost[-1], is_open)._replace(focus=focus)
+        proposal = sampler.propose(key, state._replace(fitted=fitted), constraints, explain=False)[
+            0
+        ]
         after, spent = _reserve(plan, sampler, state, trace.cost[-1], proposal)
         now, later = proposal.valid & (rows == state.steps + 1), rows > state.steps
         trace = trace._replace(
@@ -201,13 +199,14 @@ def _play(
     return Progress(key, state, done=state.steps == first_step, trace=trace)
 
 
-def _within_budget(plan: Plan, limits: CampaignLimits, spent: Array) -> tuple[Array, Constraints]:
-    """Which runs are affordable. If costs vary, the constraints decide that point by point."""
+def _constraints(plan: Plan, limits: CampaignLimits, spent: Array, is_open: Array) -> Constraints:
+    """The open levels' runs that the budget allows. If costs vary, that differs by the point."""
+    is_open = jnp.stack([is_open, is_open])
     if plan.cost_function is not None:
-        constraints = Constraints(cost_function=plan.cost_function, left=limits.budget - spent)
-        return jnp.ones((2, len(limits.costs)), bool), constraints
+        return Constraints(is_open, cost_function=plan.cost_function, left=limits.budget - spent)
     ceiling = limits.budget * (1 + BUDGET_ROUNDING * jnp.finfo(limits.costs.dtype).eps)
-    return spent + jnp.stack([limits.costs, point_costs(limits.costs)]) <= ceiling, Constraints()
+    costs = jnp.stack([limits.costs, point_costs(limits.costs)])
+    return Constraints(is_open & (spent + costs <= ceiling))
 
 
 def _batch_below(plan: Plan, sampler: Sampler, key: Array, state: State, level: int) -> Array:
@@ -217,9 +216,7 @@ def _batch_below(plan: Plan, sampler: Sampler, key: Array, state: State, level: 
     single, first = sampler_below(sampler, design, state.runs, level)
 
     def pick(state: State, _: None) -> tuple[State, Array]:
-        constraints = Constraints(focus=plan.scope.initial_focus(key, state.design))
-        request = request_below(len(sizes), constraints)
-        proposal = single.propose(key, state, request, explain=False)[0]
+        proposal = propose_below(single, key, state)
         return single.reserve(state, proposal), proposal.x
 
     return jax.lax.scan(pick, first, length=sizes[level])[1]

@@ -4,7 +4,7 @@ It is sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006) from the domain
 through `q (p interest / q)^power`. Each rise of the power keeps a set share of the points useful.
 
 `populate` only passes values between jitted functions, and asks `contains` in between. So that may
-be a user's plain Python, or without a `compiler`, all of it can be traced.
+be a user's plain Python, or if `run` is `as_it_is`, all of it can be traced.
 """
 
 from functools import partial
@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jesloo._support.arrays import Compiler, as_it_is
 from jesloo.design.goals.goal import Emulators, Interest
-from jesloo.design.sampling import Compiler, as_it_is
 from jesloo.space.domain import Contains, Domain, systematic
 
 KEPT = 0.4  # The effective share of the points after each rise.
@@ -54,10 +54,9 @@ def populate(
     key: Array,
     count: int,
     contains: Contains | None,
-    compiler: Compiler | None,
+    run: Compiler,
 ) -> Population:
     """`count` feasible points. They follow the target if `power` has reached 1."""
-    run = compiler or as_it_is
 
     def move(population: Population) -> Population:
         proposal = run(_propose)(domain, population)
@@ -66,7 +65,7 @@ def populate(
 
     scores = run(stretch)(domain, key, count)
     population = run(_begin)(scores, run(_log_ratio)(domain, interest, emulators, scores), key)
-    if compiler is None:
+    if run is as_it_is:
         return jax.lax.while_loop(_goes_on, move, population)
     while run(_goes_on)(population):
         population = move(population)

@@ -8,15 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jesloo._support.arrays import Floats, in_precision, on_host
+from jesloo._support.arrays import Compiler, Floats, in_precision, on_host
 from jesloo._support.errors import InputError
 from jesloo.design.constraints import Focus
 from jesloo.design.goals.focusing import POINTS, aimed_focus, focus_key, focus_number, plain_focus
 from jesloo.design.goals.goal import Goal
-from jesloo.design.goals.kinds import as_goal
 from jesloo.design.goals.population import populate
-from jesloo.design.sampling import Compiler, as_it_is
-from jesloo.design.settings import Settings
 from jesloo.design.state import Fitted
 from jesloo.emulators.data import Design
 from jesloo.emulators.outputs.array_emulator import output_emulator
@@ -29,54 +26,54 @@ from jesloo.space.region import probed
 
 @dataclass(frozen=True, eq=False)
 class Scope:
-    """A study's or a campaign's. Without a `compiler`, its methods can be traced."""
+    """Where a sampler's picks look. By default that is evenly over the whole cube."""
 
-    outputs: Outputs
     domain: Domain | None = None
     """None if nothing needs it: there is no goal, and the inputs are plain."""
     is_plain: bool = True
     """Whether the inputs are uniform over the whole cube."""
     contains: Contains | None = None
     goal: Goal | None = None
-    compiler: Compiler | None = None
+    runnable: Callable[[Array], Array] | None = None
+    """Moves candidates to points that are sure to be feasible, if `contains` is only a guess."""
 
-    def initial(self, hypercube: Array) -> Array:
+    def initial(self, hypercube: Array, run: Compiler) -> Array:
         """A level's initial design, from its Latin hypercube."""
         if self.is_plain or self.domain is None:
             return hypercube
         is_wide = self.goal is not None and self.goal.starts_wide
-        domain, run = in_precision(self.domain, hypercube.dtype), self.compiler or as_it_is
+        domain = in_precision(self.domain, hypercube.dtype)
         return run(initial_points)(domain, hypercube, is_wide, self.contains is not None)
 
-    def probes(self) -> Array | None:
+    def probes(self, outputs: Outputs) -> Array | None:
         """Where several outputs are weighed against each other, if not over the whole cube."""
-        if self.is_plain or self.domain is None or channel_count(self.outputs) == 1:
+        if self.is_plain or self.domain is None or channel_count(outputs) == 1:
             return None
         return on_host(typical_points(self.domain, PROBES))
 
-    def focus(self, key: Array, design: Design, fitted: Fitted | None) -> Focus | None:
+    def focus(
+        self, outputs: Outputs, key: Array, design: Design, fitted: Fitted | None, run: Compiler
+    ) -> Focus | None:
         """Where the picks from a design look. Without a fit, the goal has no say."""
         if self.domain is None:
             return None
-        run, outputs = self.compiler or as_it_is, self.outputs
         domain = in_precision(self.domain, design.x.dtype)
         key = run(focus_key)(key, *focus_number(design))
         if self.goal is None or fitted is None:
-            return run(plain_focus)(domain, key)
-        aim, fit = in_precision(self.goal.aim(outputs), design.x.dtype), fitted[:2]
-        emulators = tuple(
-            run(output_emulator)(outputs, index, *fit, len(domain.spread)) for index in aim.outputs
-        )
-        population = populate(domain, aim, emulators, key, POINTS, self.contains, self.compiler)
-        return run(aimed_focus)(outputs, domain, aim, emulators, population)
-
-    def initial_focus(self, key: Array, design: Design) -> Focus | None:
-        """Where an upper level's initial batch looks."""
-        return None if self.is_plain else self.focus(key, design, None)
+            focus = run(plain_focus)(domain, key)
+        else:
+            aim, fit = in_precision(self.goal.aim(outputs), design.x.dtype), fitted[:2]
+            emulators = tuple(
+                run(output_emulator)(outputs, at, *fit, len(domain.spread)) for at in aim.outputs
+            )
+            population = populate(domain, aim, emulators, key, POINTS, self.contains, run)
+            focus = run(aimed_focus)(outputs, domain, aim, emulators, population)
+        if self.runnable is None:
+            return focus
+        return focus._replace(candidates=self.runnable(focus.candidates))
 
 
 def scope_of(
-    settings: Settings,
     dimension: int,
     distributions: Sequence[object] | None,
     feasible: Callable[..., object] | None,
@@ -90,16 +87,13 @@ def scope_of(
         )
     knots = [_knots(axis, entry) for axis, entry in enumerate(given)]
     is_plain = feasible is None and all(each is None for each in knots)
-    if goal is not None:
-        as_goal(goal).aim(settings.outputs)
-        settings.check_can_aim()
-    elif is_plain:
-        return Scope(settings.outputs)
+    if is_plain and goal is None:
+        return Scope()
     domain, contains = domain_of(knots, None), None
     if feasible is not None:
         contains = jax.vmap(lambda x: jnp.asarray(feasible(x), bool).reshape(()))
         domain = domain._replace(pool=on_host(_pool(domain, contains)))
-    return Scope(settings.outputs, domain, is_plain=is_plain, contains=contains, goal=goal)
+    return Scope(domain, is_plain=is_plain, contains=contains, goal=goal)
 
 
 def _knots(axis: int, entry: object) -> Floats | None:

@@ -12,13 +12,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from jesloo._support.compute import in_chunks
 from jesloo._support.errors import InputError
-from jesloo.design.batch import open_batch
 from jesloo.design.step import Info
 from jesloo.gp.hyperparameters import Hyperparameters
 from jesloo.space.inputs import InputDescription
 from jesloo.study.planning.fitter import Fitter
-from jesloo.study.planning.limits import Limits
-from jesloo.study.planning.request import request_of
+from jesloo.study.planning.request import constraints_of
 from jesloo.study.records.runs import Run
 from jesloo.study.records.store import Store
 
@@ -116,16 +114,16 @@ def explanation_of(store: Store, number: int) -> Explanation:
         raise InputError(f"step {number} only filled a gap, before every level had a result")
     fitter = Fitter(earlier)
     with fitter.computing():
-        design, batch = fitter.design(), open_batch("free", 1, ledger.levels)
+        design = fitter.design()
         sampler, state, key = fitter.sampler(), fitter.state(design), store.key
-        request = request_of(earlier, sampler, design, fitter.focus(design), batch, Limits())
+        constraints = constraints_of(fitter, design, fitter.focus(design))
         best = space.from_unit(
-            np.array(sampler.propose(key, state, request, explain=False)[1].points)
+            np.array(sampler.propose(key, state, constraints, explain=False)[1].points)
         )
 
     def see() -> _Seen:
         with fitter.computing():
-            info = jax.device_get(sampler.propose(key, state, request)[1])
+            info = jax.device_get(sampler.propose(key, state, constraints)[1])
         if info.e is None or info.pseudo_points is None:
             return _Seen(info)
         counts = ~np.isnan(info.e)
@@ -144,7 +142,7 @@ def explanation_of(store: Store, number: int) -> Explanation:
         names: list[str] = []
 
         def terms(chunk: Array) -> list[Array]:
-            found = sampler.terms(key, state, chunk, request)
+            found = sampler.terms(key, state, chunk, constraints)
             names[:] = found
             return list(found.values())
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jesloo._support.arrays import in_precision, on_host
+from jesloo._support.arrays import Compiler, in_precision, on_host
 from jesloo._support.compiling.programs import compiled
 from jesloo._support.compute import computing
 from jesloo._support.errors import InputError
@@ -27,7 +27,6 @@ from jesloo.emulators.outputs.array_emulator import OutputEmulator
 from jesloo.space.domain import typical_points
 from jesloo.space.outputs import channel_count
 from jesloo.study.planning.emulators import Emulators
-from jesloo.study.planning.focus import runnable, scope_of
 from jesloo.study.planning.padding import design_of, run_table_of
 from jesloo.study.planning.rows import MOST_POOLED_ROWS, thinned_up_to
 from jesloo.study.planning.warm import warm_start
@@ -89,15 +88,12 @@ class Fitter:
             return replace(model, noise=on_host(np.zeros(self.ledger.levels, np.int32)))
         return model
 
-    def sampler(self) -> Sampler:
-        """The sampler for the study's present costs and inputs. Call it under `computing()`."""
-        costs, probes = (
-            on_host(np.array(self.store.cost_model.typical())),
-            scope_of(self.store).probes(),
-        )
-        return replace(
-            self.store.settings.sampler(costs), model=self.model, probes=probes, compiler=compiled
-        )
+    def sampler(self, compiler: Compiler = compiled) -> Sampler:
+        """The sampler for the study's present costs and scope. Call it under `computing()`."""
+        store = self.store
+        scope = store.scope if compiler is compiled else replace(store.scope, runnable=None)
+        sampler = store.settings.sampler(on_host(np.array(store.cost_model.typical())), scope)
+        return replace(sampler, model=self.model, compiler=compiler)
 
     def computing(self) -> AbstractContextManager[None]:
         """The settings under which to call the core."""
@@ -157,7 +153,7 @@ class Fitter:
 
     def focus(self, design: Design) -> Focus | None:
         """Where the picks from the ledger's `design` look. A batch shares it."""
-        if (scope := scope_of(store := self.store)).domain is None:
+        if (store := self.store).scope.domain is None:
             return None
         fit = self._fitted(design)
         terms = (self.ledger.revision, self.ledger.goal, *map(int, focus_number(design)))
@@ -166,8 +162,7 @@ class Fitter:
             # Until the top level has given its outputs, a goal has no say.
             can_aim = all(fit.emulators.gives(output)[-1] for output in aimed_at)
             fitted = fit.state.fitted if can_aim else None
-            focus = scope.focus(store.key, design, fitted)
-            self._focus = (terms, runnable(store, focus))
+            self._focus = (terms, self.sampler().focus(store.key, design, fitted))
         return self._focus[1]
 
     def typical_points(self, count: int, dtype: str = "float64") -> NDArray[np.floating] | None:

@@ -1,7 +1,6 @@
 """A study's initial design: what it lacks, what it costs, and whether its results are in."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from decimal import Decimal
 
 import numpy as np
@@ -11,17 +10,14 @@ from numpy.typing import NDArray
 
 from jesloo._support.arrays import on_host
 from jesloo._support.checks import refuse_budget
-from jesloo._support.compiling.programs import compiled, precompiled
+from jesloo._support.compiling.programs import precompiled
 from jesloo._support.errors import InputError
-from jesloo.design.constraints import Constraints
-from jesloo.design.hypercube import latin_hypercube
-from jesloo.design.initial import design_below, request_below, sampler_below
+from jesloo.design.initial import design_below, hypercube_points, propose_below, sampler_below
 from jesloo.design.sampling import Sampler
 from jesloo.design.state import State
 from jesloo.emulators.data import Design
 from jesloo.gp.sequence import kronecker
 from jesloo.study.planning.fitter import Fitter
-from jesloo.study.planning.focus import runnable, scope_of
 from jesloo.study.planning.limits import Limits
 from jesloo.study.planning.padding import design_of, failures_of, run_table_of
 from jesloo.study.planning.rows import row_keys
@@ -135,8 +131,9 @@ class InitialDesign:
     def _hypercube(self, level: int, missing: int) -> Iterator[NDArray[np.floating]]:
         """The level's Latin hypercube, less the points that are nearest to those it already has."""
         shape = (self._store.settings.initial[level], self._store.space.dimension)
-        hypercube = compiled(latin_hypercube)(self._store.key, *shape, level=level + 1)
-        points = np.asarray(scope_of(self._store).initial(hypercube))
+        points = np.asarray(
+            hypercube_points(self._fitter.sampler(), self._store.key, *shape, level)
+        )
         free = np.ones(len(points), bool)
         for taken in self._ledger.inside(level):
             free[np.where(free, np.sum((points - taken) ** 2, axis=1), np.inf).argmin()] = False
@@ -148,7 +145,7 @@ class InitialDesign:
         rows = len(row_keys(ledger, pooled=False)[level - 1]) + count * (1 + any(ledger.noisy))
         design, sampler = design_of(ledger, pooled=False, at_least=rows), self._fitter.sampler()
         table, _ = run_table_of(ledger, False, design.x.shape[1])
-        on_shapes = sampler_below(replace(sampler, compiler=precompiled), design, table, level)
+        on_shapes = sampler_below(self._fitter.sampler(precompiled), design, table, level)
         self._point_below(*on_shapes, level, rows, 0)  # Its programs now compile side by side.
         single, first = sampler_below(sampler, design, table, level)
         for number in range(count - missing, count):
@@ -163,11 +160,5 @@ class InitialDesign:
         state = first._replace(design=design_below(design, level), steps=first.steps + number)
         failed = failures_of(ledger, False, design)
         if failed is not None:
-            failed = np.pad(failed[level - 1 : level], ((0, ledger.levels - 1), (0, 0)))
-        constraints = Constraints(
-            grid=self._store.space.grid(),
-            failed=None if failed is None else on_host(failed),
-            focus=runnable(store, scope_of(store).initial_focus(self._store.key, state.design)),
-        )
-        request = request_below(ledger.levels, constraints)
-        return single.propose(self._store.key, state, request, explain=False)[0].x
+            failed = on_host(np.pad(failed[level - 1 : level], ((0, ledger.levels - 1), (0, 0))))
+        return propose_below(single, store.key, state, store.space.grid(), failed).x

@@ -1,6 +1,7 @@
 """A ledger as the padded arrays that the core sees."""
 
 import numpy as np
+from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jesloo._support.arrays import on_host
@@ -89,14 +90,14 @@ def run_table_of(ledger: Ledger, pooled: bool, at_least: int) -> tuple[RunTable,
     return table, [run for run, _ in entries]
 
 
-def failures_of(ledger: Ledger, pooled: bool, design: Design) -> NDArray[np.bool_] | None:
+def failures_of(ledger: Ledger, pooled: bool, design: Design) -> Array | None:
     """Which of the design's points have only failed runs; None if there are none."""
     failed = np.zeros(design.y.shape, bool)
     for level, own in enumerate(row_keys(ledger, pooled)):
         for row, key in enumerate(own):
             if np.isnan(design.y[level, row]):
                 failed[level, row] = not ledger.at(level, key, "pending")
-    return failed if failed.any() else None
+    return on_host(failed) if failed.any() else None
 
 
 def _blank(rows: int, size: int) -> NDArray[np.float64]:

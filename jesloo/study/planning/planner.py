@@ -14,7 +14,7 @@ from jesloo.study.planning.fitter import Fitter
 from jesloo.study.planning.initial import FEWEST_RESULTS, InitialDesign
 from jesloo.study.planning.limits import Limits
 from jesloo.study.planning.precompiling import Precompiler
-from jesloo.study.planning.request import affordable, request_of
+from jesloo.study.planning.request import affordable, constraints_of
 from jesloo.study.planning.rows import row_keys
 from jesloo.study.planning.warm import fit_event
 from jesloo.study.records.events import AskedRun, AskEvent, FitEvent
@@ -152,10 +152,12 @@ class Planner:
             return None if gap is None else _Point(level=0, unit=gap, step=ledger.steps + 1)
 
         self._precompiler.now(design)
-        sampler, state = self._fitter.sampler(), self._fitter.state(design)
-        request = request_of(self.store, sampler, design, self._fitter.focus(design), batch, limits)
-        key = self.store.key
-        proposal = jax.device_get(sampler.propose(key, state, request, explain=False)[0])
+        fitter = self._fitter
+        sampler, state = fitter.sampler(), fitter.state(design)
+        constraints = constraints_of(fitter, design, fitter.focus(design), limits, batch.quota > 0)
+        proposal = jax.device_get(
+            sampler.propose(self.store.key, state, constraints, explain=False)[0]
+        )
         if not proposal.valid:
             return None
         stored = ledger.fits and ledger.fits[-1]["revision"] == ledger.revision

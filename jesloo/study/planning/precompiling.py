@@ -4,7 +4,6 @@ import threading
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 
 import jax
 import numpy as np
@@ -13,14 +12,11 @@ from jesloo._support.arrays import on_host
 from jesloo._support.compiling.programs import precompiled, shapes_of
 from jesloo._support.errors import InputError
 from jesloo.design.acquisition import REFERENCE_POINTS
-from jesloo.design.batch import open_batch
 from jesloo.emulators.data import Design
 from jesloo.space.outputs import channel_count
 from jesloo.study.planning.fitter import Fitter
-from jesloo.study.planning.focus import scope_of
-from jesloo.study.planning.limits import Limits
 from jesloo.study.planning.padding import run_table_of
-from jesloo.study.planning.request import request_of
+from jesloo.study.planning.request import constraints_of
 
 PATIENCE = 0.5  # Seconds. A script that only asks, and then ends, is not kept waiting.
 
@@ -58,21 +54,17 @@ class Precompiler:
 
     def _step(self, design: Design) -> Callable[[], object]:
         """The step on shapes. It holds a copy of all that it reads, so any thread may call it."""
-        store, key = self._store, self._store.key
-        sampler = replace(self._fitter.sampler(), compiler=precompiled)
-        scope = replace(scope_of(store), compiler=precompiled)
-        table, _ = run_table_of(store.ledger, sampler.strategy.emulator.pooled, design.x.shape[1])
+        store, key, sampler = self._store, self._store.key, self._fitter.sampler(precompiled)
+        table, _ = run_table_of(store.ledger, self._fitter.pooled, design.x.shape[1])
         state = sampler.unfitted(design, shapes_of(table))
-        batch = open_batch("free", 1, store.ledger.levels)
-        request = request_of(store, sampler, design, None, batch, Limits())
+        constraints = constraints_of(self._fitter, design, None)
         importance = on_host(np.zeros((channel_count(store.outputs), REFERENCE_POINTS)))
 
         def step() -> object:
-            fitted, focus = sampler.refit(state), scope.focus(key, design, None)
-            if focus is not None and scope.goal is not None:
+            fitted, focus = sampler.refit(state), sampler.focus(key, design, None)
+            if focus is not None and sampler.scope.goal is not None:
                 focus = focus._replace(importance=importance)
-            focused = request._replace(constraints=request.constraints._replace(focus=focus))
-            return sampler.propose(key, fitted, focused, explain=False)
+            return sampler.propose(key, fitted, constraints._replace(focus=focus), explain=False)
 
         return step
 

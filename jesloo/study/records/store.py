@@ -4,6 +4,7 @@ import hashlib
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
@@ -14,11 +15,12 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from jesloo._support.arrays import Floats
+from jesloo._support.arrays import Floats, on_host
 from jesloo._support.compute import key_of
 from jesloo._support.errors import InputError, shown
 from jesloo.design.goals.goal import Goal
 from jesloo.design.goals.kinds import goal_description, goal_of
+from jesloo.design.goals.scope import Scope
 from jesloo.design.settings import Settings
 from jesloo.space.domain import Domain
 from jesloo.space.outputs import Outputs
@@ -266,6 +268,20 @@ class Store:
         """Whether the inputs are uniform over their whole box."""
         return not self.space.has_distributions and self.ledger.region is None
 
+    @property
+    def scope(self) -> Scope:
+        """Where the study's picks look, as it stands now."""
+        if self.is_plain and self.goal is None:
+            return Scope()
+        scope = Scope(self.domain, self.is_plain, goal=self.goal)
+        if (region := self.region) is None:
+            return scope
+        return replace(
+            scope,
+            contains=lambda unit: on_host(region.contains(np.asarray(unit))),
+            runnable=lambda unit: on_host(region.runnable(np.asarray(unit))),
+        )
+
     def is_feasible(self, points: Floats) -> NDArray[np.bool_]:
         """Whether each of `(m, d)` points in the user's units is in the region."""
         if (region := self.region) is None:
@@ -273,9 +289,7 @@ class Store:
         return region.holds(points)
 
     def set_goal(self, goal: Goal | None) -> None:
-        """Store a goal. It raises unless the goal fits the outputs."""
-        if goal is not None:
-            goal.aim(self.outputs)
+        """Store a goal that has been checked."""
         with self.writing() as events:
             if (described := goal_description(goal)) != self.ledger.goal:
                 events += [*self._upgrade(), GoalEvent(event="goal", goal=described)]

@@ -20,7 +20,6 @@ from jesloo.space.distributions import FURTHEST_SCORE
 from jesloo.space.domain import normal_scores, unit_on_host
 from jesloo.study.analysis.paths import SEQUENCES, sobol_sequences
 from jesloo.study.planning.fitter import Fitter
-from jesloo.study.planning.focus import contains_of
 from jesloo.study.records.store import Store
 
 ROUGH = 0.2  # An answer's precision past which more runs are advised.
@@ -50,7 +49,7 @@ def population_of(store: Store, fitter: Fitter, interest: Interest, seed: int) -
     """The normal scores of points that follow the inputs' density times the interest."""
     emulators = emulators_for(fitter, interest)
     with fitter.computing():
-        arguments = (key_of(seed), POPULATION, contains_of(store), compiled)
+        arguments = (key_of(seed), POPULATION, store.scope.contains, compiled)
         return np.asarray(populate(store.domain, interest, emulators, *arguments).scores)
 
 
