@@ -4,13 +4,10 @@
 others take what one of a study's methods returns.
 """
 
-from functools import partial
-
 from matplotlib.figure import Figure
 
 from jesloo._support.errors import InputError
 from jesloo.design.goals.threshold import Threshold
-from jesloo.space.outputs import output_index, outputs_of
 from jesloo.space.space import Space
 from jesloo.study import Study
 from jesloo.study.analysis.answers.answer import pictured_answer
@@ -46,16 +43,14 @@ def slices(study: Study, *, output: str | None = None) -> Figure:
 
     An array is shown at the centre of the space, and at both ends of the input that moves it most.
     """
-    space, outputs = Space(study.inputs), outputs_of(study.outputs)
-    chosen = outputs[output_index(outputs, output)]
-    predict, interval = (partial(each, output=output) for each in (study.predict, study.interval))
-    found = slices_of(space, chosen, predict, interval, study.is_feasible)
-    return maps.slices(space, study.runs, chosen.name, found)
+    store, index = study._store, study._output(output)
+    found = slices_of(study._fitter, index)
+    return maps.slices(store.space, study.runs, store.outputs[index].name, found)
 
 
 def event(study: Study) -> Figure:
     """Where the event of a study's `Threshold` happens, and where that is uncertain."""
-    found = isinstance(study.goal, Threshold) and pictured_answer(study._store, study._fitter)
+    found = isinstance(study.goal, Threshold) and pictured_answer(study._fitter)
     if not found:
         raise InputError("this study has no Threshold for its goal, so it has no event to draw")
     return found[1]

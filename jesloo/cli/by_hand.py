@@ -16,11 +16,11 @@ from jesloo.cli.console import console, print_rows
 from jesloo.space.outputs import UNNAMED, output_index, outputs_of
 from jesloo.space.space import Space
 from jesloo.study import Study
-from jesloo.study.analysis.summary import Summary, summary_of
 from jesloo.study.files import toml
 from jesloo.study.files.columns import value_columns
 from jesloo.study.files.run_tables import asked_table, read_results, result_table
 from jesloo.study.files.table import read_points
+from jesloo.study.records.ledger import Ledger
 from jesloo.study.records.store import Store
 from jesloo.study.records.values import in_words
 
@@ -116,31 +116,25 @@ def status(
     folder: Folder, as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False
 ) -> None:
     """Print what has been spent, and how many runs have finished, failed or are pending."""
-    summary = summary_of(Store.open(folder))
-    by_level = {
-        "finished": [level.finished for level in summary.levels],
-        "pending": [level.pending for level in summary.levels],
-        "failed": [level.failed for level in summary.levels],
-    }
+    ledger = Store.open(folder).ledger
+    by_level = {kind: ledger.counts(kind) for kind in ("finished", "pending", "failed")}
     if as_json:
         totals = {kind: sum(by_level[kind]) for kind in ("pending", "failed")}
-        progress = {"spent": summary.spent, "budget": summary.budget, "steps": summary.steps}
-        outputs = {output.name: results for output, results in summary.outputs}
+        progress = {"spent": float(ledger.spent), "budget": ledger.budget, "steps": ledger.steps}
+        outputs = {output.name: results for output, results in ledger.results().items()}
         print(json.dumps(progress | by_level | totals | ({"outputs": outputs} if outputs else {})))
         return
-    table, out = (
-        Table(box=None, pad_edge=False),
-        Console(markup=False, emoji=False, highlight=False),
-    )
+    table = Table(box=None, pad_edge=False)
+    out = Console(markup=False, emoji=False, highlight=False)
     for heading in ("level", *by_level):
         table.add_column(heading.capitalize(), justify="right")
-    for row in zip(range(1, len(summary.levels) + 1), *by_level.values(), strict=True):
+    for row in zip(range(1, ledger.levels + 1), *by_level.values(), strict=True):
         table.add_row(*map(str, row))
-    share = "" if summary.budget is None else f" of {summary.budget:g}"
-    out.print(f"Spent {summary.spent:g}{share}, with {summary.steps} steps taken.", table)
-    if summary.outputs:
-        out.print("", _outputs_table(summary))
-    for run in [run for run in summary.runs if run.status == "failed"][-5:]:
+    share = "" if ledger.budget is None else f" of {ledger.budget:g}"
+    out.print(f"Spent {float(ledger.spent):g}{share}, with {ledger.steps} steps taken.", table)
+    if ledger.results():
+        out.print("", _outputs_table(ledger))
+    for run in [run for run in ledger.runs if run.status == "failed"][-5:]:
         out.print(f"Run {run.id} on level {run.level} failed: {run.reason}", soft_wrap=True)
 
 
@@ -191,12 +185,12 @@ def export(
 COMMANDS = (init, ask, tell, cancel, withdraw, status, predict, export)
 
 
-def _outputs_table(summary: Summary) -> Table:
+def _outputs_table(ledger: Ledger) -> Table:
     table = Table("Output", box=None, pad_edge=False)
-    levels = (f"On level {number}" for number in range(1, len(summary.levels) + 1))
+    levels = (f"On level {number}" for number in range(1, ledger.levels + 1))
     for heading in ("Shape", "Weight", *levels):
         table.add_column(heading, justify="right")
-    for output, results in summary.outputs:
+    for output, results in ledger.results().items():
         shape = " by ".join(map(str, output.shape)) or "number"
         table.add_row(output.name, shape, f"{output.weight:g}", *map(str, results))
     return table

@@ -40,22 +40,20 @@ from jesloo.space.outputs import (
 )
 from jesloo.space.space import Space
 from jesloo.study.analysis import prediction
-from jesloo.study.analysis.answers.answer import Answer, answer_of, is_precise, pictured_answer
+from jesloo.study.analysis.answers.answer import Answer, answer_of, is_precise
 from jesloo.study.analysis.answers.matching import (
     implausibility_at,
     matching_of,
     misfit_of,
 )
 from jesloo.study.analysis.answers.probability import Probability, probability_of
-from jesloo.study.analysis.answers.propagation import Propagation, propagation_of, spreads_of
-from jesloo.study.analysis.diagnostics import diagnostics_of
+from jesloo.study.analysis.answers.propagation import Propagation, propagation_of
 from jesloo.study.analysis.emulator import Emulator, emulator_of
 from jesloo.study.analysis.explanation import Explanation, explanation_of
 from jesloo.study.analysis.history import History, histories_of
 from jesloo.study.analysis.levels import LevelWorth, levels_of
 from jesloo.study.analysis.report.html import summary_html
 from jesloo.study.analysis.sensitivity import Sensitivity, sensitivity_of
-from jesloo.study.analysis.summary import summary_of
 from jesloo.study.analysis.validation import Validation, against_runs, leave_one_out
 from jesloo.study.files.columns import check_distinct
 from jesloo.study.planning.fitter import Fitter
@@ -406,7 +404,7 @@ class Study:
 
         @lru_cache(maxsize=1)  # An answer takes seconds, and changes only with the results.
         def is_accurate(revision: int) -> bool:
-            return enough is not None and is_precise(self._store, self._fitter, enough)
+            return enough is not None and is_precise(self._fitter, enough)
 
         pool = Workers(executor, workers)
         dispatcher = Dispatcher(
@@ -525,7 +523,7 @@ class Study:
 
     def levels(self, *, output: str | None = None) -> list[LevelWorth]:
         """Whether each level was worth its cost, the cheapest first."""
-        return levels_of(self._store.current(), self._fitter, [self._output(output)])[0]
+        return levels_of(self._fitter, [self._output(output)])[0]
 
     def sensitivity(self, *, seed: int = 0, output: str | None = None) -> Sensitivity:
         """The top level's Sobol indices and main effects. `seed` fixes the integrals' points."""
@@ -552,12 +550,12 @@ class Study:
             raise InputError("give one of below and above, as in probability(below=0.0)")
         side, value = ("below", below) if above is None else ("above", above)
         which, seed = number_index(self._store.outputs, output), whole("seed", seed, 0)
-        return probability_of(self._store, self._fitter, which, side, finite(side, value), seed)
+        return probability_of(self._fitter, which, side, finite(side, value), seed)
 
     def propagate(self, *, output: str | None = None, seed: int = 0) -> Propagation:
         """The top level's mean, spread and quantiles, as the inputs follow their distributions."""
         which, seed = self._output(output), whole("seed", seed, 0)
-        return propagation_of(self._store, self._fitter, which, seed)
+        return propagation_of(self._fitter, which, seed)
 
     def implausibility(self, points: ArrayLike) -> NDArray[np.float64]:
         """How far `(m, d)` points are from a `Match`'s observations, in standard deviations.
@@ -576,7 +574,7 @@ class Study:
         """
         self._store.sync()
         count, seed = whole("n", n, 1, MOST_RUNS), whole("seed", seed, 0)
-        found = matching_of(self._store, self._fitter, count, seed)
+        found = matching_of(self._fitter, count, seed)
         if not len(found.points):
             logger.warning("%s", found.complaint())
         return found.points
@@ -584,11 +582,11 @@ class Study:
     def answer(self, *, seed: int = 0) -> Answer:
         """The answer to the study's goal, as its report gives it."""
         self._store.sync()
-        return answer_of(self._store, self._fitter, whole("seed", seed, 0))
+        return answer_of(self._fitter, whole("seed", seed, 0))
 
     def history(self, *, output: str | None = None) -> History:
         """The estimated error against the spend so far."""
-        return histories_of(self._store, self._fitter, [self._output(output)])[0]
+        return histories_of(self._fitter, [self._output(output)])[0]
 
     def explain(self, step: int | None = None) -> Explanation:
         """Why a step, the last by default, chose its point and level."""
@@ -621,20 +619,14 @@ class Study:
             raise InputError(
                 "held_out must be a result of this study's validate, or a list of them"
             )
-        tests = {test.output: test for test in given}
-        summary, found, answered, spreads = summary_of(self._store), None, None, {}
-        if not summary.without_results:
-            found = diagnostics_of(self._store, self._fitter)
-            answered = pictured_answer(self._store, self._fitter)
-            spreads = spreads_of(self._store, self._fitter)
         title = self.path.name if self.path else "Study"
-        page = page_of(title, summary, found, tests, answered, spreads)
+        page = page_of(self._fitter, title, {test.output: test for test in given})
         write_whole(target, [page.encode(errors="backslashreplace")])
         return target
 
     def _repr_html_(self) -> str:
         """A notebook's summary. It fits nothing, so that looking at a study is instant."""
-        return summary_html(summary_of(self._store))
+        return summary_html(self._store.current())
 
     def _points(self, points: ArrayLike) -> NDArray[np.float64]:
         return self._store.space.table("points", points, as_runs=False)

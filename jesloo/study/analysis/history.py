@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from jesloo.study.planning.fitter import Fitter
 from jesloo.study.records.ledger import Ledger
-from jesloo.study.records.store import Store
 
 CHECKPOINTS = 10
 FEWEST_POINTS = 3  # On every level, at the first checkpoint.
@@ -42,13 +41,13 @@ class History:
         return float(2 ** np.polyfit(cost, nrmse, 1)[0])
 
 
-def histories_of(store: Store, fitter: Fitter, outputs: Sequence[int]) -> list[History]:
+def histories_of(fitter: Fitter, outputs: Sequence[int]) -> list[History]:
     """Replay the journal, and refit at evenly spaced spends. One pass serves all the outputs."""
-    present, total = list(map(fitter.estimated_nrmse, outputs)), float(store.ledger.spent)
+    present, total = list(map(fitter.estimated_nrmse, outputs)), float(fitter.ledger.spent)
     rows = min(fitter.design().x.shape[1], MOST_PADDING)
     cost, nrmse = [], []
     mark = gap = 0.0
-    for earlier, _ in store.past():
+    for earlier, _ in fitter.store.past():
         spent = float(earlier.ledger.spent)
         if mark <= spent < total - gap / 2 and _has_enough(earlier.ledger):
             cost.append(spent)

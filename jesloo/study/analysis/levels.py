@@ -18,7 +18,6 @@ from jesloo.emulators.residuals import error_parts
 from jesloo.gp.sequence import kronecker
 from jesloo.study.planning.emulators import Emulators
 from jesloo.study.planning.fitter import Fitter
-from jesloo.study.records.ledger import Ledger
 
 FEWEST_POINTS = 4  # On every level, for any verdict.
 # Two levels that differ by more than this share of the range are never called the same, however
@@ -73,10 +72,10 @@ class _Parts(NamedTuple):
     points: Floats
 
 
-def levels_of(ledger: Ledger, fitter: Fitter, outputs: Sequence[int]) -> list[list[LevelWorth]]:
+def levels_of(fitter: Fitter, outputs: Sequence[int]) -> list[list[LevelWorth]]:
     """For each output, a verdict for each level, the cheapest first."""
     without = cache(partial(_without, fitter))  # Each fit serves all the outputs.
-    return [_levels_for(ledger, fitter, output, without) for output in outputs]
+    return [_levels_for(fitter, output, without) for output in outputs]
 
 
 def _parts_of(fitter: Fitter, output: int) -> _Parts:
@@ -119,9 +118,9 @@ def _mean(emulator: UnitEmulator, points: Floats, level: Level) -> Floats:
 
 
 def _levels_for(
-    ledger: Ledger, fitter: Fitter, output: int, cut_loose: Callable[[int], Emulators]
+    fitter: Fitter, output: int, cut_loose: Callable[[int], Emulators]
 ) -> list[LevelWorth]:
-    count, error = ledger.levels, fitter.estimated_nrmse(output)
+    error, count = fitter.estimated_nrmse(output), fitter.ledger.levels
     rho, rho_sd, variances, errors, gaps, points = _parts_of(fitter, output)
     gives, name = fitter.emulators().gives(output), fitter.ledger.outputs[output].name
     enough = points[gives].min() >= FEWEST_POINTS
@@ -132,7 +131,7 @@ def _levels_for(
         ]
     unrelated = ~(gives & np.append(False, gives[:-1]))
     rho[unrelated] = rho_sd[unrelated] = gaps[unrelated] = np.nan
-    costs = ledger.spending()
+    costs = fitter.ledger.spending()
     gains = np.array([*without, np.nan]) / (error if 0 < error < np.inf else np.nan)
     # What the error would have gained from spending the money up to each level above it instead.
     kept = np.maximum(1 - np.cumsum(_shares(costs)), np.finfo(float).eps)

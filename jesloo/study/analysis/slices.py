@@ -1,6 +1,7 @@
 """The top level's prediction over grids of one or two inputs, for pictures."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from jesloo._support.arrays import Floats
 from jesloo.gp.sequence import kronecker
 from jesloo.space.outputs import Output
 from jesloo.space.space import SHOWN_TAIL, Space
+from jesloo.study.analysis import prediction
+from jesloo.study.planning.fitter import Fitter
 
 GRID = 60
 CURVE = 400
@@ -52,14 +55,15 @@ class Spread(NamedTuple):
 Slices = Curve | list[Surface] | Spread
 
 
-def slices_of(
-    space: Space, output: Output, predict: Predict, interval: Predict, is_feasible: IsFeasible
-) -> Slices:
+def slices_of(fitter: Fitter, index: int) -> Slices:
     """A number's curve if one input varies, or else a surface for each pair that matters most.
 
     Outside the feasible region they are NaN.
     """
-    centre = centre_of(space, is_feasible)
+    store, space, is_feasible = fitter.store, fitter.ledger.space, fitter.store.is_feasible
+    output, centre = store.outputs[index], centre_of(space, is_feasible)
+    predict = partial(prediction.predict, fitter, index, level=-1)
+    interval = partial(prediction.interval, fitter, index, level=-1)
     if output.shape:
         return _spread(space, output, centre, predict, is_feasible)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from jesloo.space.outputs import is_one_number, outputs_of
+from jesloo.space.outputs import UNNAMED, Output, is_one_number, outputs_of
 from jesloo.space.space import Space
 from jesloo.study.records.description import Description, completed
 from jesloo.study.records.events import (
@@ -114,6 +114,17 @@ class Ledger:
         for run in self.runs:
             costs[run.level - 1] += run.cost * (run.status != "pending")
         return costs
+
+    def counts(self, status: str) -> list[int]:
+        """How many of each level's runs have a status."""
+        found = Counter(run.level for run in self.runs if run.status == status)
+        return [found[level + 1] for level in range(self.levels)]
+
+    def results(self) -> dict[Output, list[int]]:
+        """How many of each level's runs have given each output; nothing for an unnamed one."""
+        given = Counter((name, run.level) for run in self.runs for name in run.outputs)
+        named = () if self.outputs == UNNAMED else self.outputs
+        return {out: [given[out.name, at + 1] for at in range(self.levels)] for out in named}
 
     def is_full(self, level: int) -> bool:
         """Whether a level with no noise has a run at every point of an integer grid."""

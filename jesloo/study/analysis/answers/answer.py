@@ -11,7 +11,6 @@ from jesloo.study.analysis.answers import matching, threshold
 from jesloo.study.analysis.answers.matching import Matching
 from jesloo.study.analysis.answers.probability import Probability
 from jesloo.study.planning.fitter import Fitter
-from jesloo.study.records.store import Store
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,44 +22,44 @@ Answer = Probability | Matching
 class Answering(Protocol):
     """The module that answers one kind of goal."""
 
-    def answer(self, store: Store, fitter: Fitter, goal: Any, seed: int, /) -> Answer: ...
+    def answer(self, fitter: Fitter, goal: Any, seed: int, /) -> Answer: ...
 
-    def picture(self, store: Store, fitter: Fitter, answer: Any, /) -> "Figure": ...
+    def picture(self, fitter: Fitter, answer: Any, /) -> "Figure": ...
 
 
 ANSWERING: dict[str, Answering] = {Threshold.kind: threshold, Match.kind: matching}
 
 
-def answer_of(store: Store, fitter: Fitter, seed: int = 0) -> Answer:
+def answer_of(fitter: Fitter, seed: int = 0) -> Answer:
     """The answer to the study's goal."""
-    if (goal := store.goal) is None:
+    if (goal := fitter.store.goal) is None:
         raise InputError("this study has no goal; set one, or ask for probability or propagate")
-    return ANSWERING[goal.kind].answer(store, fitter, goal, seed)
+    return ANSWERING[goal.kind].answer(fitter, goal, seed)
 
 
-def pictured_answer(store: Store, fitter: Fitter) -> tuple[Answer, "Figure"] | None:
+def pictured_answer(fitter: Fitter) -> tuple[Answer, "Figure"] | None:
     """The answer with its picture; None without a goal, or before its outputs have been given."""
-    if (goal := store.goal) is None or not has_answer(store, fitter):
+    if (goal := fitter.store.goal) is None or not has_answer(fitter):
         return None
-    answer = answer_of(store, fitter)
-    return answer, ANSWERING[goal.kind].picture(store, fitter, answer)
+    answer = answer_of(fitter)
+    return answer, ANSWERING[goal.kind].picture(fitter, answer)
 
 
-def has_answer(store: Store, fitter: Fitter) -> bool:
+def has_answer(fitter: Fitter) -> bool:
     """Whether there is a goal, and the top level has given its outputs."""
-    if (goal := store.goal) is None:
+    if (goal := fitter.store.goal) is None:
         return False
-    return all(fitter.emulators().gives(at)[-1] for at in goal.aim(store.outputs).outputs)
+    return all(fitter.emulators().gives(at)[-1] for at in goal.aim(fitter.ledger.outputs).outputs)
 
 
-def is_precise(store: Store, fitter: Fitter, accuracy: float) -> bool:
+def is_precise(fitter: Fitter, accuracy: float) -> bool:
     """Whether the goal's answer is precise enough; or with no goal, each output's emulator.
 
     An answer does not count before leave-one-out can test the emulators that gave it.
     """
-    if (goal := store.goal) is None:
+    if (goal := fitter.store.goal) is None:
         return fitter.is_accurate(accuracy)
-    if not has_answer(store, fitter):
+    if not has_answer(fitter):
         return False
-    errors = map(fitter.estimated_nrmse, goal.aim(store.outputs).outputs)
-    return any(map(np.isfinite, errors)) and answer_of(store, fitter).precision <= accuracy
+    errors = map(fitter.estimated_nrmse, goal.aim(fitter.ledger.outputs).outputs)
+    return any(map(np.isfinite, errors)) and answer_of(fitter).precision <= accuracy

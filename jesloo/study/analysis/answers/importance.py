@@ -45,12 +45,12 @@ def emulators_for(fitter: Fitter, interest: Interest) -> Emulators:
     return tuple(map(fitter.emulator, interest.outputs))
 
 
-def population_of(store: Store, fitter: Fitter, interest: Interest, seed: int) -> Floats:
+def population_of(fitter: Fitter, interest: Interest, seed: int) -> Floats:
     """The normal scores of points that follow the inputs' density times the interest."""
     emulators = emulators_for(fitter, interest)
     with fitter.computing():
-        arguments = (key_of(seed), POPULATION, store.scope.contains, compiled)
-        return np.asarray(populate(store.domain, interest, emulators, *arguments).scores)
+        arguments = (key_of(seed), POPULATION, fitter.store.scope.contains, compiled)
+        return np.asarray(populate(fitter.store.domain, interest, emulators, *arguments).scores)
 
 
 def weighted_around(

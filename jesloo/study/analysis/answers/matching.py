@@ -95,14 +95,14 @@ def implausibility_at(
         return in_chunks(function, unit, values=max(value.size for value in misfit.values))
 
 
-def matching_of(store: Store, fitter: Fitter, count: int, seed: int) -> Matching:
+def matching_of(fitter: Fitter, count: int, seed: int) -> Matching:
     """What the study's observations leave, with `count` points of it."""
-    misfit, rng = misfit_of(store), np.random.default_rng(seed)
-    population = population_of(store, fitter, misfit, seed)
+    misfit, rng = misfit_of(fitter.store), np.random.default_rng(seed)
+    population = population_of(fitter, misfit, seed)
     needed = np.clip(SAMPLES_PER_POINT * count / SEQUENCES, ROWS, MOST_ROWS)
     rows = 2 ** int(np.ceil(np.log2(needed)))
     unit, masses = _with_population(
-        store, weighted_around(store, population, rows, rng), population
+        fitter.store, weighted_around(fitter.store, population, rows, rng), population
     )
     scores = np.where(masses > 0, implausibility_at(fitter, misfit, unit), np.inf)
     kept, nearest = masses * (scores <= CUT_OFF), unit[np.argmin(scores)]
@@ -112,30 +112,30 @@ def matching_of(store: Store, fitter: Fitter, count: int, seed: int) -> Matching
         tested = unit[systematic(kept, ROWS)]
         precision = float(np.mean(implausibility_at(fitter, misfit, tested, True) > CUT_OFF))
     misfits = {
-        store.outputs[at].name: float(implausibility_at(fitter, alone, nearest[None])[0])
+        fitter.ledger.outputs[at].name: float(implausibility_at(fitter, alone, nearest[None])[0])
         for at, alone in zip(misfit.outputs, misfit.apart(), strict=True)
     }
     return Matching(
         share=min(float(kept.sum()), 1),
         precision=precision,
-        points=store.space.from_unit(unit[chosen]),
-        nearest=store.space.from_unit(nearest),
+        points=fitter.ledger.space.from_unit(unit[chosen]),
+        nearest=fitter.ledger.space.from_unit(nearest),
         misfits=misfits,
     )
 
 
-def answer(store: Store, fitter: Fitter, goal: Match, seed: int) -> Matching:
+def answer(fitter: Fitter, goal: Match, seed: int) -> Matching:
     """The answer to the study's `Match`."""
-    return matching_of(store, fitter, SHOWN, seed)
+    return matching_of(fitter, SHOWN, seed)
 
 
-def picture(store: Store, fitter: Fitter, found: Matching) -> "Figure":
+def picture(fitter: Fitter, found: Matching) -> "Figure":
     """What is not ruled out; or if that is nothing, each output's misfit."""
     from jesloo.study.analysis.pictures import plausible  # Loads Matplotlib.
 
     if not found.share:
         return plausible.misfits(found.misfits)
-    return plausible.plausible(store.space, found.points, found.nearest)
+    return plausible.plausible(fitter.ledger.space, found.points, found.nearest)
 
 
 def _with_population(store: Store, sample: Weighted, population: Floats) -> tuple[Floats, Floats]:

@@ -19,7 +19,6 @@ from jesloo.space.domain import systematic
 from jesloo.study.analysis.answers.importance import ROUGH, population_of, weighted_around
 from jesloo.study.analysis.paths import with_interval, with_sampling_error
 from jesloo.study.planning.fitter import Fitter
-from jesloo.study.records.store import Store
 
 SIDES = ("below", "above")
 ROWS = 2**14
@@ -78,12 +77,12 @@ class Probability:
 
 
 def probability_of(
-    store: Store, fitter: Fitter, output: int, side: str, threshold: float, seed: int
+    fitter: Fitter, output: int, side: str, threshold: float, seed: int
 ) -> Probability:
     """The estimate is that of the emulator's median, and the interval that of its samples."""
     rng, index, value = np.random.default_rng(seed), SIDES.index(side), np.float64(threshold)
     interest = Side(value=on_host(value), side=on_host(np.int32(index)), outputs=(output,))
-    unit, weights = weighted_around(store, population_of(store, fitter, interest, seed), ROWS, rng)
+    unit, weights = weighted_around(fitter.store, population_of(fitter, interest, seed), ROWS, rng)
     emulator = cast(UnitEmulator, fitter.emulator(output))
     with fitter.computing():
         log_odds, log_wrong_side = in_chunks(partial(_judged, emulator, on_host(value)), unit)
@@ -100,17 +99,19 @@ def probability_of(
         changes = ((drawn < threshold) == (index == 0)).astype(float) - happens[chosen]
         estimates[1:] += changes @ (masses[chosen] / at_risk[chosen]) * at_risk.sum() / EDGE_POINTS
     estimate, low, high = with_interval(with_sampling_error(estimates, apart, rng))
-    unseen = 2 * store.space.dimension * ndtr(-FURTHEST_SCORE)  # Beyond where the tails are cut.
+    unseen = (
+        2 * fitter.ledger.space.dimension * ndtr(-FURTHEST_SCORE)
+    )  # Beyond where the tails are cut.
     estimate, low, high = np.clip([estimate, low - unseen, high + unseen], 0, 1).tolist()
     shown = systematic(masses * happens, SHOWN) if estimate else np.array([], int)
     return Probability(
-        output=store.outputs[output].name,
+        output=fitter.ledger.outputs[output].name,
         side=side,
         threshold=threshold,
         value=estimate,
         interval=(low, high),
         sampling_error=float(apart.std(ddof=1) / np.sqrt(len(apart))),
-        points=store.space.from_unit(unit[shown]),
+        points=fitter.ledger.space.from_unit(unit[shown]),
     )
 
 

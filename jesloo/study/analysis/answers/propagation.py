@@ -116,11 +116,11 @@ class Propagation:
         )
 
 
-def propagation_of(store: Store, fitter: Fitter, output: int, seed: int) -> Propagation:
+def propagation_of(fitter: Fitter, output: int, seed: int) -> Propagation:
     """The estimates are those of the emulator's mean, and the intervals those of its samples."""
-    rng, shape = np.random.default_rng(seed), store.outputs[output].shape
+    rng, shape = np.random.default_rng(seed), fitter.ledger.outputs[output].shape
     channels, modes, rest = expansion(fitter, output)
-    points = _points(store, ARRAY_ROWS if shape else ROWS, rng)[:, None]
+    points = _points(fitter.store, ARRAY_ROWS if shape else ROWS, rng)[:, None]
     coefficients = np.array([paths(fitter, each, points, rng)[..., 0] for each in channels])
     sampled = _Sampled(coefficients=coefficients, modes=modes, rest=rest, shape=shape, seed=seed)
     mean, (lowest, highest) = sampled.summary(lambda y: y.mean(axis=-1))
@@ -130,7 +130,7 @@ def propagation_of(store: Store, fitter: Fitter, output: int, seed: int) -> Prop
             missed = np.sqrt(np.asarray(compiled(emulator.truncation)().variance)).reshape(shape)
         lowest, highest, most = lowest - missed, highest + missed, most + missed
     return Propagation(
-        output=store.outputs[output].name,
+        output=fitter.ledger.outputs[output].name,
         mean=mean,
         mean_interval=(lowest, highest),
         sd=sd,
@@ -148,14 +148,3 @@ def _points(store: Store, rows: int, rng: np.random.Generator) -> Floats:
     stretches = np.split(np.asarray(domain.pool), SEQUENCES)
     chosen = [each[systematic(np.exp(domain.log_weight(each)), rows)] for each in stretches]
     return unit_on_host(domain, np.vstack(chosen))
-
-
-def spreads_of(store: Store, fitter: Fitter) -> dict[str, Propagation]:
-    """Each number's distribution, if the inputs have any and the top level has given it."""
-    return {
-        output.name: propagation_of(store, fitter, index, seed=0)
-        for index, output in enumerate(store.outputs)
-        if store.space.has_distributions
-        and not output.shape
-        and fitter.emulators().gives(index)[-1]
-    }

@@ -17,7 +17,6 @@ from jesloo.study.analysis.answers.probability import SIDES, Probability, probab
 from jesloo.study.analysis.prediction import predict
 from jesloo.study.analysis.slices import centre_of, grid_through, strongest_axes
 from jesloo.study.planning.fitter import Fitter
-from jesloo.study.records.store import Store
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,19 +24,19 @@ if TYPE_CHECKING:
 TAIL = 1e-9  # The map reaches this far into each tail, since a rare event lies there.
 
 
-def answer(store: Store, fitter: Fitter, goal: Threshold, seed: int) -> Probability:
+def answer(fitter: Fitter, goal: Threshold, seed: int) -> Probability:
     """The probability of the goal's side, or of the rarer one."""
-    output = number_index(store.outputs, goal.output)
-    side = goal.side or _rarer_side(store, fitter, output, goal.value)
-    return probability_of(store, fitter, output, side, goal.value, seed)
+    output = number_index(fitter.ledger.outputs, goal.output)
+    side = goal.side or _rarer_side(fitter, output, goal.value)
+    return probability_of(fitter, output, side, goal.value, seed)
 
 
-def picture(store: Store, fitter: Fitter, answer: Probability) -> "Figure":
+def picture(fitter: Fitter, answer: Probability) -> "Figure":
     """A map through the event's most central point, or with none, through the space's centre."""
     from jesloo.study.analysis.pictures.event import EventMap, event  # Loads Matplotlib.
 
-    space, output = store.space, output_index(store.outputs, answer.output)
-    through = centre_of(space, store.is_feasible)
+    space, output = fitter.ledger.space, output_index(fitter.ledger.outputs, answer.output)
+    through = centre_of(space, fitter.store.is_feasible)
     if len(answer.points):
         unit = space.to_unit(answer.points)
         through = unit[np.argmin(np.sum((unit - unit.mean(axis=0)) ** 2, axis=1))]
@@ -47,16 +46,16 @@ def picture(store: Store, fitter: Fitter, answer: Probability) -> "Figure":
     value = on_host(np.float64(answer.threshold))
     with fitter.computing():
         chances = in_chunks(lambda unit: _chances(emulator, value, unit), points, space.to_unit)
-    chance = np.where(store.is_feasible(points), chances[SIDES.index(answer.side)], np.nan)
+    chance = np.where(fitter.store.is_feasible(points), chances[SIDES.index(answer.side)], np.nan)
     words = f"{answer.side} {answer.threshold:g}"
     found = EventMap(answer.output, words, answer.points, axes, points, chance)
-    return event(space, store.ledger.runs, found)
+    return event(space, fitter.ledger.runs, found)
 
 
-def _rarer_side(store: Store, fitter: Fitter, output: int, value: float) -> str:
+def _rarer_side(fitter: Fitter, output: int, value: float) -> str:
     emulator = fitter.emulator(output)
     with fitter.computing():
-        points = on_host(typical_points(store.domain, CHUNK))
+        points = on_host(typical_points(fitter.store.domain, CHUNK))
         mean = np.asarray(compiled(emulator.predict)(points, None)[0])
     return "below" if np.median(mean) >= value else "above"
 

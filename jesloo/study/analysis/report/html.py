@@ -5,7 +5,7 @@ from functools import cache
 
 import jinja2
 
-from jesloo.study.analysis.summary import Summary
+from jesloo.study.records.ledger import Ledger
 
 
 def render(template: str, **values: object) -> str:
@@ -13,9 +13,9 @@ def render(template: str, **values: object) -> str:
     return _environment().get_template(template).render(values)
 
 
-def summary_html(summary: Summary) -> str:
-    """The inputs and the runs, as a fragment."""
-    return render("summary.html", study=summary)
+def summary_html(ledger: Ledger) -> str:
+    """The inputs and the runs, as a fragment. It needs no fit, so it is instant."""
+    return render("summary.html", study=ledger)
 
 
 @cache

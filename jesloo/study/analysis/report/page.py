@@ -2,149 +2,161 @@
 
 import base64
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from importlib.metadata import version
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from jesloo.study.analysis.answers.answer import Answer
-from jesloo.study.analysis.answers.propagation import Propagation
-from jesloo.study.analysis.diagnostics import Diagnostics, OutputDiagnostics
+from jesloo._support.errors import InputError
+from jesloo.study.analysis.answers.answer import pictured_answer
+from jesloo.study.analysis.answers.propagation import propagation_of
+from jesloo.study.analysis.explanation import explanation_of
+from jesloo.study.analysis.history import History, histories_of
+from jesloo.study.analysis.levels import LevelWorth, levels_of
+from jesloo.study.analysis.outliers import outliers_of
 from jesloo.study.analysis.pictures import arrays, charts, maps
 from jesloo.study.analysis.report import verdicts
 from jesloo.study.analysis.report.html import render, summary_html
-from jesloo.study.analysis.summary import Summary
-from jesloo.study.analysis.validation import Validation
+from jesloo.study.analysis.sensitivity import Sensitivity, sensitivity_of
+from jesloo.study.analysis.slices import slices_of
+from jesloo.study.analysis.validation import Validation, leave_one_out
+from jesloo.study.planning.fitter import Fitter
 
 DOTS_PER_INCH = 110
 MOST_FAILURES = 100
 ACCURATE = "How accurate is it?"
-UNCERTAIN = "How uncertain is the output?"
+SUSPECT = "Is any result suspect?"
 
 
 class Section(NamedTuple):
-    """What the page says of one output."""
+    """What the page says of one output. One with no emulator has only a verdict."""
 
     name: str
     verdicts: dict[str, list[str]]
-    found: OutputDiagnostics | None = None
-    validations: Mapping[str, Validation] = {}
     pictures: Mapping[str, str] = {}
+    validations: Mapping[str, Validation] = {}
+    levels: Sequence[LevelWorth] = ()
+    sensitivity: Sensitivity | None = None
+    modes: int = 0
+    """How many of an array's modes have an emulator."""
 
 
-def page_of(
-    title: str,
-    summary: Summary,
-    found: Diagnostics | None,
-    held_out: Mapping[str, Validation],
-    answered: tuple[Answer, Figure] | None,
-    spreads: Mapping[str, Propagation],
-) -> str:
+def page_of(fitter: Fitter, title: str, held_out: Mapping[str, Validation]) -> str:
     """A study with no emulator yet has no diagnostics, and gets its design and its failures."""
-    figures = {"design": maps.design(summary.space, summary.runs)} if summary.runs else {}
-    if found is None:
-        sections = [Section("", _too_early(summary))]
+    ledger, goal, explanation = fitter.store.current(), None, None
+    figures = {"design": maps.design(ledger.space, ledger.runs)} if ledger.runs else {}
+    if lacking := [str(level + 1) for level in ledger.levels_without_results()]:
+        which = f"level{'s' * (len(lacking) > 1)} {verdicts.listed(lacking)}"
+        verdict = f"There is no emulator yet: it needs a finished point on {which}."
+        sections = [Section("", {ACCURATE: [verdict]})]
     else:
-        sections = [
-            _section(summary, name, each, held_out.get(name), spreads.get(name))
-            for name, each in found.outputs.items()
-        ]
-    if found is not None and found.explanation is not None:
-        figures["criterion"] = maps.criterion(found.explanation)
+        sections, goal = _sections(fitter, held_out), _goal(fitter)
+    if ledger.steps and not lacking:
+        with suppress(InputError):  # The step had no criterion.
+            explanation = explanation_of(fitter.store, ledger.steps)
+            figures["criterion"] = maps.criterion(explanation)
     return render(
         "report.html",
         title=title,
-        summary=summary_html(summary),
-        goal=answered and _goal(*answered),
+        summary=summary_html(ledger),
+        goal=goal,
         sections=sections,
         accurate=ACCURATE,
-        explanation=found and found.explanation,
-        pictures={name: _encoded(figure) for name, figure in figures.items()},
-        names=summary.space.names,
-        failed=[run for run in summary.runs if run.status == "failed"],
+        suspect=SUSPECT,
+        explanation=explanation,
+        pictures=_encoded(figures),
+        names=ledger.space.names,
+        failed=[run for run in ledger.runs if run.status == "failed"],
         most_failures=MOST_FAILURES,
         version=version("jesloo"),
     )
 
 
-def _goal(answer: Answer, figure: Figure) -> Section:
-    verdict = {answer.question(): [answer.in_words()]}
-    return Section("", verdict, pictures={"answer": _encoded(figure)})
+def _goal(fitter: Fitter) -> Section | None:
+    if (found := pictured_answer(fitter)) is None:
+        return None
+    answer, figure = found
+    return Section("", {answer.question(): [answer.in_words()]}, _encoded({"answer": figure}))
+
+
+def _sections(fitter: Fitter, held_out: Mapping[str, Validation]) -> list[Section]:
+    outputs, absent = fitter.ledger.outputs, "There is no emulator: the top level has not given it."
+    sections = [Section(output.name, {ACCURATE: [absent]}) for output in outputs]
+    given = [index for index in range(len(outputs)) if fitter.emulators().gives(index)[-1]]
+    shared = zip(given, histories_of(fitter, given), levels_of(fitter, given), strict=True)
+    for index, history, levels in shared:
+        test = held_out.get(outputs[index].name)
+        sections[index] = _section(fitter, index, history, levels, test)
+    return sections
 
 
 def _section(
-    summary: Summary,
-    name: str,
-    found: OutputDiagnostics | None,
+    fitter: Fitter,
+    index: int,
+    history: History,
+    levels: list[LevelWorth],
     held_out: Validation | None,
-    spread: Propagation | None,
 ) -> Section:
-    if found is None:
-        return Section(name, {ACCURATE: ["There is no emulator: the top level has not given it."]})
-    loo = found.loo
-    if len(summary.outputs) > 1 and loo is not None and np.all(loo.y == loo.y[0]):
-        return Section(name, {ACCURATE: [verdicts.constant(loo)]})
-    figures = _figures(summary, name, found, held_out)
-    uncertain = {} if spread is None else {UNCERTAIN: [spread.in_words()]}
+    ledger, output = fitter.ledger, fitter.ledger.outputs[index]
+    loo, estimate = _left_out(fitter, index, None), history.nrmse[-1]
+    if len(ledger.outputs) > 1 and loo is not None and np.all(loo.y == loo.y[0]):
+        return Section(output.name, {ACCURATE: [verdicts.constant(loo)]})
+    by_level = [_left_out(fitter, index, at) for at in range(ledger.levels) if ledger.levels > 1]
+    sensitivity = None if ledger.region else sensitivity_of(fitter, index, seed=0)
+    spread, suspects, modes = [], [], 0
+    if output.shape:
+        with fitter.computing():
+            modes = len(fitter.emulators().channels(index))
+    else:
+        suspects = outliers_of(ledger.space, ledger.runs, by_level or [loo], output.name)
+        if ledger.space.has_distributions:
+            spread = [propagation_of(fitter, index, seed=0).in_words()]
+    said = {
+        "How uncertain is the output?": spread,
+        SUSPECT: list(map(verdicts.outlier, suspects)),
+        ACCURATE: [verdicts.accuracy(estimate, loo, held_out)],
+        "Which inputs matter?": [verdicts.inputs(sensitivity, estimate)],
+        "Was each level worth its cost?": [level.reason for level in reversed(levels)],
+        "Should I go on?": [verdicts.going_on(history)],
+    }
+    tests = {"Held-out runs": held_out, "Top-level prediction, leave-one-out": loo}
+    for level, test in enumerate(by_level, start=1):
+        tests[f"Level {level}'s own part, leave-one-out"] = test
+    has_shares = sensitivity is not None and (sensitivity.total > 0).sum() > 1
+    figures = {
+        "slices": maps.slices(ledger.space, ledger.runs, output.name, slices_of(fitter, index)),
+        "history": len(history.cost) > 1 and charts.history(history),
+        "held_out": held_out and charts.validation(held_out),
+        "loo": loo and charts.validation(loo),
+        "levels": len(levels) > 1 and charts.levels(levels),
+        "effects": sensitivity and charts.effects(sensitivity),
+    }
+    if sensitivity is not None and has_shares:
+        figures["sensitivity"] = charts.sensitivity(sensitivity)
+        figures["by_element"] = modes > 0 and arrays.by_element(sensitivity)
     return Section(
-        name=name,
-        verdicts=uncertain | _verdicts(found, held_out),
-        found=found,
-        validations=_validations(found, held_out),
-        pictures={key: _encoded(figure) for key, figure in figures.items()},
+        name=output.name,
+        verdicts={question: answers for question, answers in said.items() if answers},
+        pictures=_encoded({name: f for name, f in figures.items() if isinstance(f, Figure)}),
+        validations={name: test for name, test in tests.items() if test is not None},
+        levels=levels,
+        sensitivity=sensitivity,
+        modes=modes,
     )
 
 
-def _too_early(summary: Summary) -> dict[str, list[str]]:
-    lacking = list(map(str, summary.without_results))
-    which = f"level{'s' * (len(lacking) > 1)} {verdicts.listed(lacking)}"
-    return {ACCURATE: [f"There is no emulator yet: it needs a finished point on {which}."]}
+def _left_out(fitter: Fitter, output: int, level: int | None) -> Validation | None:
+    with suppress(InputError):  # The level has fewer than two points with this output.
+        return leave_one_out(fitter, output, level)
+    return None
 
 
-def _verdicts(found: OutputDiagnostics, held_out: Validation | None) -> dict[str, list[str]]:
-    estimate = found.history.nrmse[-1]
-    suspects = list(map(verdicts.outlier, found.outliers))
-    return ({"Is any result suspect?": suspects} if suspects else {}) | {
-        ACCURATE: [verdicts.accuracy(estimate, found.loo, held_out)],
-        "Which inputs matter?": [verdicts.inputs(found.sensitivity, estimate)],
-        "Was each level worth its cost?": [level.reason for level in reversed(found.levels)],
-        "Should I go on?": [verdicts.going_on(found.history)],
-    }
+def _encoded(figures: Mapping[str, Figure]) -> dict[str, str]:
+    def png(figure: Figure) -> bytes:
+        figure.savefig(file := io.BytesIO(), format="png", dpi=DOTS_PER_INCH)
+        return file.getvalue()
 
-
-def _validations(found: OutputDiagnostics, held_out: Validation | None) -> dict[str, Validation]:
-    tests = {"Held-out runs": held_out, "Top-level prediction, leave-one-out": found.loo}
-    for level, test in enumerate(found.loo_by_level, start=1):
-        tests[f"Level {level}'s own part, leave-one-out"] = test
-    return {name: test for name, test in tests.items() if test is not None}
-
-
-def _figures(
-    summary: Summary, name: str, found: OutputDiagnostics, held_out: Validation | None
-) -> dict[str, Figure]:
-    """An output's figures that have something to show."""
-    figures = {"slices": maps.slices(summary.space, summary.runs, name, found.slices)}
-    if len(found.history.cost) > 1:
-        figures["history"] = charts.history(found.history)
-    if held_out is not None:
-        figures["held_out"] = charts.validation(held_out)
-    if found.loo is not None:
-        figures["loo"] = charts.validation(found.loo)
-    if len(found.levels) > 1:
-        figures["levels"] = charts.levels(found.levels)
-    if found.sensitivity is None:
-        return figures
-    figures["effects"] = charts.effects(found.sensitivity)
-    if (found.sensitivity.total > 0).sum() > 1:
-        figures["sensitivity"] = charts.sensitivity(found.sensitivity)
-        if found.modes:
-            figures["by_element"] = arrays.by_element(found.sensitivity)
-    return figures
-
-
-def _encoded(figure: Figure) -> str:
-    file = io.BytesIO()
-    figure.savefig(file, format="png", dpi=DOTS_PER_INCH)
-    return base64.b64encode(file.getvalue()).decode()
+    return {name: base64.b64encode(png(figure)).decode() for name, figure in figures.items()}
