@@ -13,7 +13,7 @@ from suites import EVERYTHING, REAL, SUITES
 import jesloo
 from jesloo._support.compiling.programs import afresh
 from jesloo.emulators import priors, training
-from jesloo.emulators.outputs import mapping
+from jesloo.emulators.outputs import channels
 from jesloo.emulators.priors import MODEL_PRIORS, Normal
 from jesloo.problems import MISLEADING
 
@@ -33,7 +33,7 @@ def constants(module, **values) -> Iterator[None]:
 
 def channels_under_vmap():
     """Map over several outputs as an accelerator does, on a CPU too."""
-    return constants(mapping, takes_turns=lambda: False)
+    return constants(channels, takes_turns=lambda: False)
 
 
 def model_priors(**changes) -> partial:

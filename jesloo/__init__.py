@@ -6,7 +6,7 @@ interface is what those, this module, `plots` and `problems` export. Everything 
 
 from jesloo import criteria, design, emulators, gp
 from jesloo._support.errors import InputError
-from jesloo.criteria.pei import log_pei
+from jesloo.criteria.improvement import log_pei
 from jesloo.criteria.statistic import es_loo
 from jesloo.design.campaigns.campaign import Campaign, campaign
 from jesloo.design.campaigns.sharding import shard

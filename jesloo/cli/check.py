@@ -27,7 +27,7 @@ from jesloo.study.files import toml
 from jesloo.study.files.columns import value_columns
 from jesloo.study.files.decoding import texts
 from jesloo.study.files.writing import as_csv
-from jesloo.study.running.decks.protocol import LOG
+from jesloo.study.running.decks.protocols import LOG
 from jesloo.study.running.executors.workers import Workers, outcome_of
 from jesloo.study.running.readers.freshness import MOST_FILES_SHOWN, written_files
 from jesloo.study.running.readers.numbers import LONGEST_QUOTE

@@ -24,7 +24,7 @@ from jesloo.study.running.executors.config import ExecutorConfig
 from jesloo.study.running.readers.goal_config import GoalConfig
 from jesloo.study.running.readers.sources import split_outputs
 from jesloo.study.running.simulators.command import Command
-from jesloo.study.running.simulators.imported import Imported, import_object
+from jesloo.study.running.simulators.function import Imported, import_object
 from jesloo.study.running.simulators.simulator import Solver
 from jesloo.study.running.simulators.umbridge import UMBridge
 

@@ -3,8 +3,7 @@
 Every function is pure, and works under `jit`, `vmap` and `grad`.
 """
 
-from jesloo.criteria.improvement import log_ei
-from jesloo.criteria.pei import log_pei
+from jesloo.criteria.improvement import log_ei, log_pei
 from jesloo.criteria.reduction import log_variance_reduction
 from jesloo.criteria.repulsion import Repellers, log_face_repulsion, log_repulsion, repellers
 from jesloo.criteria.statistic import e_statistic, es_loo, top_level_error

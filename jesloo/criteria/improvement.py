@@ -1,6 +1,7 @@
-"""Expected improvement, in logs."""
+"""Expected improvement, and its product with the repulsion, in logs."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,11 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jesloo._support.arrays import check_broadcast
+from jesloo._support.checks import whole
+from jesloo.criteria.repulsion import MOST_EDGE_POINTS, log_repulsion, repellers
+from jesloo.gp.hyperparameters import Hyperparameters
+from jesloo.gp.posterior import Posterior, condition
+from jesloo.gp.rows import checked_points
 
 # Below this z-score `phi + z Phi` cancels, and soon underflows. Laplace's continued fraction for
 # the normal tail takes over, and at this depth it is good to 1e-9 from there down.
@@ -64,3 +70,38 @@ def _log_unit_improvement(z: Array) -> Array:
 def _log_unit_improvement_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     value, slope = _value_and_slope(*primals)
     return value, slope * tangents[0]
+
+
+def log_pei(
+    points: ArrayLike,
+    x: ArrayLike,
+    e: ArrayLike,
+    params: Hyperparameters,
+    *,
+    edge_points: int = 0,
+    mask: ArrayLike | None = None,
+) -> Float[Array, " m"]:
+    """`log(EI * repulsion)` of the GP on `(x, e)`, at `points` (Kimpton et al., section 2.2).
+
+    It is `log_ei` over the greatest `e` that `mask` keeps, plus `log_repulsion` from the
+    `repellers` of `x`.
+
+    Examples:
+        >>> import jesloo
+        >>> params = jesloo.Hyperparameters([0.2], 1.0)
+        >>> values = jesloo.log_pei([[0.3], [0.7]], [[0.2], [0.4]], [0.8, 1.1], params)
+        >>> print(values.argmax())
+        1
+    """
+    edge_points = whole("edge_points", edge_points, 0, MOST_EDGE_POINTS)
+    posterior = condition(x, e, params, mask)
+    return _log_pei(checked_points(points, posterior.x.shape[1]), posterior, edge_points)
+
+
+@partial(jax.jit, static_argnames="edge_points")
+def _log_pei(points: Array, posterior: Posterior, edge_points: int) -> Array:
+    best = jnp.max(posterior.y, where=posterior.mask, initial=-jnp.inf)
+    sources = repellers(posterior.x, posterior.mask, edge_points)
+    return log_ei(*posterior.predict(points), best) + log_repulsion(
+        points, sources, posterior.params
+    )

@@ -13,9 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 from jesloo._support.arrays import as_array, is_traced
 from jesloo._support.checks import positive, whole
 from jesloo._support.errors import InputError
-from jesloo.gp.hyperparameters import Hyperparameters, check_params
+from jesloo.gp.hyperparameters import Hyperparameters, Stackable, check_params
 from jesloo.gp.rows import FILLER, checked_mask, checked_points
-from jesloo.gp.stacks import Stackable
 from jesloo.space.cube import SAME_POINT
 
 # The corners of ten inputs. Past this many corner and edge points, only the nearest ones repel.

@@ -14,8 +14,8 @@ from jesloo._support.arrays import as_array, check_broadcast
 from jesloo._support.errors import InputError
 from jesloo.emulators.hierarchy import top_weights
 from jesloo.gp.hyperparameters import Hyperparameters
+from jesloo.gp.linalg import dot
 from jesloo.gp.posterior import LeaveOneOut, Posterior, condition
-from jesloo.gp.precision import dot
 
 Others = Literal["prediction", "zero"]
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from jesloo.emulators.ensemble import Ensemble
 from jesloo.emulators.hierarchy import level_means, top_weights
 from jesloo.emulators.residuals import nearby
-from jesloo.gp.precision import dot
+from jesloo.gp.linalg import dot
 
 # One squared error is a noisy witness, so this many imaginary runs vouch for the variance.
 IMAGINARY_RUNS = 10

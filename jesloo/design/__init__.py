@@ -1,7 +1,7 @@
 """Where to run next: initial designs, the search, strategies and the sampler. All of it is pure."""
 
 from jesloo.design.esloo import ESLOO
-from jesloo.design.hypercube import latin_hypercube
+from jesloo.design.initial import latin_hypercube
 from jesloo.design.loogain import LOOGain
 from jesloo.design.sampling import Sampler
 from jesloo.design.scoring import Strategy, strategy

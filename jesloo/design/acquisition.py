@@ -9,18 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jesloo.design.constraints import Constraints, Focus, log_success
-from jesloo.design.costs import point_costs, run_counts
+from jesloo.design.constraints import Constraints, Focus, log_success, point_costs, run_counts
 from jesloo.design.scoring import AnyStrategy, Evidence, Situation
 from jesloo.design.search import lattice
-from jesloo.emulators.data import Design
+from jesloo.emulators.data import Design, pool
 from jesloo.emulators.ensemble import Ensemble
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.lookahead import Lookahead, look_ahead
-from jesloo.emulators.outputs.channels import Results
+from jesloo.emulators.outputs.channels import Results, channel, over_channels
 from jesloo.emulators.outputs.fitting import Fits
-from jesloo.emulators.outputs.mapping import channel, over_channels
-from jesloo.emulators.pool import pool
 
 REFERENCE_POINTS = 256
 DIGIT_SHIFT = 101  # Brings up the digits of the random point that move the lattices least.

@@ -1,14 +1,17 @@
-"""What a pick must respect, whatever the strategy: integers, failures, costs and a focus."""
+"""What a pick must respect, whatever the strategy: costs, its batch, integers and failures."""
 
+from collections.abc import Sequence
+from numbers import Integral
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jesloo.design.costs import point_costs
+from jesloo._support.arrays import EitherArray, on_host
+from jesloo._support.errors import InputError
 from jesloo.emulators.data import Design
 from jesloo.gp.distances import distances
 from jesloo.space.cube import Grid, snap
@@ -25,6 +28,7 @@ FAR = 1e3
 # Taken from the log criterion for each unit of log cost over what is left of the budget, and once
 # more for being over it at all.
 OVERDRAFT = 100.0
+BatchMode = str | Sequence[int]
 
 
 class Focus(NamedTuple):
@@ -103,3 +107,50 @@ def log_success(
     failure, success = jnp.log(nearest + jnp.finfo(points.dtype).eps)
     log_odds = STEEPNESS * (dimension * (failure - success) - float(np.log(margin)))
     return jnp.sum(jax.nn.log_sigmoid(log_odds), axis=0)
+
+
+def point_costs(run_costs: EitherArray) -> EitherArray:
+    """`C_1` on the first level (row) and `C_(l-1) + C_l` above it, in NumPy or JAX."""
+    module = run_costs.__array_namespace__()
+    return module.concatenate([run_costs[:1], run_costs[:-1] + run_costs[1:]])
+
+
+def run_counts(design: Design) -> Float[Array, " levels"]:
+    """How many runs each level has, pending ones and partners included."""
+    if design.replicates is not None:
+        return jnp.sum(design.replicates.runs, axis=1)
+    partners = jnp.roll(jnp.sum(design.paired, axis=1), -1)  # The first level has none.
+    return (design.size + partners).astype(design.x.dtype)
+
+
+class Batch(NamedTuple):
+    """What is left of a batch."""
+
+    quota: Int[Array, " levels"]
+    """How many more points each level may take."""
+    same_level: Bool[Array, ""]
+    """Whether the first pick closes the other levels."""
+
+
+def open_batch(mode: BatchMode, size: int, levels: int) -> Batch:
+    """A batch that is `"free"` across levels, all on the `"same"` one, or within a quota each."""
+    if isinstance(mode, str) and mode in ("free", "same"):
+        return Batch(
+            quota=on_host(np.full(levels, size, np.int32)),
+            same_level=on_host(np.bool_(mode == "same")),
+        )
+    quota = list(mode) if isinstance(mode, list | tuple | np.ndarray) else []
+    counts = all(isinstance(entry, Integral) and int(entry) >= 0 for entry in quota)
+    if len(quota) != levels or not counts or not any(quota):
+        raise InputError(
+            f'batch is {mode!r}; use "free", "same", or the most points that each of the'
+            f" {levels} levels may take, such as {[1] * levels}"
+        )
+    capped = np.array([min(entry, size) for entry in quota], np.int32)
+    return Batch(quota=on_host(capped), same_level=on_host(np.False_))
+
+
+def take(batch: Batch, level: Int[Array, ""]) -> Batch:
+    """The batch after a pick on `level`, which counts from 1. In NumPy or JAX."""
+    chosen = level == np.arange(1, len(batch.quota) + 1)
+    return batch._replace(quota=batch.quota * (chosen | ~batch.same_level) - chosen)

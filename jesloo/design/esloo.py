@@ -22,11 +22,11 @@ from jesloo.criteria.repulsion import (
 from jesloo.criteria.statistic import Others, check_others, e_statistic, top_level_error
 from jesloo.design.scoring import Evidence, Points, Situation, Strategy
 from jesloo.design.search import Search
-from jesloo.emulators.kinds import EmulatorKind
+from jesloo.emulators.fitting import EmulatorKind
 from jesloo.emulators.model import Model
 from jesloo.emulators.multilevel import MultiLevel
+from jesloo.emulators.outputs.channels import over_channels
 from jesloo.emulators.outputs.fitting import Fits, by_squared_error
-from jesloo.emulators.outputs.mapping import over_channels
 from jesloo.gp.estimation import LENGTHSCALE_BOUNDS, Data, estimate, value_range
 from jesloo.gp.kernels import KERNELS, OneOf, one_of
 from jesloo.gp.means import mean_of

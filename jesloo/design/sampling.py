@@ -20,11 +20,10 @@ from jesloo.design.scoring import AnyStrategy
 from jesloo.design.state import Fitted, State, WarmStarts
 from jesloo.design.step import Info, Proposal
 from jesloo.emulators.data import MOST_ROWS, Design
-from jesloo.emulators.kinds import EMULATORS
+from jesloo.emulators.fitting import EMULATORS
 from jesloo.emulators.model import Model
-from jesloo.emulators.outputs.channels import Bases, Channels, RunTable, channels_from
+from jesloo.emulators.outputs.channels import Bases, Channels, RunTable, channels_from, repeated
 from jesloo.emulators.outputs.fitting import Fits, fit_channels
-from jesloo.emulators.outputs.mapping import repeated
 from jesloo.emulators.ragged import Arrays, checked_levels
 from jesloo.gp.kernels import check_distance
 from jesloo.gp.rows import checked_points

@@ -15,8 +15,8 @@ from jesloo._support.errors import InputError
 from jesloo.design.constraints import MARGIN
 from jesloo.design.search import Search
 from jesloo.emulators.data import Design
+from jesloo.emulators.fitting import EMULATORS, EmulatorKind
 from jesloo.emulators.interface import UnitEmulator
-from jesloo.emulators.kinds import EMULATORS, EmulatorKind
 from jesloo.emulators.lookahead import Lookahead
 from jesloo.emulators.model import Model
 from jesloo.emulators.outputs.fitting import Fits

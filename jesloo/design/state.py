@@ -8,9 +8,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jesloo._support.errors import InputError
 from jesloo.emulators.data import Design
 from jesloo.emulators.interface import UnitEmulator
-from jesloo.emulators.outputs.channels import Bases, RunTable
+from jesloo.emulators.outputs.channels import Bases, RunTable, channel
 from jesloo.emulators.outputs.fitting import Fits
-from jesloo.emulators.outputs.mapping import channel
 
 
 class WarmStarts(NamedTuple):

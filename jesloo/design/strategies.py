@@ -6,10 +6,9 @@ from collections.abc import Callable
 from jesloo._support.checks import check_keys
 from jesloo._support.errors import InputError
 from jesloo.design.esloo import ESLOO, INTERIOR
-from jesloo.design.loogain import LOOGain
+from jesloo.design.loogain import IntegratedVariance, LOOGain, MaxVariance
 from jesloo.design.rivals import RIVALS
 from jesloo.design.scoring import AnyStrategy, Strategy
-from jesloo.design.variance import IntegratedVariance, MaxVariance
 
 STRATEGIES: dict[str, AnyStrategy] = {
     "loogain": LOOGain(),

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jesloo.emulators.hierarchy import level_means, top_weights
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.residuals import Residuals, error_parts, nearby
-from jesloo.gp.precision import dot
+from jesloo.gp.linalg import dot
 from jesloo.gp.sequence import kronecker
 
 POINTS = 1024

@@ -21,9 +21,8 @@ from jesloo.emulators.units import Units, members_of
 from jesloo.emulators.whitening import BLOCKS, extended, whiten, whitened
 from jesloo.gp.distances import coincide
 from jesloo.gp.kernels import OneOf
-from jesloo.gp.linalg import FEW_ROWS, diagonal
+from jesloo.gp.linalg import FEW_ROWS, diagonal, dot
 from jesloo.gp.posterior import LeaveOneOut
-from jesloo.gp.precision import dot
 
 
 class Sites(NamedTuple):

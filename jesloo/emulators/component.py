@@ -22,8 +22,8 @@ from tinygp.kernels import Kernel
 
 from jesloo.gp.distances import distances, reciprocal
 from jesloo.gp.kernels import KERNELS, correlation, is_isotropic, profile, rescaled
+from jesloo.gp.linalg import dot
 from jesloo.gp.means import Regressors, regressors_at
-from jesloo.gp.precision import dot
 
 
 @jax.tree_util.register_dataclass

@@ -12,18 +12,16 @@ from jaxtyping import Array, Bool, Float
 
 from jesloo.emulators.cokriging import Cokriging
 from jesloo.emulators.component import kernel_of
-from jesloo.emulators.data import Design
+from jesloo.emulators.data import Design, pool
 from jesloo.emulators.hierarchy import Level
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.lookahead import look_ahead
 from jesloo.emulators.noise import signal_share
-from jesloo.emulators.pool import pool
 from jesloo.emulators.residuals import Residuals
 from jesloo.emulators.scale import Scale
 from jesloo.gp.hyperparameters import Hyperparameters
-from jesloo.gp.linalg import draw
+from jesloo.gp.linalg import dot, draw
 from jesloo.gp.posterior import LeaveOneOut
-from jesloo.gp.precision import dot
 
 BISECTIONS = 50
 FAR = 1e3  # On a modelled scale, where the runs lie from 0 to 1.

@@ -20,9 +20,8 @@ from jesloo.emulators.subset import Rows
 from jesloo.emulators.whitening import whiten
 from jesloo.gp.derivatives import with_contraction
 from jesloo.gp.kernels import OneOf
-from jesloo.gp.linalg import diagonal
+from jesloo.gp.linalg import diagonal, dot, jitter
 from jesloo.gp.newton import Quadratic
-from jesloo.gp.precision import dot, jitter
 
 
 class _Shape(NamedTuple):

@@ -1,6 +1,8 @@
-"""Fit either emulator to a caller's arrays."""
+"""The two emulators by name, and their fits to a caller's arrays."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +12,29 @@ from jesloo._support.errors import InputError
 from jesloo.emulators import multilevel, training
 from jesloo.emulators.data import Design
 from jesloo.emulators.ensemble import Ensemble
+from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.model import Kernels, Means, Model, Noises, Rho, make_model
 from jesloo.emulators.multilevel import MultiLevel
 from jesloo.emulators.ragged import Arrays, LevelRows, checked_levels, design_from
 from jesloo.gp.kernels import check_distance
+
+
+class EmulatorKind(NamedTuple):
+    """How an emulator is fitted, and what suits it unless a user says otherwise."""
+
+    init: Callable[[Model, int], object]
+    """A function from the model and the number of inputs to the warm starts of a first fit."""
+    refit: Callable[[Model, Design, Any], tuple[UnitEmulator, object]]
+    pooled: bool
+    """Whether one GP holds all the runs. Partners are then both reused and optional."""
+    kernel: str
+    initial_design: str
+
+
+EMULATORS = {
+    "cokriging": EmulatorKind(training.init, training.refit, True, "auto", "lhs"),
+    "differences": EmulatorKind(multilevel.init, multilevel.refit, False, "matern52", "esloo"),
+}
 
 
 def fit(

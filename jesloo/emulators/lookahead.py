@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jesloo.emulators.cokriging import Cokriging, Sites, prior_at, variance_left
+from jesloo.emulators.data import PooledRuns
 from jesloo.emulators.noise import Noise
-from jesloo.emulators.pool import PooledRuns
 from jesloo.emulators.whitening import extended
-from jesloo.gp.precision import dot
+from jesloo.gp.linalg import dot
 
 
 class Lookahead(NamedTuple):

@@ -18,10 +18,9 @@ from jesloo.emulators.noise import Noise, signal_share
 from jesloo.emulators.residuals import Residuals, top_level_loo
 from jesloo.gp.estimation import LENGTHSCALE_BOUNDS, Covariate, Data, estimate, value_range
 from jesloo.gp.hyperparameters import Hyperparameters
-from jesloo.gp.linalg import draw, inverse_cholesky
+from jesloo.gp.linalg import dot, draw, inverse_cholesky, jitter, least_jitter
 from jesloo.gp.multistart import WarmStart, cold_start
 from jesloo.gp.posterior import LeaveOneOut, Posterior, condition
-from jesloo.gp.precision import dot, jitter, least_jitter
 
 
 class WarmStarts(NamedTuple):

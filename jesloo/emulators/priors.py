@@ -15,8 +15,8 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import NDArray
 
 from jesloo.emulators.component import Component, RegressionPrior
+from jesloo.emulators.data import PooledRuns
 from jesloo.emulators.model import Model
-from jesloo.emulators.pool import PooledRuns
 from jesloo.emulators.scale import Scale
 from jesloo.emulators.units import Extent, Units, units_of
 from jesloo.gp.means import centred, regressors_at

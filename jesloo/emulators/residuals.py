@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Float
 
 from jesloo.emulators.hierarchy import level_means, top_weights
 from jesloo.gp.distances import coincide, distances
+from jesloo.gp.linalg import dot
 from jesloo.gp.posterior import LeaveOneOut
-from jesloo.gp.precision import dot
 
 # Keeps the weight of a run finite at its own point.
 SOFTENING = 1e-3

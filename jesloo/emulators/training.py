@@ -12,22 +12,20 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jesloo.emulators import noise, priors
 from jesloo.emulators.accuracy import MATCHED
 from jesloo.emulators.cokriging import Cokriging, Sites, condition
-from jesloo.emulators.data import Design, Replicates
+from jesloo.emulators.data import Design, PooledRuns, Replicates, pool
 from jesloo.emulators.ensemble import Ensemble, mixed
 from jesloo.emulators.evidence import negative_log_posterior
 from jesloo.emulators.hierarchy import first_of, level_means
 from jesloo.emulators.model import Model
 from jesloo.emulators.noise import Noise
 from jesloo.emulators.observations import Observations, observations_of, observed
-from jesloo.emulators.pool import PooledRuns, pool
 from jesloo.emulators.priors import CORRECTION_DEVIATION, MODEL_PRIORS, RHO, ModelPrior
 from jesloo.emulators.subset import Rows, Subsets, subsets_of
 from jesloo.emulators.units import members_of
 from jesloo.gp.derivatives import with_derivatives_of
-from jesloo.gp.linalg import padded
+from jesloo.gp.linalg import dot, padded
 from jesloo.gp.multistart import has_grown
 from jesloo.gp.newton import NEGLIGIBLE_GAIN, Quadratic, minimise
-from jesloo.gp.precision import dot
 from jesloo.gp.sequence import kronecker
 
 # Hyperparameters are searched again, from the last optimum, each time that some level's runs have

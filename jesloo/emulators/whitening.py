@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jesloo.gp.linalg import FEW_ROWS, blocks, diagonal, inverse_cholesky
-from jesloo.gp.precision import dot
+from jesloo.gp.linalg import FEW_ROWS, blocks, diagonal, dot, inverse_cholesky
 
 BLOCKS = 8  # A large matrix is worked on in this many blocks of rows.
 

@@ -8,7 +8,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
-from jesloo.gp.precision import dot
+from jesloo.gp.linalg import dot
 
 # A distance of this many machine epsilons may be rounding alone, and is given no derivative.
 ROUNDING = 1e3

@@ -11,12 +11,11 @@ from jaxtyping import Array, Bool, Float
 from jesloo.gp.derivatives import with_derivatives_of
 from jesloo.gp.hyperparameters import Hyperparameters
 from jesloo.gp.kernels import OneOf, parameter_count, rescaled
-from jesloo.gp.linalg import cholesky, diagonal, padded
+from jesloo.gp.linalg import cholesky, diagonal, dot, jitter, padded
 from jesloo.gp.means import Mean, regressors_at
 from jesloo.gp.multistart import WarmStart, multistart, prior_centre
 from jesloo.gp.newton import Quadratic
 from jesloo.gp.posterior import LeaveOneOut, Posterior, from_inverse_factor
-from jesloo.gp.precision import dot, jitter
 from jesloo.gp.reml import Estimate, Regression, Scatter, negative_log_likelihood
 
 # On the unit cube, points are all but independent below the first, and an input is all but idle

@@ -6,8 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jesloo._support.arrays import EitherArray
-from jesloo.gp.linalg import cholesky, diagonal, inverse
-from jesloo.gp.precision import dot
+from jesloo.gp.linalg import cholesky, diagonal, dot, inverse
 from jesloo.gp.sequence import kronecker
 
 # Each input has a slope and some cosines, and bumps follow what no single input explains. The

@@ -1,6 +1,6 @@
 """A GP's hyperparameters, and the checks on them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Self
@@ -16,9 +16,28 @@ from tinygp.kernels import Kernel, Stationary
 from jesloo._support.arrays import Floats, is_traced
 from jesloo._support.errors import InputError
 from jesloo.gp import kernels
+from jesloo.gp.linalg import dot
 from jesloo.gp.means import Regressors, regressors_at
-from jesloo.gp.precision import dot
-from jesloo.gp.stacks import Stackable
+
+
+class Stackable:
+    """A pytree that, once stacked, is also a sequence of its rows. An index may be traced."""
+
+    def __getitem__(self, index: int | Array) -> Self:
+        take = jnp.asarray if isinstance(index, jax.Array) else lambda leaf: leaf
+        return jax.tree.map(lambda leaf: take(leaf)[index], self)
+
+    def __len__(self) -> int:
+        lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(self)}
+        if len(lengths) != 1 or () in lengths:
+            raise TypeError(f"this {type(self).__name__} is a single one, and not a stack")
+        return lengths.pop()[0]
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[index] for index in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
 
 
 class Hyperparameters(Stackable, eqx.Module):

@@ -8,10 +8,9 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jesloo.gp.hyperparameters import Hyperparameters, check_params
-from jesloo.gp.linalg import cholesky, diagonal, padded
+from jesloo.gp.linalg import cholesky, diagonal, dot, padded
 from jesloo.gp.means import Mean, Regressors, mean_of, regressors_at
 from jesloo.gp.posterior import data_factor
-from jesloo.gp.precision import dot
 from jesloo.gp.rows import checked_rows, filled
 
 

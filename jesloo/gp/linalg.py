@@ -1,4 +1,4 @@
-"""Cholesky factors of masked matrices, with as much jitter as they need."""
+"""Exact matrix products, and Cholesky factors of masked matrices with the jitter that they need."""
 
 from collections.abc import Callable
 from functools import partial, wraps
@@ -6,11 +6,16 @@ from itertools import pairwise, starmap
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from jesloo.gp.derivatives import with_derivatives_of
-from jesloo.gp.precision import dot, jitter
 
+# Added to a correlation matrix's diagonal. Each is well above the rounding error in the smallest
+# eigenvalue of a thousand-point matrix, and small enough that predictions still interpolate.
+JITTER_FLOAT64 = 1e-10
+JITTER_FLOAT32 = 1e-5
+LEAST_JITTER_FLOAT64 = 1e-13
 # A failed factorisation is tried again with this many times the jitter. Once that is past 1, it
 # can only be failing on NaN.
 JITTER_GROWTH = 10.0
@@ -20,6 +25,25 @@ MOST_JITTER = 1e3
 FEW_ROWS = 256
 SMALLEST_BLOCK = 128
 INVERSE_BLOCKS = 4
+
+
+def jitter(dtype: DTypeLike) -> float:
+    """The smallest variance, relative to a level's own, that this dtype can resolve."""
+    return JITTER_FLOAT64 if jnp.dtype(dtype).itemsize == 8 else JITTER_FLOAT32
+
+
+def least_jitter(rows: Array) -> Array:
+    """The jitter for co-kriging, whose smooth kernels gain from every digit that they can keep.
+
+    It grows with the rounding error of a factorisation of so many `rows`.
+    """
+    floor = LEAST_JITTER_FLOAT64 if rows.dtype.itemsize == 8 else JITTER_FLOAT32
+    return jnp.maximum(floor, 2 * rows * jnp.finfo(rows.dtype).eps)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """A matrix product in full precision: accelerators round float32 operands by default."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
 def _in_turn_on_a_cpu(function: Callable[[Array], Array]) -> Callable[[Array], Array]:

@@ -11,9 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jesloo.gp.linalg import cholesky, inverse, padded
+from jesloo.gp.linalg import cholesky, dot, inverse, padded
 from jesloo.gp.loops import while_loop
-from jesloo.gp.precision import dot
 
 # In units of log likelihood. A smaller gain moves the optimum by a fraction of its standard error.
 NEGLIGIBLE_GAIN = 1e-2

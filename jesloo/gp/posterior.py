@@ -8,11 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from jesloo.gp.hyperparameters import Hyperparameters, check_params
-from jesloo.gp.linalg import inverse, jittered_cholesky, padded
-from jesloo.gp.precision import dot, jitter
+from jesloo.gp.hyperparameters import Hyperparameters, Stackable, check_params
+from jesloo.gp.linalg import dot, inverse, jitter, jittered_cholesky, padded
 from jesloo.gp.rows import checked_points, checked_rows, filled
-from jesloo.gp.stacks import Stackable
 
 
 class LeaveOneOut(NamedTuple):

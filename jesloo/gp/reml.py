@@ -15,9 +15,8 @@ from tinygp.kernels import Kernel
 from jesloo.gp.derivatives import with_contraction
 from jesloo.gp.distances import distances, reciprocal
 from jesloo.gp.kernels import correlation, is_isotropic, profile, rescaled
-from jesloo.gp.linalg import cholesky, diagonal, inverse, padded
+from jesloo.gp.linalg import cholesky, diagonal, dot, inverse, jitter, padded
 from jesloo.gp.newton import Quadratic
-from jesloo.gp.precision import dot, jitter
 
 # A point that alone fixes one of the mean's coefficients cannot be left out. Its LOO precision is
 # then zero but for rounding, where any other's is about 1 or more.

@@ -17,9 +17,8 @@ from scipy.special import ndtr, ndtri
 
 from jesloo._support.arrays import EitherArray, Floats, on_host
 from jesloo.gp.sequence import kronecker
-from jesloo.space.cube import Grid, snap
+from jesloo.space.cube import Grid, farthest_first, snap
 from jesloo.space.distributions import FURTHEST_SCORE, SCORES
-from jesloo.space.thinning import farthest_first
 
 POOL = 4096
 REACH = 3.0  # `q` puts a typical point about this many deviations further out than `p` does.

@@ -22,7 +22,7 @@ from jesloo._support.checks import (
 )
 from jesloo._support.disk import write_whole
 from jesloo._support.errors import InputError
-from jesloo.design.batch import BatchMode, open_batch
+from jesloo.design.constraints import BatchMode, open_batch
 from jesloo.design.goals.goal import Goal
 from jesloo.design.goals.threshold import number_index
 from jesloo.design.scoring import AnyStrategy
@@ -46,8 +46,8 @@ from jesloo.study.analysis.answers.matching import (
     matching_of,
     misfit_of,
 )
-from jesloo.study.analysis.answers.probability import Probability, probability_of
 from jesloo.study.analysis.answers.propagation import Propagation, propagation_of
+from jesloo.study.analysis.answers.threshold import Probability, probability_of
 from jesloo.study.analysis.emulator import Emulator, emulator_of
 from jesloo.study.analysis.explanation import Explanation, explanation_of
 from jesloo.study.analysis.history import History, histories_of

@@ -12,10 +12,10 @@ from pydantic import Field, ValidationError
 
 from jesloo._support.checks import positive, suggestion, takes, whole
 from jesloo._support.errors import InputError
-from jesloo.design.batch import open_batch
 from jesloo.design.campaigns.campaign import most_steps
 from jesloo.design.campaigns.rounds import Plan
 from jesloo.design.campaigns.simulating import Traceable, outputs_at
+from jesloo.design.constraints import open_batch
 from jesloo.design.goals.goal import Goal
 from jesloo.design.goals.scope import scope_of
 from jesloo.design.scoring import AnyStrategy
@@ -25,7 +25,7 @@ from jesloo.problems.catalogue import PROBLEMS, Problem
 from jesloo.space.outputs import UNNAMED, Outputs, is_one_number, names_of, outputs_of
 from jesloo.study.files import toml
 from jesloo.study.running.readers.goal_config import GoalConfig
-from jesloo.study.running.simulators.imported import import_object
+from jesloo.study.running.simulators.function import import_object
 
 
 class OwnProblem(toml.Schema):

@@ -4,11 +4,11 @@ import pytest
 from numpy.testing import assert_allclose
 from oracles import GRID, cokriged, dense_cokriging, design_of, one_model, random_points
 
-from jesloo.criteria.lookahead import log_integrated_reduction, log_local_share
+from jesloo.criteria.reduction import log_integrated_reduction, log_local_share
 from jesloo.criteria.surprise import surprise
+from jesloo.emulators.data import pool
 from jesloo.emulators.lookahead import look_ahead
 from jesloo.emulators.model import make_model
-from jesloo.emulators.pool import pool
 from jesloo.problems.paper import fine
 
 FUNCTIONS = [fine, lambda x: 0.7 * fine(x) + np.sin(7 * x[0] * x[1])]

@@ -9,14 +9,14 @@ from scipy.spatial.distance import cdist, pdist
 
 import jesloo
 from jesloo.emulators.cokriging import Cokriging, condition
+from jesloo.emulators.data import pool
+from jesloo.emulators.evidence import observations_of, observed
 from jesloo.emulators.model import make_model
-from jesloo.emulators.observations import observations_of, observed
-from jesloo.emulators.pool import pool
 from jesloo.emulators.priors import MODEL_PRIORS, first_draws
 from jesloo.emulators.subset import QUICK_ROWS, subsets_of
 from jesloo.emulators.whitening import extended, whitened
-from jesloo.space.thinning import farthest_first
-from jesloo.study.planning import rows
+from jesloo.space.cube import farthest_first
+from jesloo.study.planning import padding
 from jesloo.study.planning.padding import design_of as design_of_ledger
 
 SIZE = 320
@@ -90,8 +90,8 @@ def test_the_farthest_first_are_spread_better_than_the_first_and_the_preferred_l
 @pytest.fixture
 def crowded(monkeypatch):
     """A study with five times the points that its emulator may hold."""
-    monkeypatch.setattr(rows, "MOST_POOLED_ROWS", 128)
-    monkeypatch.setattr(rows, "THINNING_PERIOD", 8)
+    monkeypatch.setattr(padding, "MOST_POOLED_ROWS", 128)
+    monkeypatch.setattr(padding, "THINNING_PERIOD", 8)
 
     def make(count=640, **options):
         study, (cheap, top) = jesloo.Study(SQUARE, [1, 2], **options), random_points(0, [640, 10])

@@ -19,7 +19,7 @@ import jesloo
 from jesloo import plots
 from jesloo._support.compiling.programs import afresh
 from jesloo.cli.main import app
-from jesloo.emulators.outputs import mapping
+from jesloo.emulators.outputs import channels
 
 X = np.random.default_rng(0).random((200, 2))
 TRUTH = [wing(1, x) for x in X]
@@ -163,7 +163,7 @@ def test_each_number_is_fitted_as_it_would_be_alone(study):
 
 @pytest.mark.slow
 def test_vmap_chooses_the_points_that_taking_turns_does(study, monkeypatch):
-    monkeypatch.setattr(mapping, "takes_turns", lambda: False)
+    monkeypatch.setattr(channels, "takes_turns", lambda: False)
     with afresh():
         found = run(steps=2)
     assert_allclose(points_of(found.runs), points_of(study.runs[: len(found.runs)]), atol=5e-3)

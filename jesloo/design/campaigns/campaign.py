@@ -15,10 +15,9 @@ from numpy.typing import ArrayLike
 from jesloo._support.arrays import as_array
 from jesloo._support.checks import entries, level_costs, positive, refuse_budget, takes, whole
 from jesloo._support.errors import InputError
-from jesloo.design.batch import BatchMode, open_batch
 from jesloo.design.campaigns import rounds
 from jesloo.design.campaigns.simulating import Traceable, errors_at
-from jesloo.design.costs import point_costs
+from jesloo.design.constraints import BatchMode, open_batch, point_costs
 from jesloo.design.goals.goal import Goal
 from jesloo.design.goals.scope import scope_of
 from jesloo.design.sampling import Sampler

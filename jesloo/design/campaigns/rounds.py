@@ -10,10 +10,8 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
-from jesloo.design.batch import Batch, take
 from jesloo.design.campaigns.simulating import ErrorMeasure, Errors, Traceable, outputs_at
-from jesloo.design.constraints import Constraints
-from jesloo.design.costs import point_costs, run_counts
+from jesloo.design.constraints import Batch, Constraints, point_costs, run_counts, take
 from jesloo.design.entering import Values, empty_design, empty_runs
 from jesloo.design.goals.scope import Scope
 from jesloo.design.initial import hypercube_points, propose_below, sampler_below

@@ -16,8 +16,7 @@ from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.outputs.array_emulator import OutputEmulator, output_emulator
 from jesloo.emulators.outputs.channels import Bases
 from jesloo.emulators.outputs.fitting import Fits
-from jesloo.space.outputs import Output, Outputs
-from jesloo.space.returns import by_name, unnamed, wrong_names, wrong_shape
+from jesloo.space.outputs import Output, Outputs, by_name, unnamed, wrong_names, wrong_shape
 
 Traceable = Callable[..., object]
 """A simulator that JAX can trace. It takes a point, and a `key` if it is stochastic."""

@@ -17,9 +17,8 @@ from jesloo._support.checks import check_keys, numbers
 from jesloo._support.errors import InputError
 from jesloo.design.goals.goal import Emulators, Observed, Truths
 from jesloo.emulators.outputs.array_emulator import ArrayEmulator
-from jesloo.gp.precision import dot
-from jesloo.space.outputs import Output, Outputs, output_index
-from jesloo.space.returns import wrong_shape
+from jesloo.gp.linalg import dot
+from jesloo.space.outputs import Output, Outputs, output_index, wrong_shape
 
 CUT_OFF = 3.0  # The usual one, in standard deviations.
 # The worst of many misfits passes 3 by chance. They are scaled so that the true input is ruled out

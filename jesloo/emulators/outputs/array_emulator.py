@@ -12,10 +12,9 @@ from jaxtyping import Array, Bool, Float
 from jesloo.emulators.hierarchy import Level
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.outputs.basis import Basis
-from jesloo.emulators.outputs.channels import Bases
+from jesloo.emulators.outputs.channels import Bases, channel, over_channels
 from jesloo.emulators.outputs.fitting import PROBES, Fits, Fitted
-from jesloo.emulators.outputs.mapping import channel, over_channels
-from jesloo.gp.precision import dot
+from jesloo.gp.linalg import dot
 from jesloo.gp.sequence import kronecker
 from jesloo.space.outputs import Outputs, channels_of
 

@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jesloo.emulators.outputs.blocks import Columns, side_by_side, summed
-from jesloo.gp.precision import dot
+from jesloo.gp.linalg import dot
 
 # Values that differ by no more than this many roundings count as equal.
 ROUNDINGS = 100
@@ -21,6 +20,10 @@ ROUNDINGS = 100
 MOST_LEVERAGE = 0.95
 # A few runs say little of each element's leftover, so all levels' runs count as this many more.
 BORROWED_RUNS = 4.0
+WIDTH = 2048
+
+Columns = Callable[[Array], Array]
+"""Takes one block's columns from any table of the full width."""
 
 
 class Basis(NamedTuple):
@@ -150,3 +153,31 @@ def _borrowed(squares: Array, means: Array, alone: Bool[Array, " levels"]) -> Ar
     """One run shows no spread. Its level takes the widest, and its gap from the level below."""
     gaps = jnp.diff(means, axis=0, prepend=jnp.zeros_like(means[:1]))
     return jnp.where(alone[:, None], jnp.max(squares, axis=0, keepdims=True) + gaps**2, squares)
+
+
+def summed(function: Callable[[Columns], Array], size: int) -> Array:
+    """The sum of a function over the blocks of `size` columns."""
+    starts, last = _split(function, size)
+    if not len(starts):
+        return last
+    return jax.lax.scan(lambda total, start: (total + _at(function, start), None), last, starts)[0]
+
+
+def side_by_side(function: Callable[[Columns], Array], size: int) -> Array:
+    """The table of `size` columns whose blocks a function gives."""
+    starts, last = _split(function, size)
+    if not len(starts):
+        return last
+    blocks = jax.lax.map(partial(_at, function), starts)
+    return jnp.hstack([jnp.moveaxis(blocks, 0, 1).reshape(len(last), -1), last])
+
+
+def _split(function: Callable[[Columns], Array], size: int) -> tuple[Array, Array]:
+    """Where the full blocks start, and the result of the last one, which may be narrower."""
+    full = (size - 1) // WIDTH
+    last = _at(function, full * WIDTH, size - full * WIDTH)
+    return WIDTH * jnp.arange(full, dtype=jnp.int32), last
+
+
+def _at(function: Callable[[Columns], Array], start: Array | int, width: int = WIDTH) -> Array:
+    return function(lambda table: jax.lax.dynamic_slice_in_dim(table, start, width, axis=1))

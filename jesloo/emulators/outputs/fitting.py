@@ -13,8 +13,7 @@ from jesloo.emulators.hierarchy import first_of
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.model import Model
 from jesloo.emulators.outputs.basis import ROUNDINGS
-from jesloo.emulators.outputs.channels import Channels, Results
-from jesloo.emulators.outputs.mapping import channel, over_channels
+from jesloo.emulators.outputs.channels import Channels, Results, channel, over_channels
 from jesloo.gp.estimation import value_range
 from jesloo.gp.sequence import kronecker
 

@@ -16,7 +16,7 @@ from jesloo.design.step import Info
 from jesloo.gp.hyperparameters import Hyperparameters
 from jesloo.space.inputs import InputDescription
 from jesloo.study.planning.fitter import Fitter
-from jesloo.study.planning.request import constraints_of
+from jesloo.study.planning.limits import constraints_of
 from jesloo.study.records.runs import Run
 from jesloo.study.records.store import Store
 

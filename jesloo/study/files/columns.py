@@ -1,4 +1,4 @@
-"""What outputs are called in a table."""
+"""What outputs are called in a table: in jesloo's own, and in Dakota's."""
 
 from collections.abc import Sequence
 
@@ -7,6 +7,9 @@ from jesloo.space.outputs import UNNAMED, Output, Outputs
 from jesloo.study.files.decoding import folded
 
 OWN_COLUMNS = ("id", "level", "status", "cost", "se", "reason", "seed")
+COUNTER, INTERFACE = "eval_id", "interface"
+# Dakota's names for responses that have been given none.
+DEFAULT_NAMES = ("response_fn_{}", "obj_fn_{}", "least_sq_term_{}")
 
 
 def value_columns(output: Output, name: str | None = None) -> list[str]:
@@ -32,3 +35,34 @@ def check_distinct(inputs: Sequence[str], outputs: Outputs) -> None:
         if other:
             raise InputError(f"outputs has {output.name!r}, which in a table is {other}; rename it")
         taken |= dict.fromkeys([name, f"{name}[0]"], "another output")
+
+
+def response_names(outputs: Outputs) -> list[str]:
+    """One for each value. A field's are numbered from 1."""
+    if outputs == UNNAMED:
+        return [DEFAULT_NAMES[0].format(1)]
+    return [
+        f"{output.name}_{index + 1}" if output.shape else output.name
+        for output in outputs
+        for index in range(output.size)
+    ]
+
+
+def own_headings(header: list[str], inputs: Sequence[str], outputs: Outputs) -> list[str]:
+    """The header of Dakota's table of runs, in jesloo's words. Any other is left as it is."""
+    if not header or header[0] != COUNTER:
+        return header
+    ours = [folded(heading) for output in outputs for heading in value_columns(output)]
+    theirs = list(map(folded, response_names(outputs)))
+    known = {COUNTER, INTERFACE, *(folded(name).casefold() for name in inputs)}
+    others = [heading for heading in header if heading.casefold() not in known]
+    numbered = [[name.format(index + 1) for index in range(len(ours))] for name in DEFAULT_NAMES]
+    if others in numbered or (outputs == UNNAMED and len(others) == 1):
+        theirs = others
+    elif outputs == UNNAMED:  # Which of several responses is meant is for the user to say.
+        return header
+    renamed = dict(zip(theirs, ours, strict=True))
+    for output in outputs:  # A longer field must show as one, and not be cut short.
+        beyond = f"{output.name}_{output.size + 1}"
+        renamed |= {folded(beyond): f"{output.name}[{output.size}]"} if output.shape else {}
+    return [renamed.get(heading, heading) for heading in header]

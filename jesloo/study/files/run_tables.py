@@ -14,8 +14,7 @@ from jesloo._support.checks import amount
 from jesloo._support.errors import InputError
 from jesloo.space.outputs import Output, Outputs
 from jesloo.space.space import Space
-from jesloo.study.files.columns import error_column, value_columns
-from jesloo.study.files.dakota_table import COUNTER, INTERFACE, own_headings
+from jesloo.study.files.columns import COUNTER, INTERFACE, error_column, own_headings, value_columns
 from jesloo.study.files.statuses import status_of
 from jesloo.study.files.table import Key, Table, missing_inputs, read_table
 from jesloo.study.records.ledger import Ledger

@@ -13,9 +13,8 @@ from jesloo._support.errors import InputError
 from jesloo.emulators.accuracy import estimated_accuracy
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.outputs.array_emulator import ArrayEmulator, OutputEmulator, output_emulator
-from jesloo.emulators.outputs.channels import Bases
+from jesloo.emulators.outputs.channels import Bases, channel
 from jesloo.emulators.outputs.fitting import Fits
-from jesloo.emulators.outputs.mapping import channel
 from jesloo.space.outputs import Outputs, channels_of
 from jesloo.study.records.runs import Run
 

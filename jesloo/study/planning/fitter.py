@@ -1,4 +1,7 @@
-"""Fit a store's runs, once for each set of results."""
+"""Fit a store's runs, once for each set of results.
+
+The journal keeps the warm starts, so that a reopened study chooses as an unbroken one does.
+"""
 
 import logging
 from contextlib import AbstractContextManager
@@ -8,17 +11,17 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from jesloo._support.arrays import Compiler, in_precision, on_host
 from jesloo._support.compiling.programs import compiled
 from jesloo._support.compute import computing
 from jesloo._support.errors import InputError
 from jesloo.design.constraints import Focus
-from jesloo.design.goals.focusing import focus_number
+from jesloo.design.goals.scope import focus_number
 from jesloo.design.sampling import Sampler
 from jesloo.design.settings import Settings
-from jesloo.design.state import State
+from jesloo.design.state import State, WarmStarts
 from jesloo.emulators.accuracy import POINTS
 from jesloo.emulators.data import Design
 from jesloo.emulators.hierarchy import Level, checked_level
@@ -27,9 +30,9 @@ from jesloo.emulators.outputs.array_emulator import OutputEmulator
 from jesloo.space.domain import typical_points
 from jesloo.space.outputs import channel_count
 from jesloo.study.planning.emulators import Emulators
-from jesloo.study.planning.padding import design_of, run_table_of
-from jesloo.study.planning.rows import MOST_POOLED_ROWS, thinned_up_to
-from jesloo.study.planning.warm import warm_start
+from jesloo.study.planning.padding import MOST_POOLED_ROWS, design_of, run_table_of, thinned_up_to
+from jesloo.study.records.events import FitEvent
+from jesloo.study.records.ledger import Ledger
 from jesloo.study.records.store import Store
 
 logger = logging.getLogger("jesloo")
@@ -214,3 +217,28 @@ class Fitter:
                         f'transform is "log", but run {run.id} gave {given}, which is not positive;'
                         ' the runs are safe, so export them and tell a study with transform "auto"'
                     )
+
+
+def fit_event(revision: int, warm: WarmStarts) -> FitEvent:
+    """The warm starts that the fit of this revision leaves for the next."""
+    leaves = [np.nan_to_num(leaf).tolist() for leaf in jax.tree.leaves(jax.device_get(warm))]
+    return FitEvent(event="fit", revision=revision, memory=leaves)
+
+
+def warm_start(ledger: Ledger, cold: WarmStarts) -> WarmStarts:
+    """What the last step on earlier data left. Merely looking at the emulator leaves nothing.
+
+    Those of other shapes, as another release may have stored, give way to `cold`.
+    """
+    earlier = [fit["memory"] for fit in ledger.fits if fit["revision"] != ledger.revision]
+    blanks, structure = jax.tree.flatten(cold)
+    if not earlier or list(map(_sides, earlier[-1])) != list(map(_sides, blanks)):
+        return cold
+    pairs = zip(earlier[-1], blanks, strict=True)
+    leaves = [np.array(leaf, blank.dtype).reshape(blank.shape) for leaf, blank in pairs]
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _sides(leaf: ArrayLike) -> tuple[int, ...]:
+    """A leaf's shape without axes of length 1: format 1 has no axis for its only channel."""
+    return np.squeeze(leaf).shape

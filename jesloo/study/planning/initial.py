@@ -19,8 +19,7 @@ from jesloo.emulators.data import Design
 from jesloo.gp.sequence import kronecker
 from jesloo.study.planning.fitter import Fitter
 from jesloo.study.planning.limits import Limits
-from jesloo.study.planning.padding import design_of, failures_of, run_table_of
-from jesloo.study.planning.rows import row_keys
+from jesloo.study.planning.padding import design_of, failures_of, row_keys, run_table_of
 from jesloo.study.records.runs import Run, exact
 
 # Free workers need not wait for the whole initial design: this many results on each level will do.

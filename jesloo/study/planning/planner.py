@@ -8,15 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jesloo._support.errors import InputError
-from jesloo.design.batch import Batch, take
+from jesloo.design.constraints import Batch, take
 from jesloo.space.domain import unit_on_host
-from jesloo.study.planning.fitter import Fitter
+from jesloo.study.planning.fitter import Fitter, fit_event
 from jesloo.study.planning.initial import FEWEST_RESULTS, InitialDesign
-from jesloo.study.planning.limits import Limits
+from jesloo.study.planning.limits import Limits, affordable, constraints_of
+from jesloo.study.planning.padding import row_keys
 from jesloo.study.planning.precompiling import Precompiler
-from jesloo.study.planning.request import affordable, constraints_of
-from jesloo.study.planning.rows import row_keys
-from jesloo.study.planning.warm import fit_event
 from jesloo.study.records.events import AskedRun, AskEvent, FitEvent
 from jesloo.study.records.runs import Run, exact
 

@@ -15,8 +15,8 @@ from jesloo.design.acquisition import REFERENCE_POINTS
 from jesloo.emulators.data import Design
 from jesloo.space.outputs import channel_count
 from jesloo.study.planning.fitter import Fitter
+from jesloo.study.planning.limits import constraints_of
 from jesloo.study.planning.padding import run_table_of
-from jesloo.study.planning.request import constraints_of
 
 PATIENCE = 0.5  # Seconds. A script that only asks, and then ends, is not kept waiting.
 

@@ -11,8 +11,17 @@ from numpy.typing import NDArray
 from jesloo._support.checks import amounts, numbers, outputs_at
 from jesloo._support.errors import InputError
 from jesloo.space.named import in_order_of
-from jesloo.space.outputs import Output, Outputs, is_one_number, names_of, output_index
-from jesloo.space.returns import by_name, unnamed, wrong_names, wrong_shape
+from jesloo.space.outputs import (
+    Output,
+    Outputs,
+    by_name,
+    is_one_number,
+    names_of,
+    output_index,
+    unnamed,
+    wrong_names,
+    wrong_shape,
+)
 from jesloo.study.records.values import NOTHING, Rejected, Value
 
 LONGEST_TEXT = 10_000  # Of a value that is kept as its `repr`.

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from concurrent.futures import Future
 from functools import partial
 from queue import SimpleQueue
@@ -20,7 +20,6 @@ from jesloo.study.records.returned import Returned
 from jesloo.study.records.runs import Run
 from jesloo.study.records.values import in_words
 from jesloo.study.running.executors.workers import Workers, outcome_of
-from jesloo.study.running.interruptions import Interruptions
 from jesloo.study.running.jobs import job_of
 from jesloo.study.running.rereading import reread
 from jesloo.study.running.simulators.attempts import recall
@@ -31,6 +30,10 @@ logger = logging.getLogger("jesloo")
 
 # Points avoid failed runs, so this many without a success mean that a simulator is broken.
 MOST_FAILURES_IN_A_ROW = 20
+
+MOST_TRIES = 3
+# With this many runs set aside the cause is not theirs alone, and more would only waste time.
+MOST_SET_ASIDE = 3
 
 
 class Dispatcher:
@@ -207,4 +210,37 @@ class Dispatcher:
         if run.status == "finished" and lacking and run.level == self._ledger.levels:
             logger.warning(
                 "Run %d on level %d gave no %s.", run.id, run.level, " or ".join(lacking)
+            )
+
+
+class Interruptions:
+    """The interruptions in one call of `Study.run`. A run is tried again, and at last set aside."""
+
+    def __init__(self) -> None:
+        self.set_aside: dict[int, str] = {}  # With the reason.
+        self._tries: Counter[int] = Counter()
+
+    def note(self, run: Run, outcome: Outcome) -> None:
+        """Take in one. It raises if too many runs are set aside."""
+        self._tries[run.id] += 1
+        again = not outcome.would_recur and self._tries[run.id] < MOST_TRIES
+        logger.warning(
+            "Run %d on level %d was interrupted, and %s: %s",
+            run.id,
+            run.level,
+            "will be tried again" if again else "stays pending",
+            outcome.reason,
+        )
+        if not again:
+            self.set_aside[run.id] = outcome.reason
+        if len(self.set_aside) >= MOST_SET_ASIDE:
+            self.check_none_is_set_aside(self.set_aside)
+
+    def check_none_is_set_aside(self, pending: Container[int]) -> None:
+        """Raise if one is, and is still pending."""
+        if ids := sorted(run_id for run_id in self.set_aside if run_id in pending):
+            which = f"run{'s' * (len(ids) > 1)} {', '.join(map(str, ids))}"
+            raise InputError(
+                f"{which} could not be finished: {self.set_aside[ids[-1]]}. Nothing is charged or"
+                " counted as failed. Fix the cause and run again, or cancel what is pending"
             )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from jesloo.design.batch import Batch
+from jesloo.design.constraints import Batch
 from jesloo.study.planning.limits import Limits
 from jesloo.study.planning.planner import Planner
 from jesloo.study.running.dispatch import Dispatcher

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from oracles import SEVERAL, SQUARE, WING, points_of, wing
 
 import jesloo
-from jesloo.emulators.outputs import mapping
+from jesloo.emulators.outputs import channels
 from jesloo.sweeps.sweep import run_sweep
 
 X = np.random.default_rng(0).random((50, 2))
@@ -38,7 +38,7 @@ def test_a_campaign_chooses_the_points_of_a_study_and_answers_by_name(strategy):
 
 @pytest.mark.slow
 def test_a_float32_campaign_under_vmap_lowers_for_gpus_and_tpus_with_no_callback(monkeypatch):
-    monkeypatch.setattr(mapping, "takes_turns", lambda: False)
+    monkeypatch.setattr(channels, "takes_turns", lambda: False)
     jax.clear_caches()
 
     def one(key):

@@ -4,8 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import subspace_angles
 
-from jesloo.emulators.outputs.basis import reduced
-from jesloo.emulators.outputs.blocks import WIDTH
+from jesloo.emulators.outputs.basis import WIDTH, reduced
 
 ROWS, MODES = 48, 6
 

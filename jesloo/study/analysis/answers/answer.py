@@ -9,7 +9,7 @@ from jesloo.design.goals.match import Match
 from jesloo.design.goals.threshold import Threshold
 from jesloo.study.analysis.answers import matching, threshold
 from jesloo.study.analysis.answers.matching import Matching
-from jesloo.study.analysis.answers.probability import Probability
+from jesloo.study.analysis.answers.threshold import Probability
 from jesloo.study.planning.fitter import Fitter
 
 if TYPE_CHECKING:

@@ -1,27 +1,132 @@
-"""The answer to a `Threshold`, and its picture."""
+"""The probability that the output is on one side of a value: a `Threshold`'s answer and picture."""
 
+from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from scipy.special import ndtr
 
-from jesloo._support.arrays import on_host
+from jesloo._support.arrays import Floats, on_host
 from jesloo._support.compiling.programs import compiled
 from jesloo._support.compute import CHUNK, in_chunks
-from jesloo.design.goals.threshold import Threshold, number_index
+from jesloo.design.goals.threshold import WIDE, Side, Threshold, number_index
 from jesloo.emulators.interface import UnitEmulator
-from jesloo.space.domain import typical_points
+from jesloo.space.distributions import FURTHEST_SCORE
+from jesloo.space.domain import systematic, typical_points
 from jesloo.space.outputs import output_index
-from jesloo.study.analysis.answers.probability import SIDES, Probability, probability_of
+from jesloo.study.analysis.answers.importance import ROUGH, population_of, weighted_around
+from jesloo.study.analysis.paths import with_interval, with_sampling_error
 from jesloo.study.analysis.prediction import predict
 from jesloo.study.analysis.slices import centre_of, grid_through, strongest_axes
 from jesloo.study.planning.fitter import Fitter
 
+SIDES = ("below", "above")
+ROWS = 2**14
+EDGE_POINTS = 1024  # The emulator is sampled jointly at this many points near the edge.
+SAMPLES = 1000
+SHOWN = 600
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 TAIL = 1e-9  # The map reaches this far into each tail, since a rare event lies there.
+
+
+@dataclass(frozen=True, eq=False)
+class Probability:
+    """The chance of an event, over the inputs' distributions and within any feasible region.
+
+    With noise, the event is of the mean response.
+
+    Attributes:
+        output: The output's name.
+        side: `"below"` or `"above"`.
+        threshold: The value that it is on that side of.
+        value: The probability, as the emulator's best guess at each point has it.
+        interval: Its 95% interval, from the emulator's uncertainty and the sampling error together.
+        sampling_error: The standard error of the sampling alone.
+        points: `(m, d)` typical inputs at which the event happens; none if none was found.
+    """
+
+    output: str
+    side: str
+    threshold: float
+    value: float
+    interval: tuple[float, float]
+    sampling_error: float
+    points: Floats = field(repr=False)
+
+    @property
+    def precision(self) -> float:
+        """Half of the interval's width, over the value: what `accuracy` stops on."""
+        low, high = self.interval
+        return (high - low) / 2 / self.value if self.value else np.inf
+
+    def question(self) -> str:
+        """What was asked, in words."""
+        return f"How likely is {self.output} to be {self.side} {self.threshold:g}?"
+
+    def in_words(self) -> str:
+        """The answer, as the report and the command line give it."""
+        (low, high), event = self.interval, f"{self.output} is {self.side} {self.threshold:g}"
+        if not self.value:
+            return (
+                f"No input was found at which {event}. The probability is under {high:.2g}, unless"
+                " it happens through a feature that every run has missed."
+            )
+        text = (
+            f"The probability that {event} is {self.value:.3g}, with a 95% interval of {low:.3g} to"
+            f" {high:.3g}."
+        )
+        return text + " More runs would narrow that." * (self.precision > ROUGH)
+
+
+def probability_of(
+    fitter: Fitter, output: int, side: str, threshold: float, seed: int
+) -> Probability:
+    """The estimate is that of the emulator's median, and the interval that of its samples."""
+    rng, index, value = np.random.default_rng(seed), SIDES.index(side), np.float64(threshold)
+    interest = Side(value=on_host(value), side=on_host(np.int32(index)), outputs=(output,))
+    unit, weights = weighted_around(fitter.store, population_of(fitter, interest, seed), ROWS, rng)
+    emulator = cast(UnitEmulator, fitter.emulator(output))
+    with fitter.computing():
+        log_odds, log_wrong_side = in_chunks(partial(_judged, emulator, on_host(value)), unit)
+    happens = (log_odds > 0) == (index == 0)
+    apart = np.mean(weights * happens.reshape(weights.shape), axis=1)
+    masses = weights.ravel() / weights.size
+    estimates = np.full(1 + SAMPLES, apart.mean())
+    if (at_risk := masses * np.exp(log_wrong_side)).any():
+        chosen = systematic(at_risk, EDGE_POINTS, rng.random())
+        normals, uniforms = rng.standard_normal((SAMPLES, EDGE_POINTS)), rng.random(SAMPLES)
+        with fitter.computing():
+            draws = map(on_host, (unit[chosen], normals, uniforms))
+            drawn = np.asarray(compiled(emulator.sample)(*draws))
+        changes = ((drawn < threshold) == (index == 0)).astype(float) - happens[chosen]
+        estimates[1:] += changes @ (masses[chosen] / at_risk[chosen]) * at_risk.sum() / EDGE_POINTS
+    estimate, low, high = with_interval(with_sampling_error(estimates, apart, rng))
+    unseen = (
+        2 * fitter.ledger.space.dimension * ndtr(-FURTHEST_SCORE)
+    )  # Beyond where the tails are cut.
+    estimate, low, high = np.clip([estimate, low - unseen, high + unseen], 0, 1).tolist()
+    shown = systematic(masses * happens, SHOWN) if estimate else np.array([], int)
+    return Probability(
+        output=fitter.ledger.outputs[output].name,
+        side=side,
+        threshold=threshold,
+        value=estimate,
+        interval=(low, high),
+        sampling_error=float(apart.std(ddof=1) / np.sqrt(len(apart))),
+        points=fitter.ledger.space.from_unit(unit[shown]),
+    )
+
+
+@compiled
+def _judged(emulator: UnitEmulator, value: Array, points: Array) -> tuple[Array, Array]:
+    """The log odds of being below, and the log of a generous chance of being on the other side."""
+    below, above = emulator.log_sides(points, value)
+    return below - above, jnp.min(emulator.log_sides(points, value, WIDE), axis=0)
 
 
 def answer(fitter: Fitter, goal: Threshold, seed: int) -> Probability:

@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jesloo._support.errors import InputError
-from jesloo.space.outputs import Outputs, names_of
-from jesloo.space.returns import by_name, unnamed
+from jesloo.space.outputs import Outputs, by_name, names_of, unnamed
 from jesloo.study.records.returned import Returned, checked
 from jesloo.study.running.readers.freshness import fresh_file
 from jesloo.study.running.readers.rule import Found, RunFailed

@@ -12,9 +12,8 @@ from jesloo._support.errors import InputError
 from jesloo.space.outputs import Outputs
 from jesloo.space.space import Space
 from jesloo.study.records.returned import Returned
-from jesloo.study.running.decks.dakota import Dakota
 from jesloo.study.running.decks.deck import Deck, Files
-from jesloo.study.running.decks.protocol import LOG, Protocol
+from jesloo.study.running.decks.protocols import LOG, Dakota, Protocol
 from jesloo.study.running.decks.template import Template
 from jesloo.study.running.readers.freshness import note_given
 from jesloo.study.running.readers.printed import last_line

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jesloo
 from jesloo.space.outputs import outputs_of
-from jesloo.study.running.decks.protocol import Protocol
+from jesloo.study.running.decks.protocols import Protocol
 from jesloo.study.running.readers.reading import read_folder
 from jesloo.study.running.readers.sources import split_outputs
 

@@ -7,7 +7,7 @@ import pytest
 from drivers import PYTHON, driver, eventually, have_ended, made
 
 import jesloo
-from jesloo.study.running.simulators.imported import Imported
+from jesloo.study.running.simulators.function import Imported
 
 # It leaves the ids of itself and of a child, and then both sleep.
 FAMILY = (

@@ -8,10 +8,10 @@ from oracles import SQUARE
 import jesloo
 from jesloo.space.outputs import outputs_of
 from jesloo.study.records.store import Store
-from jesloo.study.running.decks.protocol import Protocol
+from jesloo.study.running.decks.protocols import Protocol
 from jesloo.study.running.readers.reading import read_folder
 from jesloo.study.running.simulators.attempts import simulate
-from jesloo.study.running.simulators.imported import Imported
+from jesloo.study.running.simulators.function import Imported
 from jesloo.study.running.simulators.simulator import Job
 
 OUTPUTS = {"lift": {}, "field": {"shape": [2, 200]}}

@@ -15,7 +15,7 @@ LINE = {"a": (0, 1)}
 DRIVER = """
 import os, sys, jesloo
 from concurrent.futures import ThreadPoolExecutor
-from jesloo.study.running.simulators.imported import Imported
+from jesloo.study.running.simulators.function import Imported
 
 os.environ["DRIVER"] = str(os.getpid())
 study = jesloo.Study({"a": (0, 1)}, [1], initial=[1], path="out")

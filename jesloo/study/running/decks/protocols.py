@@ -1,4 +1,4 @@
-"""Dakota's standard parameters and results files, so that its drivers run unchanged."""
+"""How a program is told its point and gives its result: by printing it, or by Dakota's files."""
 
 import re
 from collections.abc import Mapping
@@ -8,15 +8,34 @@ import numpy as np
 
 from jesloo._support.errors import InputError
 from jesloo.space.outputs import Outputs, unflattened
-from jesloo.study.files.dakota_table import response_names
+from jesloo.study.files.columns import response_names
 from jesloo.study.files.decoding import texts
-from jesloo.study.running.decks.protocol import Protocol
 from jesloo.study.running.readers.numbers import NUMBER, first_number
+from jesloo.study.running.readers.printed import printed
 from jesloo.study.running.readers.reading import Answer
 from jesloo.study.running.readers.rule import Found, RunFailed
 
+LOG = "stdout.txt"
 PARAMETERS, RESULTS = "params.in", "results.out"
 TAG_COLUMN = 43  # Where Dakota's own values end, which some drivers rely on.
+
+
+class Protocol:
+    """The plain one: the program gets only its own arguments, and prints its result."""
+
+    arguments: tuple[str, ...] = ()
+    """Files in the run's folder, which are added to the command."""
+    passes_inputs = False
+    answer = Answer(LOG, printed)
+
+    def check(self, names: list[str], wanted: Outputs) -> None:
+        """Raise if it cannot carry these inputs and outputs."""
+
+    def write(self, folder: Path, run: int, inputs: Mapping[str, float], wanted: Outputs) -> None:
+        """Leave what the program expects in its folder."""
+
+    def environment(self) -> dict[str, str]:
+        return {}
 
 
 def _results(outputs: Outputs, wanted: Outputs, path: Path) -> Found:
