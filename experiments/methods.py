@@ -12,9 +12,9 @@ from suites import EVERYTHING, REAL, SUITES
 
 import jesloo
 from jesloo._support.compiling.programs import afresh
-from jesloo.emulators import priors, training
+from jesloo.emulators.cokriging import priors, training
+from jesloo.emulators.cokriging.priors import MODEL_PRIORS, Normal
 from jesloo.emulators.outputs import channels
-from jesloo.emulators.priors import MODEL_PRIORS, Normal
 from jesloo.problems import MISLEADING
 
 CHECKPOINTS = 8

@@ -9,7 +9,7 @@ import tinygp
 from tinygp import kernels, transforms
 
 import jesloo
-from jesloo.emulators import training
+from jesloo.emulators.cokriging import training
 from jesloo.emulators.data import Design
 from jesloo.emulators.multilevel import init, refit
 from jesloo.problems.paper import coarse, fine

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jesloo.emulators.cokriging import Moments, prior_at, variance_left
+from jesloo.emulators.cokriging.conditioning import Moments, prior_at, variance_left
+from jesloo.emulators.cokriging.lookahead import Lookahead
 from jesloo.emulators.hierarchy import Level, checked_level, loadings, top_weights
 from jesloo.emulators.interface import UnitEmulator
-from jesloo.emulators.lookahead import Lookahead
 from jesloo.gp.distances import distances
 from jesloo.gp.linalg import dot
 from jesloo.gp.rows import checked_points

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jesloo.emulators.ensemble import Ensemble
+from jesloo.emulators.cokriging.ensemble import Ensemble
 from jesloo.emulators.hierarchy import level_means, top_weights
 from jesloo.emulators.residuals import nearby
 from jesloo.gp.linalg import dot

@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jesloo.design.constraints import Constraints, Focus, log_success, point_costs, run_counts
 from jesloo.design.scoring import AnyStrategy, Evidence, Situation
 from jesloo.design.search import lattice
+from jesloo.emulators.cokriging.ensemble import Ensemble
+from jesloo.emulators.cokriging.lookahead import Lookahead, look_ahead
 from jesloo.emulators.data import Design, pool
-from jesloo.emulators.ensemble import Ensemble
 from jesloo.emulators.interface import UnitEmulator
-from jesloo.emulators.lookahead import Lookahead, look_ahead
 from jesloo.emulators.outputs.channels import Results, channel, over_channels
 from jesloo.emulators.outputs.fitting import Fits
 

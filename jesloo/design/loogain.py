@@ -11,8 +11,8 @@ from jesloo.criteria.surprise import surprise
 from jesloo.design.constraints import WIDE_MARGIN
 from jesloo.design.scoring import Points, Situation, Strategy
 from jesloo.design.search import Search
-from jesloo.emulators.ensemble import Ensemble
-from jesloo.emulators.lookahead import Lookahead
+from jesloo.emulators.cokriging.ensemble import Ensemble
+from jesloo.emulators.cokriging.lookahead import Lookahead
 
 
 class Prepared(NamedTuple):

@@ -14,10 +14,10 @@ from jesloo._support.checks import finite
 from jesloo._support.errors import InputError
 from jesloo.design.constraints import MARGIN
 from jesloo.design.search import Search
+from jesloo.emulators.cokriging.lookahead import Lookahead
 from jesloo.emulators.data import Design
 from jesloo.emulators.fitting import EMULATORS, EmulatorKind
 from jesloo.emulators.interface import UnitEmulator
-from jesloo.emulators.lookahead import Lookahead
 from jesloo.emulators.model import Model
 from jesloo.emulators.outputs.fitting import Fits
 from jesloo.gp.hyperparameters import Hyperparameters

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 
 from jesloo._support.arrays import in_precision
 from jesloo._support.errors import InputError
-from jesloo.emulators import multilevel, training
+from jesloo.emulators import multilevel
+from jesloo.emulators.cokriging import training
+from jesloo.emulators.cokriging.ensemble import Ensemble
 from jesloo.emulators.data import Design
-from jesloo.emulators.ensemble import Ensemble
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.model import Kernels, Means, Model, Noises, Rho, make_model
 from jesloo.emulators.multilevel import MultiLevel

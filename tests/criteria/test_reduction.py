@@ -6,8 +6,8 @@ from oracles import GRID, cokriged, dense_cokriging, design_of, one_model, rando
 
 from jesloo.criteria.reduction import log_integrated_reduction, log_local_share
 from jesloo.criteria.surprise import surprise
+from jesloo.emulators.cokriging.lookahead import look_ahead
 from jesloo.emulators.data import pool
-from jesloo.emulators.lookahead import look_ahead
 from jesloo.emulators.model import make_model
 from jesloo.problems.paper import fine
 

@@ -14,7 +14,7 @@ from oracles import GRID, PAPER, counting, nrmse, paper_study, points_of
 
 import jesloo
 from jesloo._support.compiling.programs import afresh
-from jesloo.emulators import training
+from jesloo.emulators.cokriging import training
 from jesloo.gp import estimation
 from jesloo.problems.paper import coarse, fine
 

@@ -14,11 +14,11 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float
 from numpy.typing import NDArray
 
-from jesloo.emulators.component import Component, RegressionPrior
+from jesloo.emulators.cokriging.component import Component, RegressionPrior
+from jesloo.emulators.cokriging.scale import Scale
+from jesloo.emulators.cokriging.units import Extent, Units, units_of
 from jesloo.emulators.data import PooledRuns
 from jesloo.emulators.model import Model
-from jesloo.emulators.scale import Scale
-from jesloo.emulators.units import Extent, Units, units_of
 from jesloo.gp.means import centred, regressors_at
 from jesloo.gp.multistart import prior_centre
 from jesloo.gp.sequence import kronecker

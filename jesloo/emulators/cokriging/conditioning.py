@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jesloo.emulators import component
-from jesloo.emulators.component import Component, Inputs
+from jesloo.emulators.cokriging import component
+from jesloo.emulators.cokriging.component import Component, Inputs
+from jesloo.emulators.cokriging.observations import Observations, Observed
+from jesloo.emulators.cokriging.priors import Parameters, chance_related
+from jesloo.emulators.cokriging.scale import exponential_warp
+from jesloo.emulators.cokriging.units import Units, members_of
+from jesloo.emulators.cokriging.whitening import BLOCKS, extended, whiten, whitened
 from jesloo.emulators.hierarchy import level_means, loadings
 from jesloo.emulators.model import Model
-from jesloo.emulators.observations import Observations, Observed
-from jesloo.emulators.priors import Parameters, chance_related
-from jesloo.emulators.scale import exponential_warp
-from jesloo.emulators.units import Units, members_of
-from jesloo.emulators.whitening import BLOCKS, extended, whiten, whitened
 from jesloo.gp.distances import coincide
 from jesloo.gp.kernels import OneOf
 from jesloo.gp.linalg import FEW_ROWS, diagonal, dot

@@ -8,13 +8,13 @@ from oracles import GRID, PAPER, SQUARE, design_of, random_points
 from scipy.spatial.distance import cdist, pdist
 
 import jesloo
-from jesloo.emulators.cokriging import Cokriging, condition
+from jesloo.emulators.cokriging.conditioning import Cokriging, condition
+from jesloo.emulators.cokriging.evidence import observations_of, observed
+from jesloo.emulators.cokriging.priors import MODEL_PRIORS, first_draws
+from jesloo.emulators.cokriging.subset import QUICK_ROWS, subsets_of
+from jesloo.emulators.cokriging.whitening import extended, whitened
 from jesloo.emulators.data import pool
-from jesloo.emulators.evidence import observations_of, observed
 from jesloo.emulators.model import make_model
-from jesloo.emulators.priors import MODEL_PRIORS, first_draws
-from jesloo.emulators.subset import QUICK_ROWS, subsets_of
-from jesloo.emulators.whitening import extended, whitened
 from jesloo.space.cube import farthest_first
 from jesloo.study.planning import padding
 from jesloo.study.planning.padding import design_of as design_of_ledger

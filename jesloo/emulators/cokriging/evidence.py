@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jesloo.emulators import component
-from jesloo.emulators.cokriging import Sites
-from jesloo.emulators.component import Component, Inputs, Terms
+from jesloo.emulators.cokriging import component
+from jesloo.emulators.cokriging.component import Component, Inputs, Terms
+from jesloo.emulators.cokriging.conditioning import Sites
+from jesloo.emulators.cokriging.observations import Observations, observed
+from jesloo.emulators.cokriging.priors import ModelPrior
+from jesloo.emulators.cokriging.scale import exponential_warp
+from jesloo.emulators.cokriging.subset import Rows
+from jesloo.emulators.cokriging.whitening import whiten
 from jesloo.emulators.hierarchy import loadings
 from jesloo.emulators.model import Model
-from jesloo.emulators.observations import Observations, observed
-from jesloo.emulators.priors import ModelPrior
-from jesloo.emulators.scale import exponential_warp
-from jesloo.emulators.subset import Rows
-from jesloo.emulators.whitening import whiten
 from jesloo.gp.derivatives import with_contraction
 from jesloo.gp.kernels import OneOf
 from jesloo.gp.linalg import diagonal, dot, jitter

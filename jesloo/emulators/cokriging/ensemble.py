@@ -10,15 +10,15 @@ import jax.numpy as jnp
 from jax.scipy.special import log_ndtr, ndtr, ndtri
 from jaxtyping import Array, Bool, Float
 
-from jesloo.emulators.cokriging import Cokriging
-from jesloo.emulators.component import kernel_of
+from jesloo.emulators.cokriging.component import kernel_of
+from jesloo.emulators.cokriging.conditioning import Cokriging
+from jesloo.emulators.cokriging.lookahead import look_ahead
+from jesloo.emulators.cokriging.scale import Scale
 from jesloo.emulators.data import Design, pool
 from jesloo.emulators.hierarchy import Level
 from jesloo.emulators.interface import UnitEmulator
-from jesloo.emulators.lookahead import look_ahead
 from jesloo.emulators.noise import signal_share
 from jesloo.emulators.residuals import Residuals
-from jesloo.emulators.scale import Scale
 from jesloo.gp.hyperparameters import Hyperparameters
 from jesloo.gp.linalg import dot, draw
 from jesloo.gp.posterior import LeaveOneOut

@@ -7,13 +7,13 @@ from numpy.testing import assert_allclose
 from oracles import PAPER, central_difference, design_of, random_points
 from tinygp import kernels
 
-from jesloo.emulators import training
-from jesloo.emulators.cokriging import Sites
+from jesloo.emulators.cokriging import training
+from jesloo.emulators.cokriging.conditioning import Sites
+from jesloo.emulators.cokriging.evidence import negative_log_posterior
+from jesloo.emulators.cokriging.observations import observations_of
+from jesloo.emulators.cokriging.priors import MODEL_PRIORS
 from jesloo.emulators.data import Replicates, pool
-from jesloo.emulators.evidence import negative_log_posterior
 from jesloo.emulators.model import make_model
-from jesloo.emulators.observations import observations_of
-from jesloo.emulators.priors import MODEL_PRIORS
 
 SUM = kernels.ExpSquared(0.5) + 0.3 * kernels.RationalQuadratic(1.0, kernels.L2Distance(), 2.0)
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jesloo.emulators.cokriging import Cokriging, Sites, prior_at, variance_left
+from jesloo.emulators.cokriging.conditioning import Cokriging, Sites, prior_at, variance_left
+from jesloo.emulators.cokriging.whitening import extended
 from jesloo.emulators.data import PooledRuns
 from jesloo.emulators.noise import Noise
-from jesloo.emulators.whitening import extended
 from jesloo.gp.linalg import dot
 
 

@@ -9,19 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jesloo.emulators import noise, priors
+from jesloo.emulators import noise
 from jesloo.emulators.accuracy import MATCHED
-from jesloo.emulators.cokriging import Cokriging, Sites, condition
+from jesloo.emulators.cokriging import priors
+from jesloo.emulators.cokriging.conditioning import Cokriging, Sites, condition
+from jesloo.emulators.cokriging.ensemble import Ensemble, mixed
+from jesloo.emulators.cokriging.evidence import negative_log_posterior
+from jesloo.emulators.cokriging.observations import Observations, observations_of, observed
+from jesloo.emulators.cokriging.priors import CORRECTION_DEVIATION, MODEL_PRIORS, RHO, ModelPrior
+from jesloo.emulators.cokriging.subset import Rows, Subsets, subsets_of
+from jesloo.emulators.cokriging.units import members_of
 from jesloo.emulators.data import Design, PooledRuns, Replicates, pool
-from jesloo.emulators.ensemble import Ensemble, mixed
-from jesloo.emulators.evidence import negative_log_posterior
 from jesloo.emulators.hierarchy import first_of, level_means
 from jesloo.emulators.model import Model
 from jesloo.emulators.noise import Noise
-from jesloo.emulators.observations import Observations, observations_of, observed
-from jesloo.emulators.priors import CORRECTION_DEVIATION, MODEL_PRIORS, RHO, ModelPrior
-from jesloo.emulators.subset import Rows, Subsets, subsets_of
-from jesloo.emulators.units import members_of
 from jesloo.gp.derivatives import with_derivatives_of
 from jesloo.gp.linalg import dot, padded
 from jesloo.gp.multistart import has_grown

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jesloo.emulators.cokriging.scale import Scale
 from jesloo.emulators.data import PooledRuns
 from jesloo.emulators.hierarchy import level_means
 from jesloo.emulators.model import TRANSFORMS, Model
-from jesloo.emulators.scale import Scale
 
 # Positive outputs go on the log scale if half of them are below this share of the greatest.
 WIDE_RANGING = 0.01

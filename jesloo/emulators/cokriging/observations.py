@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jesloo.emulators.cokriging.priors import ModelPrior, Parameters, parameters_of
+from jesloo.emulators.cokriging.units import Extent, Units, extent_of, members_of
 from jesloo.emulators.data import PooledRuns
 from jesloo.emulators.model import Model
 from jesloo.emulators.noise import Noise, scatter
-from jesloo.emulators.priors import ModelPrior, Parameters, parameters_of
-from jesloo.emulators.units import Extent, Units, extent_of, members_of
 from jesloo.gp.linalg import least_jitter
 from jesloo.gp.reml import Scatter
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jesloo.emulators.scale import Scale
+from jesloo.emulators.cokriging.scale import Scale
 
 CURVATURES = [-6.0, -1e-4, 0.0, 2e-3, 3.0, 20.0]
 

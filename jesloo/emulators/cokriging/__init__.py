@@ -1,0 +1,1 @@
+"""The default emulator: a mixture of co-kriging models, each of every run of every level."""
