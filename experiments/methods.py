@@ -58,8 +58,8 @@ CONSTANTS = {
     "no-tilt": model_priors(tilt=0),
     "no-trend": model_priors(trend=0),
     "no-inheritance": model_priors(inherits=0),
-    "no-bend": partial(constants, priors, BEND_LENGTH=ENDLESS, DRIFT=NOTHING),
-    "no-roughness": partial(constants, priors, ROUGHNESS=NOTHING),
+    "linear-relation": partial(constants, priors, BELOW_LENGTH=ENDLESS, DRIFT=NOTHING),
+    "no-nugget": partial(constants, priors, NUGGET=NOTHING),
 }
 # These spend the budget anew. The rest are fitted once, to the runs that the default chose.
 OF_THE_DESIGN = {
@@ -74,8 +74,8 @@ OF_THE_EMULATOR = {
     "no-tilt": "The tilt",
     "no-trend": "The trend",
     "no-inheritance": "Inherited length scales",
-    "no-bend": "The bend and the drift",
-    "no-roughness": "Roughness",
+    "linear-relation": "A curved or drifting relation",
+    "no-nugget": "The nugget",
 }
 REFITTED = ["refitted", *OF_THE_EMULATOR]
 # For each of these, the same strategy on the top level alone.

@@ -145,7 +145,7 @@ def dense_cokriging(model, runs, y, targets, noise=0.0):
     parameters, n = model.parameters, len(runs)
     t = np.array(model.units.standardised(np.array(y), level[:n]))
     warped = np.expm1(parameters.warp * x) / np.expm1(parameters.warp)
-    extra = np.diag(parameters.roughness[level[:n]] + noise)
+    extra = np.diag(parameters.nugget[level[:n]] + noise)
     mean, prior = np.zeros(len(x)), 0
     for j in range(len(parameters.rho)):
         part = jax.tree.map(lambda entry, j=j: entry[j], parameters.components)

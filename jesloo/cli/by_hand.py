@@ -207,5 +207,7 @@ def _why_no_more(store: Store) -> str:
     if steps is not None and ledger.steps >= steps:
         return f"The limit of {steps} steps is reached. {more}"
     if budget is not None:
-        return f"The budget of {budget:g} buys no further point, with pending runs counted. {more}"
+        return (
+            f"The budget of {budget:g} covers no further point, with pending runs counted. {more}"
+        )
     return "No further point can be chosen until more results are in."

@@ -52,7 +52,7 @@ def check(
         bool, typer.Option("--reread", help="Run nothing: read the last check's folder again.")
     ] = False,
 ) -> None:
-    """Rehearse a config: fill its templates, make one run, and show what is read from where."""
+    """Try a config: fill its templates, make one run, and show what is read from where."""
     checked, base = toml.read(config, Config), config.parent.resolve()
     checked.choose_platform()
     study_at = study_folder(config, out)
@@ -115,7 +115,7 @@ def _show_templates(solver: Solver, job: Job, space: Space, folder: Path) -> Non
                     console.print(
                         f"{template.name}, line {field.line} rounds {field.name} by up to"
                         f" {min(share, 1):.1%} of its range, which the emulator will take for"
-                        " roughness. Give it more digits.",
+                        " noise. Give it more digits.",
                         style="yellow",
                     )
 
@@ -144,7 +144,7 @@ def _run(config: Config, solvers: list[Solver], job: Job, folder: Path) -> tuple
 
 
 def _last_job(solver: Solver, job: Job) -> Job:
-    """The newest rehearsal of this level, at this point, whose folder can be read."""
+    """The newest check of this level, at this point, whose folder can be read."""
     ids = [int(at.name) for at in (job.folder or Path()).glob("*") if at.name.isdecimal()]
     for number in sorted(ids, reverse=True):
         earlier = job._replace(id=number)
@@ -170,7 +170,7 @@ def _range(values: Floats) -> str:
 
 
 def _keep_for_telling(job: Job, outcome: Outcome, folder: Path, study: Path) -> None:
-    """A rehearsal is no part of the study, but may have cost as much as a run that is."""
+    """A check's run is no part of the study, but may have cost as much as a run that is."""
     given = outcome.returned.outputs
     outputs: list[Output] = [output for output in job.outputs if output.name in given]
     header = [heading for output in outputs for heading in value_columns(output)]

@@ -50,7 +50,7 @@ def stored_validations(study: Study, folder: Path) -> list[Validation]:
 
 
 def held_out_folders(folder: Path) -> list[Path]:
-    """Each is a study of the top level alone."""
+    """The folders of the held-out runs. Each is a study of the top level alone."""
     found = sorted(folder.glob(HELD_OUT.format(count="*")))
     return [path for path in found if Journal(path).file.is_file()]
 

@@ -35,7 +35,7 @@ WIDEST_ARRAY = 1000  # In runs.csv. `jesloo export` has them all.
 LONGEST_STEM = 40
 VALIDATION_SEED = 2**62  # Far from any that a user picks, or the two designs would share points.
 ENDINGS = {
-    "budget": "The budget buys no further point.",
+    "budget": "The budget covers no further point.",
     "steps": "All the steps are taken.",
     "accuracy": "The estimated accuracy is reached.",
     "exhausted": "The grid is exhausted: the top level has been run at every point.",

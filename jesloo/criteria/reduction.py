@@ -65,12 +65,12 @@ def _log_variance_reduction(
 
 
 def _unshared(ahead: Lookahead, points: Array, mean: Array, level: Array) -> Array:
-    """The variance of what a run has that no other does: its roughness and its noise."""
+    """The variance of what a run has that no other does: its nugget and its noise."""
     model, noise = ahead.model, ahead.noise
-    roughness = model.parameters.roughness[level]
+    nugget = model.parameters.nugget[level]
     if noise is None:
-        return roughness
-    return roughness + noise.of(level).at(points) / model.units.slope(mean, level) ** 2
+        return nugget
+    return nugget + noise.of(level).at(points) / model.units.slope(mean, level) ** 2
 
 
 def log_integrated_reduction(
@@ -128,11 +128,11 @@ def partner_gain(ahead: Lookahead, x: Float[Array, " d"], level: Array) -> Partn
     """The partner's is `P(related) (rho^2 + var(rho))` times what it reveals of the level below.
 
     Without its partner, a run cannot tell the two apart. `rho` counts with its uncertainty, so
-    that a low early estimate does not end the purchase of the runs that would correct it.
+    that a low early estimate does not rule out the runs that would correct it.
     """
     pair, model = _two_levels(ahead, x[None], level - 1, level), ahead.model
     own = jnp.maximum(pair.upper - pair.covariance**2 / pair.lower, 0)
-    revealed = pair.lower**2 / (pair.lower + model.parameters.roughness[level - 1])
+    revealed = pair.lower**2 / (pair.lower + model.parameters.nugget[level - 1])
     square = model.parameters.rho[level] ** 2 + model.rho_variance[level]
     taken = model.related()[level] * square * revealed
     if ahead.noise is not None:  # One noisy run settles little, and is chosen on its own merit.

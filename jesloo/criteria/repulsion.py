@@ -120,6 +120,7 @@ def log_face_repulsion(points: ArrayLike, margin: ArrayLike) -> Float[Array, " m
         raise InputError(f"points has shape {points.shape}; it must be (m, d)")
     if not is_traced(margin):
         positive("margin", margin)
+    points = points.astype(jnp.result_type(points, float))
     gaps = jnp.concatenate([points, 1 - points], axis=1) / jnp.asarray(margin, points.dtype)
     factors = -jnp.expm1(-(gaps**2) / 2)
     return jnp.sum(jnp.log(jnp.maximum(factors, jnp.finfo(points.dtype).eps)), axis=1)

@@ -9,8 +9,8 @@ from jesloo.emulators.hierarchy import level_means, top_weights
 from jesloo.emulators.residuals import nearby
 from jesloo.gp.linalg import dot
 
-# One squared error is a noisy witness, so this many imaginary runs vouch for the variance.
-IMAGINARY_RUNS = 10
+# One squared error says little, so this many pseudo-observations agree with the variance.
+PSEUDO_OBSERVATIONS = 10
 
 
 def surprise(emulator: Ensemble, points: Float[Array, "r d"]) -> Float[Array, " r"]:
@@ -18,7 +18,7 @@ def surprise(emulator: Ensemble, points: Float[Array, "r d"]) -> Float[Array, " 
 
     Each level's is an average with weights `distance^-4`, in the metric of its length scales.
     The levels then count by their share of the top level's LOO variance. A level of `n`
-    runs gives `(n average + IMAGINARY_RUNS) / (n + IMAGINARY_RUNS)`.
+    runs gives `(n average + PSEUDO_OBSERVATIONS) / (n + PSEUDO_OBSERVATIONS)`.
     """
     residuals = emulator.residuals()
     members, loo, signal = residuals.mask, residuals.loo, residuals.signal
@@ -31,7 +31,7 @@ def surprise(emulator: Ensemble, points: Float[Array, "r d"]) -> Float[Array, " 
         scale = (inverse_lengthscales / jnp.max(inverse_lengthscales))[None, :]
         average = nearby(points * scale, x * scale, mask, values, 4)
         count = jnp.sum(mask, dtype=values.dtype)
-        return (count * average + IMAGINARY_RUNS) / (count + IMAGINARY_RUNS)
+        return (count * average + PSEUDO_OBSERVATIONS) / (count + PSEUDO_OBSERVATIONS)
 
     each = emulator.models.parameters.components.inverse_lengthscales[..., :-1]
     inverse_lengthscales = jnp.sum(emulator.shares[:, None, None] * each, axis=0)

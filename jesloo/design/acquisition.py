@@ -9,7 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jesloo.design.constraints import Constraints, Focus, log_success, point_costs, run_counts
+from jesloo.design.constraints import (
+    Constraints,
+    SearchPoints,
+    log_success,
+    point_costs,
+    run_counts,
+)
 from jesloo.design.scoring import AnyStrategy, Evidence, Situation
 from jesloo.design.search import lattice
 from jesloo.emulators.cokriging.ensemble import Ensemble
@@ -71,15 +77,17 @@ class Acquisition:
         key, (levels, _, dimension) = jax.random.fold_in(pick.key, pick.number), design.x.shape
         draws = jax.random.uniform(key, (dimension + levels,), jnp.float32).astype(design.x.dtype)
         self.shift, self.uniforms = draws[:dimension], draws[dimension:]
-        key, focus = jax.random.fold_in(key, 1), constraints.focus
-        self.fits, weights = (fits, None) if focus is None else _focused(fits, focus)
+        key, search_points = jax.random.fold_in(key, 1), constraints.search_points
+        self.fits, weights = (
+            (fits, None) if search_points is None else _weighted(fits, search_points)
+        )
         # Moved anew at each pick, and not with the candidates, so that no point is favoured.
         reference = (
-            focus.reference
-            if focus
+            search_points.reference
+            if search_points
             else constraints.snap(lattice(REFERENCE_POINTS, 7 * self.shift))
         )
-        has_goal = focus is not None and focus.importance is not None
+        has_goal = search_points is not None and search_points.importance is not None
         situation = Situation(key, design, reference, jnp.ones_like(reference[:, 0]), has_goal)
         self._joint = None if learnt is None else strategy.prepare(learnt, situation)
         self.channels: _Channel | None = None
@@ -173,12 +181,12 @@ class Acquisition:
         return terms
 
 
-def _focused(fits: Fits[Any], focus: Focus) -> tuple[Fits[Any], Array]:
+def _weighted(fits: Fits[Any], search_points: SearchPoints) -> tuple[Fits[Any], Array]:
     """Each channel's importance as a whole, and its factors at the reference points, of mean 1."""
-    shares = jnp.repeat(focus.weights[None], len(fits.fitted), axis=0)
-    if focus.importance is None:
+    shares = jnp.repeat(search_points.weights[None], len(fits.fitted), axis=0)
+    if search_points.importance is None:
         return fits, shares
-    shares *= focus.importance
+    shares *= search_points.importance
     means = jnp.mean(shares, axis=1)
     logs = jnp.where(fits.fitted & (means > 0), jnp.log(means), -jnp.inf)
     shares /= jnp.where(means > 0, means, 1)[:, None]

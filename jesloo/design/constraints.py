@@ -31,7 +31,7 @@ OVERDRAFT = 100.0
 BatchMode = str | Sequence[int]
 
 
-class Focus(NamedTuple):
+class SearchPoints(NamedTuple):
     """Where a pick looks, in place of the whole cube. All of its points can be run."""
 
     candidates: Float[Array, "m d"]
@@ -55,7 +55,7 @@ class Constraints(NamedTuple):
     """A pytree function from `(m, d)` points to `(levels, m)` costs of one run."""
     left: Float[Array, ""] | None = None
     """What is left of the budget, if there is a `cost_function`."""
-    focus: Focus | None = None
+    search_points: SearchPoints | None = None
     barred: Bool[Array, "levels n"] | None = None
     """Which of the design's points may not be run again."""
 

@@ -65,7 +65,7 @@ E_PRIORS = {
 
 
 class Prepared(NamedTuple):
-    """Each is a stack over the levels."""
+    """The GPs on E and the repellers, each stacked over the levels."""
 
     on_e: Posterior
     repellers: Repellers

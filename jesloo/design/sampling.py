@@ -14,7 +14,7 @@ from jesloo._support.checks import whole
 from jesloo._support.errors import InputError
 from jesloo.design import entering, step
 from jesloo.design.acquisition import Pick, Terms
-from jesloo.design.constraints import Constraints, Focus
+from jesloo.design.constraints import Constraints, SearchPoints
 from jesloo.design.goals.scope import Scope
 from jesloo.design.scoring import AnyStrategy
 from jesloo.design.state import Fitted, State, WarmStarts
@@ -169,9 +169,11 @@ class Sampler:
         fitted = state.fitted._replace(learnt=learnt)
         return state._replace(warm=state.warm._replace(strategy=warm), fitted=fitted)
 
-    def focus(self, key: Array, design: Design, fitted: Fitted | None) -> Focus | None:
+    def search_points(
+        self, key: Array, design: Design, fitted: Fitted | None
+    ) -> SearchPoints | None:
         """The candidates and integration points of the picks from a design, if not the cube's."""
-        return self.scope.focus(self.outputs, key, design, fitted, self.compiler)
+        return self.scope.search_points(self.outputs, key, design, fitted, self.compiler)
 
     def _pick(self, key: Array, state: State, constraints: Constraints | None) -> Pick:
         levels, every = len(self.costs), self.explore_every

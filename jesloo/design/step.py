@@ -19,7 +19,7 @@ from jesloo.emulators.outputs.channels import channel, over_channels
 from jesloo.gp.hyperparameters import Hyperparameters
 from jesloo.gp.linalg import dot
 
-RANDOM_CANDIDATES = 128  # With a focus, a random point is one of its first so many.
+RANDOM_CANDIDATES = 128  # With search points, a random point is one of their first so many.
 # A replicate adds no row to the emulator and measures the noise, so it need only be this share as
 # good as the best new point.
 GOOD_ENOUGH = 0.9
@@ -115,8 +115,9 @@ def _search(acquisition: Acquisition) -> tuple[Array, Array]:
 
     def of_level(index: Array) -> tuple[Array, Array]:
         value = partial(acquisition.value, index)
-        if constraints.focus is not None:  # A climb could leave the region, or run to the tails.
-            return best_of(value, constraints.focus.candidates)
+        # A climb could leave the region, or run to the tails.
+        if constraints.search_points is not None:
+            return best_of(value, constraints.search_points.candidates)
         return climb(value, acquisition.shift, acquisition.strategy.search)
 
     points, scores = jax.vmap(of_level)(jnp.arange(len(acquisition.costs)))
@@ -139,10 +140,10 @@ def _choose_level(
 
 
 def _random_point(acquisition: Acquisition, index: Array, otherwise: Array) -> Array:
-    shift, focus = acquisition.shift, acquisition.constraints.focus
+    shift, search_points = acquisition.shift, acquisition.constraints.search_points
     random = acquisition.constraints.snap(shift[None])
-    if focus is not None:
-        random = focus.candidates[(shift[:1] * RANDOM_CANDIDATES).astype(jnp.int32)]
+    if search_points is not None:
+        random = search_points.candidates[(shift[:1] * RANDOM_CANDIDATES).astype(jnp.int32)]
     return jnp.where(acquisition.affords(random)[index, 0], random[0], otherwise)
 
 

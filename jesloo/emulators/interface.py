@@ -111,7 +111,7 @@ class UnitEmulator(ABC):
         """A level's quantiles, with a row for each probability."""
 
     @abstractmethod
-    def log_sides(
+    def log_cdf_and_sf(
         self, points: Float[Array, "m d"], value: Array, caution: float = 1.0
     ) -> Float[Array, "2 m"]:
         """The logs of the chances that the top level is below a value, and above it.

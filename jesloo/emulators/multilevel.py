@@ -106,7 +106,7 @@ class MultiLevel(UnitEmulator):
         mean, variance = self.predict(points, level)
         return mean[None, :] + jnp.outer(ndtri(probabilities), jnp.sqrt(variance))
 
-    def log_sides(
+    def log_cdf_and_sf(
         self, points: Float[Array, "m d"], value: Array, caution: float = 1.0
     ) -> Float[Array, "2 m"]:
         mean, variance = self.predict(points)

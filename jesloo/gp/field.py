@@ -18,7 +18,7 @@ BUMP_HEIGHT = 0.6
 BUMP_WIDTH = 0.16  # Of the cube's diagonal.
 # The evidence weighs these factors on the slopes and on the rest: from all but constant, through
 # all but linear, to rough.
-ROUGHNESS = ((0.05, 0.05), (1.0, 0.05), (1.0, 0.4), (1.0, 1.0), (1.0, 2.0))
+AMPLITUDES = ((0.05, 0.05), (1.0, 0.05), (1.0, 0.4), (1.0, 1.0), (1.0, 2.0))
 INTERCEPT = 100.0
 
 
@@ -50,7 +50,7 @@ def regress(x: Float[Array, "n d"], y: Array, precision: Array) -> Float[Array, 
     """The weights, from values with known precisions. A precision of zero leaves its row out.
 
     With features `F`, precisions `W` and the weights' prior covariance `S`, the posterior mean is
-    `inv(F' W F + inv(S)) F' W y`. Those of each `ROUGHNESS` are averaged by their evidence.
+    `inv(F' W F + inv(S)) F' W y`. It is averaged over the `AMPLITUDES`, by their evidence.
     """
     basis, total = features(x), jnp.sum(precision)
     y = jnp.where(precision > 0, y, 0)
@@ -59,14 +59,14 @@ def regress(x: Float[Array, "n d"], y: Array, precision: Array) -> Float[Array, 
     gram, moments = dot(weighted.T, basis), dot(y - centre, weighted)
     first, linear = np.arange(len(gram)) == 0, np.arange(len(gram)) <= x.shape[1]
 
-    def posterior(roughness: Array) -> tuple[Array, Array]:
-        scale = jnp.where(first, INTERCEPT, jnp.where(linear, roughness[0], roughness[1]))
+    def posterior(amplitudes: Array) -> tuple[Array, Array]:
+        scale = jnp.where(first, INTERCEPT, jnp.where(linear, amplitudes[0], amplitudes[1]))
         factor = cholesky(gram * jnp.outer(scale, scale) + jnp.eye(len(gram), dtype=gram.dtype))
         inverse_factor = inverse(factor)
         whitened = dot(inverse_factor, scale * moments)
         evidence = jnp.sum(whitened**2) / 2 - jnp.sum(jnp.log(diagonal(factor)))
         return scale * dot(whitened, inverse_factor), evidence
 
-    weights, evidence = jax.vmap(posterior)(jnp.asarray(ROUGHNESS, gram.dtype))
-    # An average, so that the function does not jump when the best roughness changes.
+    weights, evidence = jax.vmap(posterior)(jnp.asarray(AMPLITUDES, gram.dtype))
+    # An average, so that the function does not jump when the best amplitudes change.
     return dot(jax.nn.softmax(evidence), weights) + jnp.where(first, centre, 0)

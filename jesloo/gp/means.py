@@ -76,7 +76,7 @@ def means_of(given: Sequence[str | Regressors]) -> Mean:
 
 
 def mean_of(given: str | Regressors) -> Mean:
-    """One mean."""
+    """A single GP's mean, from a user's name or function."""
     return jax.tree.map(lambda leaf: leaf[0], means_of([given]))
 
 

@@ -117,7 +117,7 @@ def _check_keys(
 
 
 def _of_object(place: str, given: Any) -> Described:
-    """One of SciPy's own is stored by its name, and any other by its quantiles."""
+    """A distribution of SciPy's is stored by its name, and any other by its quantiles."""
     import scipy.stats
 
     kind: Any = getattr(given, "dist", given)

@@ -14,7 +14,7 @@ from jesloo._support.checks import numbers
 from jesloo._support.errors import InputError, RowError
 from jesloo.space.cube import SAME_POINT, Grid
 from jesloo.space.domain import Domain, domain_of, normal_scores, unit_on_host
-from jesloo.space.inputs import InputDescription, Integer, Uncertain, input_of
+from jesloo.space.inputs import InputDescription, input_of
 from jesloo.space.named import named_columns
 
 MOST_INPUTS = 200
@@ -38,9 +38,9 @@ class Space:
         self.dimension = len(self.varying)
         if not self.varying:
             raise InputError("inputs are all fixed; give at least one a low below its high")
-        self.has_distributions = any(isinstance(entry, Uncertain) for entry in self.inputs)
+        self.has_distributions = any(entry.knots() is not None for entry in self.inputs)
         self.size = math.prod(entry.size for entry in self.varying)
-        self._integer = np.array([isinstance(entry, Integer) for entry in self.varying])
+        self._integer = np.array([math.isfinite(entry.size) for entry in self.varying])
 
     def description(self) -> dict[str, InputDescription]:
         """Each input's `low`, `high`, `scale` and `integer`, and any `distribution`, in order."""
@@ -58,7 +58,7 @@ class Space:
         """
         if not self.has_distributions:
             return shares
-        uncertain = [isinstance(entry, Uncertain) for entry in self.varying]
+        uncertain = [entry.knots() is not None for entry in self.varying]
         scores = normal_scores(np.clip(shares, tail, 1 - tail))
         return np.where(uncertain, unit_on_host(self.domain, scores), shares)
 

@@ -29,7 +29,7 @@ from jesloo.sweeps.grid import Group, Sweep
 from jesloo.sweeps.tables import Row, Tables, rows_of
 
 # Between scans of this many rounds, the designs grow if they must. So a campaign pays for the
-# points that it has, and not for all that its budget could buy.
+# points that it has, and not for all that its budget could pay for.
 ROUNDS_PER_SCAN = 8
 # Bounds on how many matrices of each shape XLA holds at once for one level.
 SQUARE_MATRICES = 24

@@ -79,7 +79,7 @@ def read_curves(path: Path) -> dict[Case, Curves]:
 def budget_spent(folder: Path, curves: list[Curve]) -> float:
     """The greatest cost at which all of these campaigns' errors are known.
 
-    One that its budget stopped could buy nothing more below it. One that its steps stopped could.
+    One that its budget stopped could run nothing more below it. One that its steps stopped could.
     """
     ends = [curve.cost[-1] for curve in curves]
     if not (record := folder / "sweep.json").exists():

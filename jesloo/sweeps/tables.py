@@ -12,7 +12,7 @@ Row = dict[str, object]
 
 
 class Tables(NamedTuple, Generic[Part]):
-    """One thing for each table."""
+    """A value for each of a sweep's tables."""
 
     results: Part
     points: Part
@@ -34,7 +34,7 @@ def columns_of(sweep: Sweep, groups: Sequence[Group]) -> Tables[list[str]]:
 
 
 def rows_of(group: Group, member: Member, progress: Progress) -> Tables[list[Row]]:
-    """One finished campaign's. The initial design is step 0."""
+    """A finished campaign's rows. The initial design is step 0."""
     trace, plan, ratio = progress.trace, group.plan, member.cost_ratio
     campaign: Row = {
         "strategy": group.strategy,

@@ -40,7 +40,7 @@ def spend(cli):
 
 
 def test_a_study_by_hand_keeps_to_its_budget_goes_on_and_can_be_moved(cli, tmp_path):
-    assert "budget of 60 buys no further point" in spend(cli).stderr
+    assert "budget of 60 covers no further point" in spend(cli).stderr
     (tmp_path / "c.toml").write_text(CONFIG.replace("60", "63"), "utf-8")
     cli("init", "c.toml", "--out", "s")
     spend(cli)

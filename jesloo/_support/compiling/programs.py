@@ -180,7 +180,7 @@ def _make_room() -> None:
 
 
 def _executable(function: Callable[..., object], signature: _Signature, made: _Program) -> Compiled:
-    """One that this machine will not load is compiled anew, and that takes its place on disk."""
+    """A program that this machine will not load is compiled anew, and replaced on disk."""
     if made.is_loaded and made.compiled.exception() is not None:
         with _tracing:
             made = _programs[signature] = _start(function, signature, may_load=False)

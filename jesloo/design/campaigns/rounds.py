@@ -71,7 +71,7 @@ class Progress(NamedTuple):
 
     key: Array
     state: State
-    """The sampler's, without its fit."""
+    """The sampler's state, without its fit."""
     done: Bool[Array, ""]
     trace: Trace
 
@@ -161,7 +161,7 @@ def _play(
     sampler, key, trace = plan.sampler(limits.costs), progress.key, progress.trace
     fitted_state, rows = sampler.refit(progress.state), jnp.arange(plan.most_steps + 1)
     fitted, first_step = fitted_state.fitted, fitted_state.steps
-    focus = sampler.focus(key, fitted_state.design, fitted)
+    search_points = sampler.search_points(key, fitted_state.design, fitted)
     if score is not None and fitted is not None:
         latest, from_now = score(fitted.fits, fitted.bases), rows >= first_step
         errors = Errors(
@@ -173,7 +173,9 @@ def _play(
     def pick(carry: _Picking, _: None) -> tuple[_Picking, tuple[Proposal, Array]]:
         state, batch, trace = carry
         is_open = (batch.quota > 0) & (state.steps < limits.steps)
-        constraints = _constraints(plan, limits, trace.cost[-1], is_open)._replace(focus=focus)
+        constraints = _constraints(plan, limits, trace.cost[-1], is_open)._replace(
+            search_points=search_points
+        )
         proposal = sampler.propose(key, state._replace(fitted=fitted), constraints, explain=False)[
             0
         ]
@@ -262,5 +264,5 @@ def _run_proposal(plan: Plan, key: Array, number: Array, proposal: Proposal) -> 
 
 
 def _simulation_keys(key: Array, number: Array) -> Array:
-    """One for a point's run, and one for its partner."""
+    """A key for a point's run, and one for its partner."""
     return jax.random.split(jax.random.fold_in(key, SIMULATION + number))

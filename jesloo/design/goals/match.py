@@ -104,15 +104,11 @@ class Misfit:
 
         If it `is_sure`, the emulator's own variance is left out.
         """
-        misfits = []
-        for index, value in enumerate(self.values):
-            mean, variance, rest = self._moments(emulators, index, points)
-            total = rest if is_sure else rest + variance
-            misfits.append(jnp.max((mean - value[None, :]) ** 2 / total, axis=1))
-        return self.factor * jnp.sqrt(jnp.max(jnp.stack(misfits), axis=0))
+        moments = [self._moments(emulators, index, points) for index in range(len(self.values))]
+        return self._worst([(mean, rest if is_sure else rest + own) for mean, own, rest in moments])
 
     def apart(self) -> list["Misfit"]:
-        """One for each of its outputs alone."""
+        """A misfit for each observed output alone."""
         parts = zip(self.values, self.variances, self.outputs, strict=True)
         return [Misfit((value,), (variance,), self.factor, (at,)) for value, variance, at in parts]
 
@@ -134,12 +130,15 @@ class Misfit:
         self, emulators: Emulators, points: Float[Array, "m d"], truths: Truths
     ) -> Bool[Array, " m"]:
         """Where the emulators rule out a point that the simulator would keep, or the reverse."""
-        misfits = [
-            (truth - value[None, :]) ** 2 / self._moments(emulators, index, points)[2]
-            for index, (truth, value) in enumerate(zip(truths, self.values, strict=True))
-        ]
-        exact = self.factor * jnp.sqrt(jnp.max(jnp.hstack(misfits), axis=1))
+        rests = (self._moments(emulators, index, points)[2] for index in range(len(truths)))
+        exact = self._worst(list(zip(truths, rests, strict=True)))
         return (self.implausibility(emulators, points) > CUT_OFF) != (exact > CUT_OFF)
+
+    def _worst(self, outputs: list[tuple[Array, Array]]) -> Float[Array, " m"]:
+        """The greatest misfit, from each output's `(m, size)` values and their variances."""
+        pairs = zip(outputs, self.values, strict=True)
+        squares = [(y - observed[None, :]) ** 2 / variance for (y, variance), observed in pairs]
+        return self.factor * jnp.sqrt(jnp.max(jnp.hstack(squares), axis=1))
 
     def _moments(self, emulators: Emulators, index: int, points: Array) -> tuple[Array, ...]:
         """Each `(m, size)`: the emulator's mean and variance, and every other variance."""

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jesloo._support.arrays import Compiler, Floats, in_precision, on_host
 from jesloo._support.errors import InputError
 from jesloo.design.acquisition import REFERENCE_POINTS
-from jesloo.design.constraints import Focus
+from jesloo.design.constraints import SearchPoints
 from jesloo.design.goals.goal import Aim, Emulators, Goal
 from jesloo.design.goals.population import Population, populate, stretch
 from jesloo.design.state import Fitted
@@ -35,8 +35,8 @@ from jesloo.space.region import probed
 POINTS = 1024
 CANDIDATES = 512
 WIDE_CANDIDATES = RANDOM_CANDIDATES  # These come from anywhere, as the best run may lie outside.
-PICKS_PER_FOCUS = 32  # With more runs pending than this, a pick gets fresh candidates.
-FOCUSING = 2**28  # Folded into the key. No pick has this number.
+PICKS_PER_SEARCH = 32  # With more runs pending than this, a pick gets fresh candidates.
+SEARCHING = 2**28  # Folded into the key. No pick has this number.
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,26 +66,26 @@ class Scope:
             return None
         return on_host(typical_points(self.domain, PROBES))
 
-    def focus(
+    def search_points(
         self, outputs: Outputs, key: Array, design: Design, fitted: Fitted | None, run: Compiler
-    ) -> Focus | None:
+    ) -> SearchPoints | None:
         """Where the picks from a design look. Without a fit, the goal has no say."""
         if self.domain is None:
             return None
         domain = in_precision(self.domain, design.x.dtype)
-        key = run(focus_key)(key, *focus_number(design))
+        key = run(search_key)(key, *search_number(design))
         if self.goal is None or fitted is None:
-            focus = run(plain_focus)(domain, key)
+            search_points = run(plain_search_points)(domain, key)
         else:
             aim, fit = in_precision(self.goal.aim(outputs), design.x.dtype), fitted[:2]
             emulators = tuple(
                 run(output_emulator)(outputs, at, *fit, len(domain.spread)) for at in aim.outputs
             )
             population = populate(domain, aim, emulators, key, POINTS, self.contains, run)
-            focus = run(aimed_focus)(outputs, domain, aim, emulators, population)
+            search_points = run(aimed_search_points)(outputs, domain, aim, emulators, population)
         if self.runnable is None:
-            return focus
-        return focus._replace(candidates=self.runnable(focus.candidates))
+            return search_points
+        return search_points._replace(candidates=self.runnable(search_points.candidates))
 
 
 def scope_of(
@@ -132,33 +132,33 @@ def _pool(domain: Domain, contains: Contains) -> Floats:
         ) from None
 
 
-def focus_number(design: Design) -> tuple[Array, Array]:
-    """What a focus is drawn anew for: each result, and each so many points without one."""
+def search_number(design: Design) -> tuple[Array, Array]:
+    """What search points are drawn anew for: each result, and each so many points without one."""
     runs = design.replicates
     finished = (design.finished if runs is None else runs.finished).sum().astype("int32")
     waiting = (design.taken & ~design.finished).sum().astype("int32")
-    return finished, waiting // PICKS_PER_FOCUS
+    return finished, waiting // PICKS_PER_SEARCH
 
 
 @jax.jit
-def focus_key(key: Array, first: Array, second: Array) -> Array:
-    return jax.random.fold_in(jax.random.fold_in(jax.random.fold_in(key, FOCUSING), first), second)
+def search_key(key: Array, first: Array, second: Array) -> Array:
+    return jax.random.fold_in(jax.random.fold_in(jax.random.fold_in(key, SEARCHING), first), second)
 
 
 @jax.jit
-def plain_focus(domain: Domain, key: Array) -> Focus:
-    """The focus with no aim. Its reference points lie between `q` and `p`, to cover the tails."""
+def plain_search_points(domain: Domain, key: Array) -> SearchPoints:
+    """Search points for no goal. The reference lies between `q` and `p`, to cover the tails."""
     scores = stretch(domain, key, POINTS)
     unit, roots = domain.unit(scores), jnp.exp(domain.log_weight(scores) / 2)
     chosen = systematic(roots, REFERENCE_POINTS)
     weights = roots[chosen] / jnp.mean(roots[chosen])
-    return Focus(candidates=unit[:CANDIDATES], reference=unit[chosen], weights=weights)
+    return SearchPoints(candidates=unit[:CANDIDATES], reference=unit[chosen], weights=weights)
 
 
 @partial(jax.jit, static_argnames="outputs")
-def aimed_focus(
+def aimed_search_points(
     outputs: Outputs, domain: Domain, aim: Aim, emulators: Emulators, population: Population
-) -> Focus:
+) -> SearchPoints:
     """The population follows density times interest, so its points all weigh the same."""
     unit, alike = domain.unit(population.scores), jnp.ones_like(population.log_ratio)
     near = unit[systematic(alike, CANDIDATES - WIDE_CANDIDATES)]
@@ -167,7 +167,7 @@ def aimed_focus(
     importance = jnp.zeros((channel_count(outputs), REFERENCE_POINTS), unit.dtype)
     for index, own in zip(aim.outputs, aim.importance(emulators, reference), strict=True):
         importance = importance.at[channels_of(outputs, index)].set(own)
-    return Focus(
+    return SearchPoints(
         candidates=jnp.concatenate([wide, near]),
         reference=reference,
         weights=alike[:REFERENCE_POINTS],

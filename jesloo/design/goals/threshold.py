@@ -79,7 +79,7 @@ class Edge:
     outputs: tuple[int, ...] = field(metadata={"static": True})
 
     def log_interest(self, emulators: Emulators, points: Float[Array, "m d"]) -> Float[Array, " m"]:
-        return jnp.min(cast(UnitEmulator, emulators[0]).log_sides(points, self.value), axis=0)
+        return jnp.min(cast(UnitEmulator, emulators[0]).log_cdf_and_sf(points, self.value), axis=0)
 
     def importance(self, emulators: Emulators, points: Float[Array, "r d"]) -> tuple[Array, ...]:
         return (1 / emulators[0].predict(points)[1][None],)
@@ -88,7 +88,7 @@ class Edge:
         self, emulators: Emulators, points: Float[Array, "m d"], truths: Truths
     ) -> Bool[Array, " m"]:
         """Where the likelier side is the wrong one."""
-        below, above = cast(UnitEmulator, emulators[0]).log_sides(points, self.value)
+        below, above = cast(UnitEmulator, emulators[0]).log_cdf_and_sf(points, self.value)
         return (above > below) != (truths[0][:, 0] > self.value)
 
 
@@ -102,4 +102,4 @@ class Side:
     outputs: tuple[int, ...] = field(metadata={"static": True})
 
     def log_interest(self, emulators: Emulators, points: Float[Array, "m d"]) -> Float[Array, " m"]:
-        return cast(UnitEmulator, emulators[0]).log_sides(points, self.value, WIDE)[self.side]
+        return cast(UnitEmulator, emulators[0]).log_cdf_and_sf(points, self.value, WIDE)[self.side]

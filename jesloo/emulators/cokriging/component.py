@@ -164,8 +164,8 @@ def _correlation(part: Component, kernel: Kernel, a: Inputs, b: Inputs) -> Float
     if is_isotropic(kernel):
         return profile(kernel, _distance(part, a, b))
     ours, theirs = _scaled(part, a), _scaled(part, b)
-    bend = correlation(KERNELS["matern52"], ours[:, -1:], theirs[:, -1:])
-    return correlation(kernel, ours[:, :-1], theirs[:, :-1]) * bend
+    in_below = correlation(KERNELS["matern52"], ours[:, -1:], theirs[:, -1:])
+    return correlation(kernel, ours[:, :-1], theirs[:, :-1]) * in_below
 
 
 def _distance(part: Component, a: Inputs, b: Inputs) -> Float[Array, "m n"]:

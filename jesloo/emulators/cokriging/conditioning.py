@@ -1,7 +1,7 @@
 """Co-kriging: one GP over every run of every level, whether or not it has a partner.
 
 The model is Kennedy and O'Hagan's (2000), `f_l = rho_l f_(l-1) + Z_l`, in standardised values. A
-run of level `l` observes `f_l`, plus that level's roughness, which the levels above do not inherit.
+run of level `l` observes `f_l`, plus that level's nugget, which the levels above do not inherit.
 """
 
 from typing import NamedTuple
@@ -83,7 +83,7 @@ class Cokriging(NamedTuple):
 
     def predict(self, points: Float[Array, "m d"], level: int | Array) -> tuple[Array, Array]:
         """A level's standardised mean, `k inv(K) t`, and variance, `prior - k inv(K) k'`."""
-        prior = self._with_roughness(self._prior_for_finished(points, level), points, level)
+        prior = self._with_nugget(self._prior_for_finished(points, level), points, level)
         left = variance_left(
             prior.variance, whitened(prior.covariance, self.inverse_factor), self.jitter
         )
@@ -93,7 +93,7 @@ class Cokriging(NamedTuple):
         self, a: Float[Array, "m d"], b: Float[Array, "k d"], ours: int | Array, theirs: int | Array
     ) -> Float[Array, "m k"]:
         """The standardised covariance of level `ours` at `a` with level `theirs` at `b`."""
-        at_b = self._with_roughness(prior_at(self, b, theirs), b, theirs)
+        at_b = self._with_nugget(prior_at(self, b, theirs), b, theirs)
         sites, count = self.sites, len(self.inverse_factor)
         wide = self.widened(
             Sites(
@@ -102,7 +102,7 @@ class Cokriging(NamedTuple):
                 below=jnp.hstack([sites.below, at_b.below]),
             )
         )
-        prior = wide._with_roughness(prior_at(wide, a, ours), a, ours).covariance
+        prior = wide._with_nugget(prior_at(wide, a, ours), a, ours).covariance
         left, right = (
             whitened(c, self.inverse_factor) for c in (prior[:, :count], at_b.covariance)
         )
@@ -110,7 +110,7 @@ class Cokriging(NamedTuple):
 
     def joint(self, points: Float[Array, "m d"], level: int | Array) -> tuple[Array, Array]:
         """A level's standardised mean, and its covariance with the jitter."""
-        prior = self._with_roughness(prior_at(self, points, level), points, level)
+        prior = self._with_nugget(prior_at(self, points, level), points, level)
         covariance = self.covariance(points, points, level, level)
         return dot(prior.covariance, self.weights[-1]), covariance + jnp.diag(
             self.jitter * prior.variance
@@ -161,15 +161,15 @@ class Cokriging(NamedTuple):
             lambda: prior_at(self, points, level),
         )
 
-    def _with_roughness(self, prior: Moments, points: Array, level: int | Array) -> Moments:
+    def _with_nugget(self, prior: Moments, points: Array, level: int | Array) -> Moments:
         """The prior of a level's own output, which passes through that level's runs."""
         if isinstance(level, int) and level == len(self.centre) - 1:
             return prior
         same = coincide(points, self.sites.x) & (self.sites.level == level)[None, :]
-        roughness = self.parameters.roughness[level]
+        nugget = self.parameters.nugget[level]
         return prior._replace(
-            variance=prior.variance + roughness,
-            covariance=prior.covariance + jnp.where(same, roughness, 0),
+            variance=prior.variance + nugget,
+            covariance=prior.covariance + jnp.where(same, nugget, 0),
         )
 
 
@@ -225,7 +225,7 @@ def condition(model: Model, data: Observations, found: Observed) -> Cokriging:
     """
     runs, parameters = data.runs, found.parameters
     points = (runs.x - 0.5, exponential_warp(runs.x, parameters.warp[None, :]))
-    extra = jnp.diag(parameters.roughness[runs.level] + found.noise)
+    extra = jnp.diag(parameters.nugget[runs.level] + found.noise)
 
     def next_level(
         carry: tuple[Array, Array, Array], level: tuple[Array, Component, OneOf, Array, Array]

@@ -67,7 +67,7 @@ class Ensemble(UnitEmulator):
         return Hyperparameters(
             lengthscales=1 / parts.inverse_lengthscales[:, :-1],
             variance=unit**2 * parts.variance,
-            noise=unit**2 * model.parameters.roughness,
+            noise=unit**2 * model.parameters.nugget,
             mean=units.scale.output(units.centre),
             kernel=jax.vmap(kernel_of)(parts, model.kernels.chosen()),
         )
@@ -129,7 +129,7 @@ class Ensemble(UnitEmulator):
         ends = (jnp.min(each, axis=0), jnp.max(each, axis=0))
         return jax.lax.fori_loop(0, BISECTIONS, halve, ends)[0]
 
-    def log_sides(
+    def log_cdf_and_sf(
         self, points: Float[Array, "m d"], value: Array, caution: float = 1.0
     ) -> Float[Array, "2 m"]:
         """The logs of `sum share_k Phi(+-(t_k(value) - m_k) / (caution s_k))`."""
@@ -208,7 +208,7 @@ class Ensemble(UnitEmulator):
         """The mixture's LOO errors and their noise, from each model's standardised ones."""
 
         def one(model: Cokriging, widening: Array, loo: LeaveOneOut) -> tuple[Array, ...]:
-            units, noise = model.units, model.noise + model.parameters.roughness[level]
+            units, noise = model.units, model.noise + model.parameters.nugget[level]
             variance = noise + widening * jnp.maximum(loo.variance - noise, 0)
             mean, spread = units.scale.moments(
                 units.modelled(model.t + loo.error, level), units.unit[level] ** 2 * variance

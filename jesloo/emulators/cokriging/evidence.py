@@ -33,7 +33,7 @@ class _Shape(NamedTuple):
 
 
 class _Posed(NamedTuple):
-    """All that depends on the draws. It is small, so its Jacobian is taken automatically."""
+    """What depends on the parameters. It is small, so its Jacobian is taken automatically."""
 
     shape: _Shape
     unshared: Float[Array, " n"]
@@ -50,10 +50,10 @@ def negative_log_posterior(
     data: Observations,
     sites: Sites,
     seen: Bool[Array, " n"],
-    draws: Float[Array, " p"],
+    whitened: Float[Array, " p"],
     subset: Rows = None,
 ) -> Quadratic[None]:
-    """`(t' inv(K) t + log det K + |draws|^2) / 2 - sum log dt/dy`, over a `subset`'s `seen` rows.
+    """`(t' inv(K) t + log det K + |whitened|^2) / 2 - sum log dt/dy`, on a `subset`'s `seen` rows.
 
     With `a = inv(K) t` and `K_k` a derivative, the gradient has `trace((inv(K) - a a') K_k) / 2`.
     The curvature is the average information (Gilmour, Thompson and Cullis, 1995), which needs only
@@ -63,51 +63,53 @@ def negative_log_posterior(
     rows = slice(None) if subset is None else subset
     sites, seen = Sites(sites.x[rows], sites.level[rows], sites.below[:, rows]), seen[rows]
 
-    def pose(draws: Array) -> tuple[_Posed, tuple[_Posed, Array]]:
-        found = observed(model, model_prior, data, draws)
+    def pose(whitened: Array) -> tuple[_Posed, tuple[_Posed, Array]]:
+        found = observed(model, model_prior, data, whitened)
         parameters, log_slopes = found.parameters, jnp.where(seen, jnp.log(found.slope[rows]), 0)
         posed = _Posed(
             shape=_Shape(parameters.components, parameters.warp, loadings(parameters.rho)),
-            unshared=parameters.roughness[sites.level] + found.noise[rows],
+            unshared=parameters.nugget[sites.level] + found.noise[rows],
             t=jnp.where(seen, found.t[rows], 0),
-            rest=jnp.sum(log_slopes) + jnp.sum(found.replicate_terms) + dot(draws, draws) / 2,
+            rest=jnp.sum(log_slopes) + jnp.sum(found.replicate_terms) + dot(whitened, whitened) / 2,
             log_scatter=parameters.log_scatter,
         )
         return posed, (posed, found.replicate_information)
 
-    by_draws, (posed, scatter_information) = jax.jacfwd(pose, has_aux=True)(draws)
-    covariance, contracted = _covariance(model, sites, posed.shape, by_draws.shape)
-    inverse_factor = whiten(covariance + jnp.diag(posed.unshared), seen, jitter(draws.dtype))
+    by_whitened, (posed, scatter_information) = jax.jacfwd(pose, has_aux=True)(whitened)
+    covariance, contracted = _covariance(model, sites, posed.shape, by_whitened.shape)
+    inverse_factor = whiten(covariance + jnp.diag(posed.unshared), seen, jitter(whitened.dtype))
     residual = dot(inverse_factor, posed.t)
     weights = dot(residual, inverse_factor)
 
     def derivatives(matrix: Float[Array, "n n"]) -> Float[Array, "n p"]:
-        matrix *= 1 + jitter(draws.dtype) * jnp.eye(len(matrix), dtype=matrix.dtype)
-        return contracted(matrix) + diagonal(matrix)[:, None] * by_draws.unshared
+        matrix *= 1 + jitter(whitened.dtype) * jnp.eye(len(matrix), dtype=matrix.dtype)
+        return contracted(matrix) + diagonal(matrix)[:, None] * by_whitened.unshared
 
     matrices = jnp.stack(
         [dot(inverse_factor.T, inverse_factor), jnp.broadcast_to(weights, covariance.shape)]
     )
     traces, moved = jax.lax.map(derivatives, matrices)
-    scatter_scores = jnp.sqrt(scatter_information)[:, None] * by_draws.log_scatter
-    scores = jnp.vstack([dot(inverse_factor, moved / 2**0.5 - by_draws.t), scatter_scores])
+    scatter_scores = jnp.sqrt(scatter_information)[:, None] * by_whitened.log_scatter
+    scores = jnp.vstack([dot(inverse_factor, moved / 2**0.5 - by_whitened.t), scatter_scores])
     information = dot(scores.T, scores)
     log_determinant = -2 * jnp.sum(jnp.log(jnp.where(seen, diagonal(inverse_factor), 1)))
     return Quadratic(
         value=(dot(residual, residual) + log_determinant) / 2 + posed.rest,
-        gradient=jnp.sum(traces, axis=0) / 2 + dot(weights, by_draws.t - moved / 2) + by_draws.rest,
+        gradient=jnp.sum(traces, axis=0) / 2
+        + dot(weights, by_whitened.t - moved / 2)
+        + by_whitened.rest,
         # A share of the diagonal keeps it positive definite after rounding, however bad the fit.
-        curvature=information + jnp.diag(1 + jitter(draws.dtype) * diagonal(information)),
+        curvature=information + jnp.diag(1 + jitter(whitened.dtype) * diagonal(information)),
         extras=None,
     )
 
 
 def _covariance(
-    model: Model, sites: Sites, shape: _Shape, by_draws: _Shape
+    model: Model, sites: Sites, shape: _Shape, by_whitened: _Shape
 ) -> tuple[Float[Array, "n n"], Callable[[Array], Float[Array, "n p"]]]:
-    """`K`, and the function that takes a matrix `B` to `sum_j B_ij dK_ij / d draws`."""
+    """`K`, and the function that takes a matrix `B` to `sum_j B_ij dK_ij / d whitened`."""
     if not component.has_closed_derivatives(shape.components, model.kernel):
-        return with_contraction(partial(_plain_covariance, model.kernel, sites), shape, by_draws)
+        return with_contraction(partial(_plain_covariance, model.kernel, sites), shape, by_whitened)
     warps = jnp.broadcast_to(shape.warp, sites.x.shape)
     warped, moves = jax.jvp(partial(exponential_warp, sites.x), (warps,), (jnp.ones_like(warps),))
     inputs, loading = partial(Inputs, sites.x - 0.5, warped), shape.loading[sites.level].T
@@ -133,7 +135,7 @@ def _covariance(
         )
         by_shape = jax.tree.leaves(_Shape(parts, jnp.sum(warp, axis=0), loads))
         rows = jnp.hstack([part.reshape(len(matrix), -1) for part in by_shape])
-        chain = [part.reshape(-1, part.shape[-1]) for part in jax.tree.leaves(by_draws)]
+        chain = [part.reshape(-1, part.shape[-1]) for part in jax.tree.leaves(by_whitened)]
         return dot(rows, jnp.vstack(chain))
 
     products = loading[:, :, None] * loading[:, None, :]

@@ -39,7 +39,7 @@ def look_ahead(
     # The means depend only on the finished runs, which keep their rows.
     sites = Sites(runs.x, runs.level, below=model.sites.below[:, :0])
     prior = prior_at(model._replace(sites=sites), x, level)
-    extra = model.parameters.roughness[runs.level]
+    extra = model.parameters.nugget[runs.level]
     extra += _noise_ahead(model, noise, runs, prior.mean[:count])
     # A pending replicate changes the noise of a finished run, and so the model's own factor.
     known = runs.finished & (noise is None)

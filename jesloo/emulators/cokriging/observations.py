@@ -53,11 +53,11 @@ def observations_of(model: Model, runs: PooledRuns, noise: Noise | None) -> Obse
 
 
 def observed(
-    model: Model, model_prior: ModelPrior, data: Observations, draws: Float[Array, " p"]
+    model: Model, model_prior: ModelPrior, data: Observations, whitened: Float[Array, " p"]
 ) -> Observed:
     """Noise is in the user's units. On the modelled scale it is `variance / (dy/dt)^2`."""
     runs, extent = data.runs, data.extent
-    parameters, units = parameters_of(model, model_prior, runs, extent, draws)
+    parameters, units = parameters_of(model, model_prior, runs, extent, whitened)
     t = units.standardised(jnp.where(runs.finished, runs.y, extent.low), runs.level)
     slope, log_size = units.slope(t, runs.level) / extent.width, parameters.log_scatter
     noise, squares, freedom = jnp.zeros_like(t), jnp.zeros_like(log_size), jnp.zeros_like(log_size)

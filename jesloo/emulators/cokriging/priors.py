@@ -1,7 +1,8 @@
 """The models that the default emulator averages. They differ only in their priors.
 
-Each hyperparameter is a function of independent standard normal `Draws`, and the fit searches
-over those. So a deviation of zero switches an ingredient off, and all models share one program.
+Each hyperparameter is a function of `WhitenedParameters`, which are independent standard normals,
+and the fit searches over those. So a deviation of zero switches an ingredient off, and all models
+share one program.
 """
 
 from typing import NamedTuple
@@ -50,8 +51,8 @@ class Normal(NamedTuple):
     mean: float
     deviation: float
 
-    def at(self, draw: Array) -> Array:
-        return self.mean + self.deviation * draw
+    def at(self, whitened: Array) -> Array:
+        return self.mean + self.deviation * whitened
 
 
 CURVATURE = Normal(0.0, 2.0)
@@ -62,12 +63,12 @@ INHERITED_LENGTH = Normal(0.3, 0.8)
 # A polynomial level fits endless length scales, and says nothing by that of the level above.
 LONGEST_INHERITED = 1.5
 OWN_LENGTH = Normal(0.0, 0.7)
-BEND_LENGTH = Normal(1.5, 1.2)  # A relation is expected to curve less than the simulator does.
+BELOW_LENGTH = Normal(1.5, 1.2)  # A relation is expected to curve less than the simulator does.
 # Deviations, in the level's unit. A correction is expected to be small, but may not be.
 FIRST_DEVIATION = Normal(0.0, 1.5)
 CORRECTION_DEVIATION = Normal(-2.0, 2.0)
 DRIFT = Normal(-3.0, 1.5)
-ROUGHNESS = Normal(-5.0, 2.0)
+NUGGET = Normal(-5.0, 2.0)
 SCATTER = Normal(-3.0, 2.5)
 # A trend's deviation, over that of the stationary term.
 LINEAR = Normal(0.0, 1.25)
@@ -77,10 +78,10 @@ RELEVANCE_POWER = 1.4
 VAGUE_TREND = 10.0  # The trend's variance under `mean="linear"`, and that of a user's regressor.
 REGRESSOR_PROBES = 64  # The points over which a regressor's size is taken.
 KERNEL_FACTOR = Normal(0.0, 1.5)  # On each of a kernel's own parameters.
-FIRST_LENGTH_DRAW = -1.0  # Where the search for the first level's common length starts.
+FIRST_WHITENED_LENGTH = -1.0  # Where the search for the first level's common length starts.
 
 
-class Draws(NamedTuple):
+class WhitenedParameters(NamedTuple):
     """Standard normal under the prior."""
 
     curvature: Float[Array, ""]
@@ -88,13 +89,13 @@ class Draws(NamedTuple):
     own_length: Float[Array, "levels d"]
     tilt: Float[Array, "levels d"]
     common_length: Float[Array, " levels"]
-    bend_length: Float[Array, " levels"]
+    below_length: Float[Array, " levels"]
     deviation: Float[Array, " levels"]
     drift: Float[Array, " levels"]
     linear: Float[Array, " levels"]
     quadratic: Float[Array, " levels"]
     rho: Float[Array, " levels"]
-    roughness: Float[Array, " levels"]
+    nugget: Float[Array, " levels"]
     scatter: Float[Array, " levels"]
     kernel: Float[Array, "levels k"]
 
@@ -106,50 +107,54 @@ class Parameters(NamedTuple):
     warp: Float[Array, " d"]
     rho: Float[Array, " levels"]
     """Between standardised values."""
-    roughness: Float[Array, " levels"]
+    nugget: Float[Array, " levels"]
     """The variance of what is a level's alone and smooth at no scale, such as mesh noise."""
     log_scatter: Float[Array, " levels"]
     """The log variance of a stochastic simulator's noise, over the square of the outputs' range."""
 
 
-def blank_draws(levels: int, dimension: int, dtype: np.dtype, kernel_parameters: int = 0) -> Draws:
-    """The most probable draws."""
+def blank_whitened(
+    levels: int, dimension: int, dtype: np.dtype, kernel_parameters: int = 0
+) -> WhitenedParameters:
+    """The most probable whitened parameters."""
     shapes = [(), (dimension,), (levels, dimension), (levels, dimension)]
-    shapes += [(levels,)] * (len(Draws._fields) - len(shapes) - 1) + [(levels, kernel_parameters)]
-    return Draws._make(np.zeros(shape, dtype) for shape in shapes)
+    shapes += [(levels,)] * (len(WhitenedParameters._fields) - len(shapes) - 1) + [
+        (levels, kernel_parameters)
+    ]
+    return WhitenedParameters._make(np.zeros(shape, dtype) for shape in shapes)
 
 
-def first_draws(model: Model, dimension: int) -> NDArray[np.floating]:
+def first_whitened(model: Model, dimension: int) -> NDArray[np.floating]:
     """Where a search starts: rough, and with a large correction.
 
     From there it is easily smoothed. From too smooth a model the first steps are wild, and end in a
     poor optimum, above all where a smooth cheap level has handed on its length scales.
     """
-    draws = blank_draws(len(model.rho), dimension, model.rho.dtype, model.kernel_parameters)
-    draws.deviation[1:] = 0.8
-    draws.common_length[0], draws.common_length[1:] = FIRST_LENGTH_DRAW, -3
-    return np.concatenate([part.ravel() for part in draws])
+    whitened = blank_whitened(len(model.rho), dimension, model.rho.dtype, model.kernel_parameters)
+    whitened.deviation[1:] = 0.8
+    whitened.common_length[0], whitened.common_length[1:] = FIRST_WHITENED_LENGTH, -3
+    return np.concatenate([part.ravel() for part in whitened])
 
 
 def with_rho(flat: Float[Array, " p"], dimension: int, rho: Array, where: Array) -> Array:
-    """The draws that give some levels another `rho`."""
-    draws = _named(flat, len(rho), dimension)
+    """The whitened parameters that give some levels another `rho`."""
+    whitened = _named(flat, len(rho), dimension)
     wanted = (rho - RHO.mean) / RHO.deviation
-    return ravel_pytree(draws._replace(rho=jnp.where(where, wanted, draws.rho)))[0]
+    return ravel_pytree(whitened._replace(rho=jnp.where(where, wanted, whitened.rho)))[0]
 
 
 def as_first_level(flat: Float[Array, " p"], dimension: int, where: Array) -> Array:
-    """The draws that start a level as rough as the first, for when none below it has results."""
-    draws = _named(flat, len(where), dimension)
-    lengths = jnp.where(where, FIRST_LENGTH_DRAW, draws.common_length)
-    return ravel_pytree(draws._replace(common_length=lengths))[0]
+    """The parameters that start a level as rough as the first, if none below it has results."""
+    whitened = _named(flat, len(where), dimension)
+    lengths = jnp.where(where, FIRST_WHITENED_LENGTH, whitened.common_length)
+    return ravel_pytree(whitened._replace(common_length=lengths))[0]
 
 
 def of_levels(flat: Float[Array, " p"], dimension: int, where: Array) -> Bool[Array, " p"]:
-    """Which draws belong to some levels. If there are any, so do those that all levels share."""
-    draws, shared = _named(flat, len(where), dimension), jnp.any(where)
-    marks = [jnp.broadcast_to(shared, part.shape) for part in draws[:2]]
-    marks += [jnp.repeat(where, part.size // len(where)) for part in draws[2:]]
+    """Which parameters belong to some levels. If any do, so do those that all levels share."""
+    whitened, shared = _named(flat, len(where), dimension), jnp.any(where)
+    marks = [jnp.broadcast_to(shared, part.shape) for part in whitened[:2]]
+    marks += [jnp.repeat(where, part.size // len(where)) for part in whitened[2:]]
     return jnp.concatenate([part.ravel() for part in marks])
 
 
@@ -170,50 +175,52 @@ def parameters_of(
     extent: Extent,
     flat: Float[Array, " p"],
 ) -> tuple[Parameters, Units]:
-    """The hyperparameters at some draws, which are given as one vector."""
+    """The hyperparameters at some whitened parameters, which are given as one vector."""
     levels, dimension = len(model.rho), runs.x.shape[1]
-    draws = _named(flat, levels, dimension)
-    curvature = jnp.where(extent.free, CURVATURE.at(draws.curvature), extent.curvature)
+    whitened = _named(flat, levels, dimension)
+    curvature = jnp.where(extent.free, CURVATURE.at(whitened.curvature), extent.curvature)
     units = units_of(model, runs, Scale(extent.low, extent.width, curvature))
 
     corrects, estimated = model.rho != 0, model.estimate_rho.astype(flat.dtype)
-    log_lengths = _log_lengths(draws, corrects & (model_prior.inherits > 0))
-    bend = estimated * jnp.exp(-BEND_LENGTH.at(draws.bend_length))
+    log_lengths = _log_lengths(whitened, corrects & (model_prior.inherits > 0))
+    inverse_below = estimated * jnp.exp(-BELOW_LENGTH.at(whitened.below_length))
     log_deviation = jnp.where(
-        corrects, CORRECTION_DEVIATION.at(draws.deviation), FIRST_DEVIATION.at(draws.deviation)
+        corrects,
+        CORRECTION_DEVIATION.at(whitened.deviation),
+        FIRST_DEVIATION.at(whitened.deviation),
     )
     has_mean = (~model.mean.is_zero).astype(flat.dtype)
     trend = model_prior.trend * has_mean * jnp.exp(2 * log_deviation)
     is_linear = np.array([function is centred for function in model.mean.functions], bool)
     vague = VAGUE_TREND * jnp.any(model.mean.uses & is_linear[None, :], axis=1).astype(flat.dtype)
     components = Component(
-        inverse_lengthscales=jnp.column_stack([jnp.exp(-log_lengths), bend]),
+        inverse_lengthscales=jnp.column_stack([jnp.exp(-log_lengths), inverse_below]),
         variance=jnp.exp(2 * log_deviation),
-        tilt=model_prior.tilt * draws.tilt,
-        drift=estimated * jnp.exp(2 * DRIFT.at(draws.drift)),
+        tilt=model_prior.tilt * whitened.tilt,
+        drift=estimated * jnp.exp(2 * DRIFT.at(whitened.drift)),
         offset=has_mean,
         rho_prior_variance=estimated * RHO.deviation**2,
         # A uniform input has variance 1/12, so a point's product with itself is 1 on average.
         relevance=12 * jax.nn.softmax(-RELEVANCE_POWER * log_lengths, axis=1),
-        linear=vague + trend * jnp.exp(2 * LINEAR.at(draws.linear)),
-        quadratic=trend * jnp.exp(2 * QUADRATIC.at(draws.quadratic)),
-        log_factors=KERNEL_FACTOR.at(draws.kernel) if draws.kernel.size else None,
+        linear=vague + trend * jnp.exp(2 * LINEAR.at(whitened.linear)),
+        quadratic=trend * jnp.exp(2 * QUADRATIC.at(whitened.quadratic)),
+        log_factors=KERNEL_FACTOR.at(whitened.kernel) if whitened.kernel.size else None,
         regression=None if is_linear.all() else _regression_prior(model, is_linear, runs.x),
     )
     parameters = Parameters(
         components=components,
-        warp=model_prior.warp * draws.warp,
-        rho=jnp.where(model.estimate_rho, RHO.at(draws.rho), model.rho / units.rise()),
+        warp=model_prior.warp * whitened.warp,
+        rho=jnp.where(model.estimate_rho, RHO.at(whitened.rho), model.rho / units.rise()),
         # A given `rho` hands on all of the level below, and the top level hands on nothing.
-        roughness=jnp.roll(estimated, -1) * jnp.exp(2 * ROUGHNESS.at(draws.roughness)),
-        log_scatter=2 * SCATTER.at(draws.scatter),
+        nugget=jnp.roll(estimated, -1) * jnp.exp(2 * NUGGET.at(whitened.nugget)),
+        log_scatter=2 * SCATTER.at(whitened.scatter),
     )
     return parameters, units
 
 
-def _named(flat: Float[Array, " p"], levels: int, dimension: int) -> Draws:
-    others = sum(part.size for part in blank_draws(levels, dimension, flat.dtype))
-    blank = blank_draws(levels, dimension, flat.dtype, (len(flat) - others) // levels)
+def _named(flat: Float[Array, " p"], levels: int, dimension: int) -> WhitenedParameters:
+    others = sum(part.size for part in blank_whitened(levels, dimension, flat.dtype))
+    blank = blank_whitened(levels, dimension, flat.dtype, (len(flat) - others) // levels)
     return ravel_pytree(blank)[1](flat)
 
 
@@ -227,9 +234,9 @@ def _regression_prior(model: Model, is_linear: NDArray[np.bool_], x: Array) -> R
     return RegressionPrior(jnp.where(used, variances[None, :], 0), regressors)
 
 
-def _log_lengths(draws: Draws, inherits: Array) -> Float[Array, "levels d"]:
+def _log_lengths(whitened: WhitenedParameters, inherits: Array) -> Float[Array, "levels d"]:
     """A level that `inherits` starts from the length scales of the one below."""
-    centre = prior_centre(draws.warp.shape[0])
+    centre = prior_centre(whitened.warp.shape[0])
 
     def next_level(below: Array, level: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         inherited, common, own = level
@@ -239,5 +246,5 @@ def _log_lengths(draws: Draws, inherits: Array) -> Float[Array, "levels d"]:
         )
         return (lengths := start + OWN_LENGTH.at(own)), lengths
 
-    levels = (inherits, draws.common_length, draws.own_length)
-    return jax.lax.scan(next_level, jnp.zeros_like(draws.warp), levels)[1]
+    levels = (inherits, whitened.common_length, whitened.own_length)
+    return jax.lax.scan(next_level, jnp.zeros_like(whitened.warp), levels)[1]

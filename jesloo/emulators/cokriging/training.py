@@ -38,7 +38,7 @@ RESTART_GROWTH = 1.6
 LARGE_REFIT_TOLERANCE = 0.05
 LARGE_NEGLIGIBLE_GAIN = 0.5  # In log likelihood. Each of that search's steps is expensive.
 MOST_EVALUATIONS = 30
-FURTHEST_DRAW = 7.0  # In prior deviations.
+FURTHEST_WHITENED = 7.0  # In prior deviations.
 FIRST_RHO_RIDGE = 0.3
 WEIGHING_POINTS = 64
 # Fitted hyperparameters flatter the data that chose them. The variance is widened by this much
@@ -49,11 +49,11 @@ OPTIMISM = 2.0
 class WarmStarts(NamedTuple):
     """What one fit passes to the next."""
 
-    draws: Float[ArrayLike, "models p"]
+    whitened: Float[ArrayLike, "models p"]
     results: Int[ArrayLike, " levels"]
     """How many results each level had; zero before the first fit."""
     extent: Float[ArrayLike, "4"]
-    """The `Extent` that the draws were fitted on."""
+    """The `Extent` that the whitened parameters were fitted on."""
     noise: Noise | None
 
 
@@ -66,14 +66,14 @@ class _Plan(NamedTuple):
     thorough: Bool[Array, ""]
     """Whether a large design's last stage sees all of its runs."""
     held: Bool[Array, " p"]
-    """The draws that stay as they are, as the search sees only some of the runs that they fit."""
+    """The parameters that stay fixed, as the search sees only some of the runs that they fit."""
 
 
 def init(model: Model, dimension: int) -> WarmStarts:
-    """The warm before the first fit."""
+    """The warm starts before the first fit."""
     levels, dtype = len(model.rho), model.rho.dtype
     return WarmStarts(
-        draws=np.tile(priors.first_draws(model, dimension), (len(MODEL_PRIORS), 1)),
+        whitened=np.tile(priors.first_whitened(model, dimension), (len(MODEL_PRIORS), 1)),
         results=np.zeros(levels, np.int32),
         extent=np.zeros(4, dtype),
         noise=noise.no_noise(model, dimension),
@@ -97,17 +97,19 @@ def _fit(model: Model, runs: PooledRuns, warm: WarmStarts) -> tuple[Ensemble, Wa
     def fit_one(inputs: tuple[Array, ModelPrior, Array]) -> tuple[Cokriging, Array]:
         choice, model_prior, start = inputs
         given = (replace(model, kernel=model.kernel.choosing(choice)), model_prior, data)
-        fitted, draws = _fit_model(*jax.lax.stop_gradient((*given, start)), plan)
-        return with_derivatives_of(_conditioned, (*given, draws), fitted), draws
+        fitted, whitened = _fit_model(*jax.lax.stop_gradient((*given, start)), plan)
+        return with_derivatives_of(_conditioned, (*given, whitened), fitted), whitened
 
     afresh = plan.restart & ~plan.held[None, :]
-    starts = jnp.where(afresh, init(model, runs.x.shape[1]).draws, warm.draws)
-    models, draws = jax.lax.map(fit_one, (choices, model_priors, starts))
+    starts = jnp.where(afresh, init(model, runs.x.shape[1]).whitened, warm.whitened)
+    models, whitened = jax.lax.map(fit_one, (choices, model_priors, starts))
     emulator = _weighed(models, runs, members)
     if runs.replicates is not None and model.noise is not None:
         learnt = _relearnt_noise(model.noise, emulator, runs, runs.replicates)
         emulator = replace(emulator, noise=learnt)
-    return emulator, WarmStarts(draws=draws, results=results, extent=extent, noise=emulator.noise)
+    return emulator, WarmStarts(
+        whitened=whitened, results=results, extent=extent, noise=emulator.noise
+    )
 
 
 def _plan(
@@ -127,7 +129,7 @@ def _plan(
     moved = jnp.any(jnp.abs(extent - warm.extent) > tolerance * units)
     # A replicate changes the likelihood, but not the count of points.
     search = jnp.any(grown | restart) | moved | (data.scatter is not None)
-    thorough, held = search, jnp.zeros(np.shape(warm.draws)[1], bool)
+    thorough, held = search, jnp.zeros(np.shape(warm.whitened)[1], bool)
     if subsets is not None:
         thorough = moved | jnp.any((grown | restart) & subsets.incomplete)
         held = priors.of_levels(held.astype(dtype), data.runs.x.shape[1], subsets.incomplete)
@@ -140,14 +142,14 @@ def _plan(
 
 
 def _fit_model(
-    model: Model, model_prior: ModelPrior, data: Observations, draws: Array, plan: _Plan
+    model: Model, model_prior: ModelPrior, data: Observations, whitened: Array, plan: _Plan
 ) -> tuple[Cokriging, Array]:
     """Search in the plan's last stages. Each sees one more level, and the last two see them all.
 
     A search holds the predictions of the levels below fixed, so the last stage renews them.
     """
     runs, levels = data.runs, len(model.rho)
-    bounds = jnp.array([-FURTHEST_DRAW, FURTHEST_DRAW], draws.dtype)
+    bounds = jnp.array([-FURTHEST_WHITENED, FURTHEST_WHITENED], whitened.dtype)
     members = members_of(model, runs)
     is_first = first_of(jnp.any(members, axis=1))
 
@@ -162,21 +164,23 @@ def _fit_model(
         start = jnp.where(plan.held, state[1], start)
         posed = (model, model_prior, data, fitted.sites, seen, subsets and plan.held)
 
-        def search(is_due: Array, rows: Rows, negligible: float, draws: Array) -> Array:
+        def search(is_due: Array, rows: Rows, negligible: float, whitened: Array) -> Array:
             """No branch decides, since under `vmap` every member would take them all."""
             most = jnp.where(is_due, jnp.int32(MOST_EVALUATIONS), 0)
             found = minimise(_objective, start, bounds, most, None, negligible, (*posed, rows))
-            return jnp.where(is_due, found[0], draws)
+            return jnp.where(is_due, found[0], whitened)
 
         if subsets is None:
             return fitted, search(top <= levels, None, NEGLIGIBLE_GAIN, state[1])
         is_thorough = (top == levels) & plan.thorough
-        draws = search((top <= levels) & ~is_thorough, subsets.quick, NEGLIGIBLE_GAIN, state[1])
-        return fitted, search(is_thorough, subsets.thorough, LARGE_NEGLIGIBLE_GAIN, draws)
+        whitened = search((top <= levels) & ~is_thorough, subsets.quick, NEGLIGIBLE_GAIN, state[1])
+        return fitted, search(is_thorough, subsets.thorough, LARGE_NEGLIGIBLE_GAIN, whitened)
 
     # One pass more than the stages conditions on their result, and compiles no second copy.
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(conditioned, draws))
-    return jax.lax.fori_loop(levels + 1 - plan.stages, jnp.int32(levels + 2), stage, (blank, draws))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(conditioned, whitened))
+    return jax.lax.fori_loop(
+        levels + 1 - plan.stages, jnp.int32(levels + 2), stage, (blank, whitened)
+    )
 
 
 def _objective(
@@ -187,10 +191,10 @@ def _objective(
     seen: Bool[Array, " n"],
     held: Bool[Array, " p"] | None,
     rows: Rows,
-    draws: Float[Array, " p"],
+    whitened: Float[Array, " p"],
 ) -> Quadratic[None]:
-    """The negative log posterior on some `rows`, or on all, with no slope in the `held` draws."""
-    found = negative_log_posterior(model, model_prior, data, sites, seen, draws, rows)
+    """The negative log posterior on some `rows`, or on all, with no slope in what is `held`."""
+    found = negative_log_posterior(model, model_prior, data, sites, seen, whitened, rows)
     if held is None:
         return found
     gradient, curvature = jnp.where(held, 0, found.gradient), padded(found.curvature, ~held, 0)
@@ -198,9 +202,9 @@ def _objective(
 
 
 def _conditioned(
-    model: Model, model_prior: ModelPrior, data: Observations, draws: Array
+    model: Model, model_prior: ModelPrior, data: Observations, whitened: Array
 ) -> Cokriging:
-    return condition(model, data, observed(model, model_prior, data, draws))
+    return condition(model, data, observed(model, model_prior, data, whitened))
 
 
 def _slopes(fitted: Cokriging, members: Array) -> Float[Array, " levels"]:

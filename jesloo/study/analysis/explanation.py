@@ -116,7 +116,7 @@ def explanation_of(store: Store, number: int) -> Explanation:
     with fitter.computing():
         design = fitter.design()
         sampler, state, key = fitter.sampler(), fitter.state(design), store.key
-        constraints = constraints_of(fitter, design, fitter.focus(design))
+        constraints = constraints_of(fitter, design, fitter.search_points(design))
         best = space.from_unit(
             np.array(sampler.propose(key, state, constraints, explain=False)[1].points)
         )

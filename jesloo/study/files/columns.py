@@ -38,7 +38,7 @@ def check_distinct(inputs: Sequence[str], outputs: Outputs) -> None:
 
 
 def response_names(outputs: Outputs) -> list[str]:
-    """One for each value. A field's are numbered from 1."""
+    """Dakota's name for each value. A field's are numbered from 1."""
     if outputs == UNNAMED:
         return [DEFAULT_NAMES[0].format(1)]
     return [

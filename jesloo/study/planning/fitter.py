@@ -17,8 +17,8 @@ from jesloo._support.arrays import Compiler, in_precision, on_host
 from jesloo._support.compiling.programs import compiled
 from jesloo._support.compute import computing
 from jesloo._support.errors import InputError
-from jesloo.design.constraints import Focus
-from jesloo.design.goals.scope import focus_number
+from jesloo.design.constraints import SearchPoints
+from jesloo.design.goals.scope import search_number
 from jesloo.design.sampling import Sampler
 from jesloo.design.settings import Settings
 from jesloo.design.state import State, WarmStarts
@@ -76,7 +76,7 @@ class Fitter:
         self._at_least = max(at_least, first_capacity(store.settings))
         self._fit: _Fit | None = None
         self._learnt: State | None = None
-        self._focus: tuple[object, Focus | None] | None = None
+        self._search_points: tuple[object, SearchPoints | None] | None = None
 
     @property
     def pooled(self) -> bool:
@@ -122,7 +122,7 @@ class Fitter:
         return emulators
 
     def emulator(self, output: int, level: int = -1) -> OutputEmulator:
-        """One output's, to be asked about a level."""
+        """An output's emulator, to be asked about a level."""
         with self.computing():
             return self.emulators().of(output, level)
 
@@ -148,25 +148,25 @@ class Fitter:
         )
 
     def state(self, design: Design) -> State:
-        """The sampler's, for the ledger's `design`. The picks of a batch share its fit."""
+        """The sampler's state, for the ledger's `design`. The picks of a batch share its fit."""
         fitted = self._fitted(design).state
         if self._learnt is None:
             self._learnt = self.sampler().learn(fitted)
         return self._learnt._replace(design=design, steps=on_host(np.int32(self.ledger.steps)))
 
-    def focus(self, design: Design) -> Focus | None:
+    def search_points(self, design: Design) -> SearchPoints | None:
         """Where the picks from the ledger's `design` look. A batch shares it."""
         if (store := self.store).scope.domain is None:
             return None
         fit = self._fitted(design)
-        terms = (self.ledger.revision, self.ledger.goal, *map(int, focus_number(design)))
-        if self._focus is None or self._focus[0] != terms:
+        terms = (self.ledger.revision, self.ledger.goal, *map(int, search_number(design)))
+        if self._search_points is None or self._search_points[0] != terms:
             aimed_at = () if store.goal is None else store.goal.aim(self.ledger.outputs).outputs
             # Until the top level has given its outputs, a goal has no say.
             can_aim = all(fit.emulators.gives(output)[-1] for output in aimed_at)
             fitted = fit.state.fitted if can_aim else None
-            self._focus = (terms, self.sampler().focus(store.key, design, fitted))
-        return self._focus[1]
+            self._search_points = (terms, self.sampler().search_points(store.key, design, fitted))
+        return self._search_points[1]
 
     def typical_points(self, count: int, dtype: str = "float64") -> NDArray[np.floating] | None:
         """Points of the unit cube that follow the inputs; None if those fill it evenly."""

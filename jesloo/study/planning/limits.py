@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jesloo._support.arrays import on_host
 from jesloo._support.checks import positive, whole
-from jesloo.design.constraints import Constraints, Focus, point_costs
+from jesloo.design.constraints import Constraints, SearchPoints, point_costs
 from jesloo.emulators.data import Design
 from jesloo.study.planning.fitter import Fitter
 from jesloo.study.planning.padding import failures_of
@@ -38,7 +38,7 @@ class Limits(NamedTuple):
 def constraints_of(
     fitter: Fitter,
     design: Design,
-    focus: Focus | None,
+    search_points: SearchPoints | None,
     limits: Limits | None = None,
     has_quota: Array | bool = True,
 ) -> Constraints:
@@ -52,7 +52,7 @@ def constraints_of(
         failed=failures_of(store.ledger, fitter.pooled, design),
         cost_function=cost_function,
         left=None if cost_function is None else on_host(left),
-        focus=focus,
+        search_points=search_points,
         barred=_barred(store, design),
     )
 

@@ -152,7 +152,9 @@ class Planner:
         self._precompiler.now(design)
         fitter = self._fitter
         sampler, state = fitter.sampler(), fitter.state(design)
-        constraints = constraints_of(fitter, design, fitter.focus(design), limits, batch.quota > 0)
+        constraints = constraints_of(
+            fitter, design, fitter.search_points(design), limits, batch.quota > 0
+        )
         proposal = jax.device_get(
             sampler.propose(self.store.key, state, constraints, explain=False)[0]
         )

@@ -61,10 +61,12 @@ class Precompiler:
         importance = on_host(np.zeros((channel_count(store.outputs), REFERENCE_POINTS)))
 
         def step() -> object:
-            fitted, focus = sampler.refit(state), sampler.focus(key, design, None)
-            if focus is not None and sampler.scope.goal is not None:
-                focus = focus._replace(importance=importance)
-            return sampler.propose(key, fitted, constraints._replace(focus=focus), explain=False)
+            fitted, search_points = sampler.refit(state), sampler.search_points(key, design, None)
+            if search_points is not None and sampler.scope.goal is not None:
+                search_points = search_points._replace(importance=importance)
+            return sampler.propose(
+                key, fitted, constraints._replace(search_points=search_points), explain=False
+            )
 
         return step
 

@@ -221,7 +221,7 @@ class Interruptions:
         self._tries: Counter[int] = Counter()
 
     def note(self, run: Run, outcome: Outcome) -> None:
-        """Take in one. It raises if too many runs are set aside."""
+        """Count an interruption. It raises if too many runs are set aside."""
         self._tries[run.id] += 1
         again = not outcome.would_recur and self._tries[run.id] < MOST_TRIES
         logger.warning(
@@ -237,7 +237,7 @@ class Interruptions:
             self.check_none_is_set_aside(self.set_aside)
 
     def check_none_is_set_aside(self, pending: Container[int]) -> None:
-        """Raise if one is, and is still pending."""
+        """Raise if a run that was set aside is still pending."""
         if ids := sorted(run_id for run_id in self.set_aside if run_id in pending):
             which = f"run{'s' * (len(ids) > 1)} {', '.join(map(str, ids))}"
             raise InputError(

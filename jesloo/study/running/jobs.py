@@ -14,7 +14,7 @@ from jesloo.study.running.simulators.simulator import Job, Simulator, Solver
 def solvers_of(
     store: Store, simulators: Sequence[Simulator], shared: Sources, local: bool
 ) -> list[Solver]:
-    """One for each level, checked. They are `local` if they are to run on this machine."""
+    """A checked solver for each level. They are `local` if they are to run on this machine."""
     solvers = []
     for level, simulator in enumerate(
         entries("simulators", simulators, store.ledger.levels), start=1

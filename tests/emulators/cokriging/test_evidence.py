@@ -43,7 +43,7 @@ def test_the_gradient_is_that_of_the_value(options):
         model = replace(model, kernel=model.kernel.choosing(model.kernel.choice[:, 0]))
         return negative_log_posterior(model, model_prior, data, sites, runs.finished, draws)
 
-    draws = 0.5 * rng.normal(size=warm.draws.shape[1])
+    draws = 0.5 * rng.normal(size=warm.whitened.shape[1])
     found = objective(model, design, draws)
     expected = central_difference(lambda at: objective(model, design, at).value, draws, 1e-4)
     assert_allclose(found.gradient, expected, rtol=1e-4, atol=1e-4)

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist, pdist
 import jesloo
 from jesloo.emulators.cokriging.conditioning import Cokriging, condition
 from jesloo.emulators.cokriging.evidence import observations_of, observed
-from jesloo.emulators.cokriging.priors import MODEL_PRIORS, first_draws
+from jesloo.emulators.cokriging.priors import MODEL_PRIORS, first_whitened
 from jesloo.emulators.cokriging.subset import QUICK_ROWS, subsets_of
 from jesloo.emulators.cokriging.whitening import extended, whitened
 from jesloo.emulators.data import pool
@@ -52,7 +52,7 @@ def conditioned(design):
     model = jax.tree.map(jax.numpy.asarray, make_model(2))
     model = replace(model, kernel=model.kernel.choosing(model.kernel.choice[:, 0]))
     data = observations_of(model, pool(design), None)
-    draws = jax.numpy.asarray(first_draws(model, 2))
+    draws = jax.numpy.asarray(first_whitened(model, 2))
     return condition(model, data, observed(model, MODEL_PRIORS[2], data, draws))
 
 

@@ -125,8 +125,8 @@ def probability_of(
 @compiled
 def _judged(emulator: UnitEmulator, value: Array, points: Array) -> tuple[Array, Array]:
     """The log odds of being below, and the log of a generous chance of being on the other side."""
-    below, above = emulator.log_sides(points, value)
-    return below - above, jnp.min(emulator.log_sides(points, value, WIDE), axis=0)
+    below, above = emulator.log_cdf_and_sf(points, value)
+    return below - above, jnp.min(emulator.log_cdf_and_sf(points, value, WIDE), axis=0)
 
 
 def answer(fitter: Fitter, goal: Threshold, seed: int) -> Probability:
@@ -167,4 +167,4 @@ def _rarer_side(fitter: Fitter, output: int, value: float) -> str:
 
 @compiled
 def _chances(emulator: UnitEmulator, value: Array, points: Array) -> Array:
-    return jnp.minimum(jnp.exp(emulator.log_sides(points, value)), 1)
+    return jnp.minimum(jnp.exp(emulator.log_cdf_and_sf(points, value)), 1)

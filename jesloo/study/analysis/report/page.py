@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from jesloo._support.errors import InputError
 from jesloo.study.analysis.answers.answer import pictured_answer
 from jesloo.study.analysis.answers.propagation import propagation_of
-from jesloo.study.analysis.explanation import explanation_of
+from jesloo.study.analysis.explanation import Explanation, explanation_of
 from jesloo.study.analysis.history import History, histories_of
 from jesloo.study.analysis.levels import LevelWorth, levels_of
 from jesloo.study.analysis.outliers import outliers_of
@@ -28,6 +28,15 @@ from jesloo.study.planning.fitter import Fitter
 DOTS_PER_INCH = 110
 MOST_FAILURES = 100
 ACCURATE = "How accurate is it?"
+# What the terms of a step's criterion are called on the page.
+TERMS = {
+    "variance removed": "Error that it would remove",
+    "LOO surprise": "Weight for errors seen nearby",
+    "cost": "Runs for the same money",
+    "owed a share": "Below its least share of the spend",
+    "improvement": "Expected improvement",
+    "repulsion": "Distance from other runs",
+}
 SUSPECT = "Is any result suspect?"
 
 
@@ -67,12 +76,26 @@ def page_of(fitter: Fitter, title: str, held_out: Mapping[str, Validation]) -> s
         accurate=ACCURATE,
         suspect=SUSPECT,
         explanation=explanation,
+        terms=explanation and _terms(explanation),
         pictures=_encoded(figures),
         names=ledger.space.names,
         failed=[run for run in ledger.runs if run.status == "failed"],
         most_failures=MOST_FAILURES,
         version=version("jesloo"),
     )
+
+
+def _terms(explanation: Explanation) -> dict[str, list[str]]:
+    """Each term on each level, as a factor on what it was on the chosen level."""
+    columns, chosen = {}, explanation.run.level - 1
+    for name, logs in explanation.parts.items():
+        if name == "owed a share":
+            cells = ["yes" if bonus else "no" for bonus in logs]
+        else:
+            with np.errstate(all="ignore"):  # A level that tells nothing has a log of -inf.
+                cells = [f"{factor:.2g}" for factor in np.exp(logs - logs[chosen])]
+        columns[TERMS.get(name, name.capitalize())] = cells
+    return columns
 
 
 def _goal(fitter: Fitter) -> Section | None:
@@ -124,7 +147,7 @@ def _section(
     }
     tests = {"Held-out runs": held_out, "Top-level prediction, leave-one-out": loo}
     for level, test in enumerate(by_level, start=1):
-        tests[f"Level {level}'s own part, leave-one-out"] = test
+        tests[f"Level {level} alone, leave-one-out"] = test
     has_shares = sensitivity is not None and (sensitivity.total > 0).sum() > 1
     figures = {
         "slices": maps.slices(ledger.space, ledger.runs, output.name, slices_of(fitter, index)),

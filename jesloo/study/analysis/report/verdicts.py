@@ -82,7 +82,10 @@ def inputs(found: Sensitivity | None, estimate: float) -> str:
     if idle := [names[index] for index in order if found.total_interval[index, 1] < IDLE]:
         text += f" You could fix {listed(idle)}, at under {IDLE:.0%}{' each' * (len(idle) > 1)}."
     if (shared := 1 - found.first.sum()) >= INTERACTING:
-        text += f" About {shared:.0%} comes from inputs acting together."
+        text += (
+            f" About {shared:.0%} comes from inputs acting together. That counts for each of them,"
+            " so the shares can add up to over 100%."
+        )
     return text + " The emulator is still rough, so these may change." * (not estimate < ROUGH)
 
 

@@ -39,7 +39,7 @@ class Listed(NamedTuple):
 
 
 def list_jobs() -> list[Listed]:
-    """All of the user's, the oldest first."""
+    """All of the user's jobs, the oldest first."""
     options = ["--noheader", "--all", "--states=all", "--format=%A|%T|%r|%l|%j"]
     done = _run(["squeue", f"--user={os.getuid()}", *options])
     if done.returncode:
