@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from jesloo._support.arrays import as_it_is
 from jesloo.design.goals.population import populate
-from jesloo.design.sampling import as_it_is
 from jesloo.space.space import Space
 
 SPACE = Space(dict.fromkeys("abc", stats.norm()))
@@ -23,13 +23,17 @@ class TwoEdges:
         return -((jnp.minimum(jnp.abs(a - 4), jnp.abs(a + 4.2)) / 0.01) ** 2) / 2
 
 
+def in_python(function):
+    return function
+
+
 def drawn(compiler, contains=None):
     found = populate(SPACE.domain, TwoEdges(), (), jax.random.key(0), 2048, contains, compiler)
     return found.power, found.scores
 
 
 def test_points_reach_thin_rare_edges_in_proportion_to_their_density():
-    power, scores = map(np.asarray, drawn(as_it_is))
+    power, scores = map(np.asarray, drawn(in_python))
     assert power == 1
     assert np.abs(np.abs(scores[:, 0] + 0.1) - 4.1).max() < 0.05
     odds = stats.norm.pdf(4) / stats.norm.pdf(4.2)
@@ -38,5 +42,5 @@ def test_points_reach_thin_rare_edges_in_proportion_to_their_density():
 
 
 def test_the_traced_loop_gives_the_same_points():
-    traced = jax.jit(lambda: drawn(None))()
-    np.testing.assert_allclose(traced[1], drawn(as_it_is)[1], atol=1e-9)
+    traced = jax.jit(lambda: drawn(as_it_is))()
+    np.testing.assert_allclose(traced[1], drawn(in_python)[1], atol=1e-9)

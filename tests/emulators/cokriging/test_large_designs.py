@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist, pdist
 
 import jesloo
 from jesloo.emulators.cokriging.conditioning import Cokriging, condition
-from jesloo.emulators.cokriging.evidence import observations_of, observed
+from jesloo.emulators.cokriging.observations import observations_of, observed
 from jesloo.emulators.cokriging.priors import MODEL_PRIORS, first_whitened
 from jesloo.emulators.cokriging.subset import QUICK_ROWS, subsets_of
 from jesloo.emulators.cokriging.whitening import extended, whitened
