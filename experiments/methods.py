@@ -3,15 +3,12 @@
 This ablation is the only script that reaches into the package.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from unittest.mock import patch
 
 from suites import EVERYTHING, REAL, SUITES
 
 import jesloo
-from jesloo._support.compiling.programs import afresh
 from jesloo.emulators.cokriging import priors, training
 from jesloo.emulators.cokriging.priors import MODEL_PRIORS, Normal
 from jesloo.emulators.outputs import channels
@@ -24,11 +21,9 @@ REFITTED_ON = ["ignition", "battery", "bracket", "grid", "aerosol", *MISLEADING]
 REDESIGNED_ON = ["ignition", "battery", "aerosol", "franke_unrelated", "franke_patch"]
 
 
-@contextmanager
-def constants(module, **values) -> Iterator[None]:
-    """Change constants that users have no call to set. Traced programs hold them, so drop those."""
-    with afresh(), patch.multiple(module, **values):
-        yield
+def constants(module, **values):
+    """Change constants that users have no call to set. A new study notices that."""
+    return patch.multiple(module, **values)
 
 
 def channels_under_vmap():

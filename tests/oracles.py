@@ -2,6 +2,7 @@
 
 from contextlib import contextmanager
 from functools import partial
+from unittest import mock
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import tinygp
 from tinygp import kernels, transforms
 
 import jesloo
+from jesloo._support.compiling import cache, programs
 from jesloo.emulators.cokriging import training
 from jesloo.emulators.data import Design
 from jesloo.emulators.multilevel import init, refit
@@ -17,6 +19,23 @@ from jesloo.problems.paper import coarse, fine
 SQUARE = {"x1": (0, 1), "x2": (0, 1)}
 PAPER = [coarse, fine]
 GRID = np.reshape(np.meshgrid(*[np.linspace(0, 1, 100)] * 2), (2, -1)).T
+
+
+@contextmanager
+def afresh():
+    """Trace everything anew, and keep none of it."""
+
+    def forget():
+        with programs._tracing:
+            programs._programs.clear()
+            jax.clear_caches()
+
+    with mock.patch.object(cache, "folder", return_value=None):
+        forget()
+        try:
+            yield
+        finally:
+            forget()
 
 
 def dense_gp(x, lengthscales, variance, noise=0.0, mean=0.0, kind=kernels.Matern52):

@@ -1,5 +1,6 @@
 """JAX settings that suit a process of jesloo's own. Any that the user has made are kept."""
 
+import atexit
 import glob
 import os
 import re
@@ -28,10 +29,17 @@ def use_compilation_cache() -> None:
         except OSError:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        atexit.register(_prune, folder)
+        # A folder that the user has chosen is not ours to prune, and so not ours to fill.
+        if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     warnings.filterwarnings("always", UNREADABLE.pattern)
     warnings.showwarning = partial(_replace_unreadable_entry, warnings.showwarning)
+
+
+def _prune(folder: Path) -> None:
+    with suppress(OSError):
+        cache.prune(folder)
 
 
 def _replace_unreadable_entry(

@@ -8,10 +8,9 @@ import jax
 import numpy as np
 import pytest
 from jax._src.interpreters import pxla
-from oracles import SQUARE
+from oracles import SQUARE, afresh
 
 import jesloo
-from jesloo._support.compiling.programs import afresh
 from jesloo._support.compute import computing
 
 COMMAND = """

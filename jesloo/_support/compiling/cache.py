@@ -2,7 +2,7 @@
 
 JAX's own cache is a setting of the whole process, which a library must leave alone. It also finds
 a program by its lowered text, so each new process spends seconds tracing. This one finds it by the
-function's name, its arguments' shapes, and the source of this package.
+function's name, its arguments' shapes, and the `fingerprint` of the code.
 """
 
 import hashlib
@@ -38,13 +38,12 @@ def folder() -> Path | None:
     """Inside JAX's cache folder if the user has set one, or else in the user's; None if off."""
     if not jax.config.values["jax_enable_compilation_cache"]:
         return None
-    chosen = jax.config.values["jax_compilation_cache_dir"]
-    if chosen and "://" not in str(chosen):
+    chosen, usual = jax.config.values["jax_compilation_cache_dir"], None
+    with suppress(RuntimeError):  # There may be no home folder.
+        usual = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jesloo"
+    if chosen and "://" not in str(chosen) and Path(chosen) != usual:
         return Path(chosen).absolute() / "jesloo"
-    try:
-        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jesloo"
-    except RuntimeError:  # There is no home folder.
-        return None
+    return usual
 
 
 def name_of(description: object) -> str | None:
@@ -80,11 +79,13 @@ def write(place: Path, name: str, value: object) -> None:
         # Whoever can write a program here can run code as this user.
         place.mkdir(mode=0o700, parents=True, exist_ok=True)
         write_whole(place / f"{name}{SUFFIX}", [zlib.compress(pickle.dumps(value), level=1)])
-        _prune(place)
+        prune(place)
 
 
-def _prune(place: Path) -> None:
-    files = [(path.stat(), path) for path in place.glob(f"*{SUFFIX}")]
+def prune(place: Path) -> None:
+    """Keep the folder within its limit, with any entries that the command line has had JAX make."""
+    paths = (path for pattern in (f"*{SUFFIX}", "*-cache") for path in place.rglob(pattern))
+    files = [(path.stat(), path) for path in paths]
     total = 0
     for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
         total += status.st_size
@@ -102,11 +103,8 @@ class _KnownCodePickler(pickle.Pickler):
 
 @cache
 def _environment() -> tuple[object, ...]:
-    source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[2].rglob("*.py")):
-        source.update(path.read_bytes())
     versions = [package.__version__ for package in LIBRARIES]
-    return source.hexdigest(), versions, sys.version, os.environ.get("XLA_FLAGS"), _processor()
+    return versions, sys.version, os.environ.get("XLA_FLAGS"), _processor()
 
 
 def _processor() -> str:

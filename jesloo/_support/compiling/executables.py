@@ -1,11 +1,12 @@
 """Compile a lowered program, or load a serialised one, in a thread of its own."""
 
+import math
 import os
 import re
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,7 @@ CPU_OPTIONS: dict[str, Any] = {
 }
 
 CROWDED_SHARE = 0.5  # Of the memory mappings that the process may have.
+CRAMMED_SHARE = 0.75
 
 Serialised = tuple[bytes, PyTreeDef, PyTreeDef]
 
@@ -45,14 +47,14 @@ def text_of(lowered: Lowered) -> str:
     return re.sub(r"^module @\S+", "", lowered.as_text(), count=1)
 
 
-def is_crowded() -> bool:
+def is_crowded(share: float | None = None) -> bool:
     """Whether the process is on its way to Linux's limit on memory mappings, often 65,530.
 
     A loaded step holds thousands of them, and XLA may abort the process if it can get no more.
     """
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-        return Path("/proc/self/maps").read_bytes().count(b"\n") > CROWDED_SHARE * limit
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > (share or CROWDED_SHARE) * limit
     except (OSError, ValueError):  # Not Linux.
         return False
 
@@ -65,7 +67,20 @@ def compile_and(keep: Callable[[Serialised], None], lowered: Lowered) -> Future[
         with suppress(Exception):
             keep(serialize_executable.serialize(compiled))
 
-    return _in_thread(lambda: lowered.compile(options), then=serialise)
+    def compile() -> Compiled:
+        with _unkept_by_jax():
+            return lowered.compile(options)
+
+    return _in_thread(compile, then=serialise)
+
+
+def _unkept_by_jax() -> AbstractContextManager[object]:
+    """Keep this thread's programs out of JAX's own cache, where `module_name` could never be found.
+
+    JAX has no public way to set this for one thread.
+    """
+    least_seconds = getattr(jax._src.config, "persistent_cache_min_compile_time_secs", None)
+    return nullcontext() if least_seconds is None else least_seconds(math.inf)
 
 
 def load(stored: Serialised, device: jax.Device) -> Future[Compiled]:

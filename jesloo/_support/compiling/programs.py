@@ -1,11 +1,12 @@
 """`compiled`: how the shell calls a function of the core, through the cache on disk."""
 
 import inspect
+import logging
+import sys
 import threading
 import time
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import wraps
 from typing import NamedTuple, TypeVar, cast
@@ -18,13 +19,16 @@ from jax.tree_util import PyTreeDef
 from jesloo._support.arrays import Function, default_device
 from jesloo._support.compiling import cache, executables
 from jesloo._support.compiling.executables import Serialised
+from jesloo._support.compiling.fingerprint import fingerprint
 
 Result = TypeVar("Result")
 
 RECENT_PROGRAMS = 16  # So many stay loaded, however short of room the process is.
 ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
 
-_bypassed = threading.Event()
+LOOK_SECONDS = 0.2  # Counting the mappings takes milliseconds, so it is done no more often.
+
+logger = logging.getLogger("jesloo")
 
 
 class _Leaf(NamedTuple):
@@ -88,6 +92,10 @@ class _Stored(NamedTuple):
 
 _programs: dict[_Signature, _Program] = {}
 _tracing = threading.RLock()
+_code: list[
+    str | None
+] = []  # The fingerprint that all in memory was traced under, once there is one.
+_last_look = [0.0]
 
 
 def compiled(function: Function) -> Function:
@@ -123,23 +131,31 @@ def shapes_of(tree: Result) -> Result:
     return cast(Result, jax.tree.map(lambda leaf: _Leaf.of(leaf).abstract(), tree))
 
 
-@contextmanager
-def afresh() -> Iterator[None]:
-    """Trace everything anew, and keep none of it. For code that patches the core's constants."""
-    with _tracing:  # No other thread may store what it traces meanwhile.
-        _forget()
-        _bypassed.set()
-    try:
-        yield
-    finally:
-        with _tracing:
-            _bypassed.clear()
-            _forget()
+def notice_patches() -> str | None:
+    """The code's fingerprint. If that has changed, all that was traced before is forgotten."""
+    with _tracing:
+        now = fingerprint()
+        if not _code:
+            jax.monitoring.register_event_duration_secs_listener(_after_compiling)
+        elif now != _code[0]:
+            _programs.clear()
+            jax.clear_caches()
+        _code[:] = [now]
+        return now
 
 
-def _forget() -> None:
-    _programs.clear()
-    jax.clear_caches()
+def _after_compiling(event: str, duration_secs: float, **_: object) -> None:
+    """A user's own programs take room too. Ours give way first, and then JAX's caches."""
+    if "backend_compile" not in event or time.monotonic() < _last_look[0] + LOOK_SECONDS:
+        return
+    _last_look[0] = time.monotonic()
+    if _tracing.acquire(blocking=False):
+        try:
+            _make_room()
+        finally:
+            _tracing.release()
+    if executables.is_crowded(executables.CRAMMED_SHARE):
+        jax.clear_caches()
 
 
 def _signature(
@@ -191,7 +207,7 @@ def _start(
     function: Callable[..., object], signature: _Signature, may_load: bool = True
 ) -> _Program:
     """Find a program by its signature; or if that holds a user's code, by its lowered text."""
-    place, device = None if _bypassed.is_set() else cache.folder(), default_device()
+    place, device = cache.folder(), default_device()
     machine = (device.client.platform_version, device.device_kind)
 
     def stored(name: str | None) -> _Stored | None:
@@ -199,16 +215,20 @@ def _start(
             cast(_Stored | None, cache.read(place, name)) if may_load and place and name else None
         )
 
-    name = cache.name_of((machine, signature))
+    code = (notice_patches(), fingerprint(sys.modules[function.__module__]))
+    name = None if None in code else cache.name_of((machine, code, signature))
     if (found := stored(name)) and found.results:
         return _Program(found.results, executables.load(found.executable, device), is_loaded=True)
     lowered, results = _lowered(function, signature)
+    name = name if notice_patches() == code[0] else None  # Another thread may patch meanwhile.
     kept = results if name else None
     if name is None:
         text = executables.text_of(lowered)
         name = cache.name_of((machine, signature.leaves, signature.settings, text))
         if found := stored(name):
             return _Program(results, executables.load(found.executable, device), is_loaded=True)
+
+    logger.info("Compiling for this size of study. The cache will spare later ones that wait.")
 
     def keep(executable: Serialised) -> None:
         if place and name:

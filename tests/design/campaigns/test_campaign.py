@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import GRID, PAPER, counting, nrmse, paper_study, points_of
+from oracles import GRID, PAPER, afresh, counting, nrmse, paper_study, points_of
 
 import jesloo
-from jesloo._support.compiling.programs import afresh
 from jesloo.emulators.cokriging import training
 from jesloo.gp import estimation
 from jesloo.problems.paper import coarse, fine

@@ -15,7 +15,9 @@ import jesloo
 from jesloo._support.compiling import cache, executables, programs
 from jesloo._support.compiling.programs import compiled, precompiled
 from jesloo._support.compute import computing
+from jesloo.criteria import e_statistic
 from jesloo.design import step
+from jesloo.gp import field
 
 SCRIPT = """
 import jax, numpy as np
@@ -168,10 +170,11 @@ def test_a_crowded_process_unloads_what_was_used_longest_ago(share, loaded, fold
     monkeypatch.setattr(programs, "_programs", {})
     monkeypatch.setattr(programs, "RECENT_PROGRAMS", 2)
     monkeypatch.setattr(executables, "CROWDED_SHARE", share)
-    double, made_for = compiled(lambda x: 2 * x), {}
+    monkeypatch.setattr(programs, "LOOK_SECONDS", np.inf)
+    statistic, made_for = compiled(e_statistic), {}
     with computing():
         for size in (1, 2, 1, 3, 4):
-            double(np.ones(size))
+            statistic(np.zeros(size), np.ones(size))
             made_for |= {
                 signature.leaves[0].shape[0]: weakref.ref(made.compiled)
                 for signature, made in programs._programs.items()
@@ -179,7 +182,7 @@ def test_a_crowded_process_unloads_what_was_used_longest_ago(share, loaded, fold
         finish_threads()
         assert [size for size, alive in made_for.items() if alive() is not None] == loaded
         with compilations() as lowered:
-            assert_allclose(double(np.ones(2)), [2, 2])
+            assert_allclose(statistic(np.zeros(2), np.ones(2)), [0.5**0.5] * 2)
     assert set(lowered) <= {"jit(cholesky)"}  # The first load of a process links LAPACK.
 
 
@@ -232,3 +235,80 @@ def test_nothing_is_compiled_ahead_if_no_step_can_follow(monkeypatch):
     assert {signature.function.split(".")[-1] for signature in programs._programs} == {
         "latin_hypercube"
     }
+
+
+PATCHED = """
+import sys, optax
+if "library" in sys.argv:
+    optax.adam = lambda *_, **__: optax.sgd(0.0)
+import jax, numpy as np
+from jesloo._support.compiling import fingerprint
+from jesloo._support.compiling.programs import compiled
+from jesloo._support.compute import computing
+from jesloo.design import search
+from jesloo.gp import field
+if "constant" in sys.argv:
+    field.BUMP_HEIGHT = 6.0
+if "upgrade" in sys.argv:
+    fingerprint.Path.read_bytes = lambda path: b"a later release"
+    print(fingerprint.fingerprint())
+    sys.exit()
+with computing():
+    print(np.asarray(compiled(field.features)(np.ones((1, 1)))).sum(), fingerprint.fingerprint())
+"""
+
+
+def test_a_patch_neither_meets_a_cached_program_nor_leaves_one_for_others(tmp_path):
+    def result(*patches):
+        clean = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
+        command, variables = (
+            [sys.executable, "-c", PATCHED, *patches],
+            {"XDG_CACHE_HOME": str(tmp_path)},
+        )
+        return subprocess.check_output(command, env=clean | variables, text=True).split()
+
+    patched, plain = result("constant"), result()
+    assert patched[0] != plain[0]
+    assert result("constant") == patched
+    assert result("library") == [plain[0], "None"]  # Its programs are found by their lowered text.
+    assert result("upgrade") == plain[1:]
+
+
+def test_a_patch_in_a_running_process_is_noticed_and_so_is_its_end(folder, monkeypatch):
+    def total():
+        programs.notice_patches()
+        with computing():
+            return float(compiled(field.features)(np.ones((1, 1))).sum())
+
+    before = total()
+    with monkeypatch.context() as patch:
+        patch.setattr(field, "BUMP_HEIGHT", 6.0)
+        assert total() != before
+    assert total() == before
+
+
+def test_our_programs_leave_nothing_in_jaxs_own_cache(tmp_path):
+    own = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    in_a_new_process(**own, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")
+    assert not list(tmp_path.glob("*regress*"))
+
+
+def test_the_limit_counts_the_entries_that_a_sweep_has_had_jax_make(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 1500)
+    (old := tmp_path / "jit_mapped-0-cache").write_bytes(os.urandom(1000))
+    os.utime(old, (0, 0))
+    cache.write(tmp_path, "a", os.urandom(1000))
+    assert [path.stem for path in tmp_path.iterdir()] == ["a"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="The limit on mappings is Linux's.")
+def test_a_users_own_jit_makes_room_in_a_crammed_process(monkeypatch):
+    programs.notice_patches()
+    cleared = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    monkeypatch.setattr(programs, "LOOK_SECONDS", 0)
+    jax.jit(lambda x: x + 1)(1)
+    assert not cleared
+    monkeypatch.setattr(executables, "CRAMMED_SHARE", 1e-9)
+    jax.jit(lambda x: x + 2)(1)
+    assert cleared
