@@ -7,22 +7,23 @@ from typing import Annotated
 
 import numpy as np
 import typer
-from rich.console import Console
 from rich.table import Table
 
+from jesloo._support.errors import InputError
 from jesloo.cli.arguments import ConfigPath, File, Folder, OutputName, Seed
 from jesloo.cli.config import Config
-from jesloo.cli.console import console, print_rows
+from jesloo.cli.console import PlainConsole, console, print_rows
 from jesloo.space.outputs import UNNAMED, output_index, outputs_of
 from jesloo.space.space import Space
 from jesloo.study import Study
 from jesloo.study.files import toml
 from jesloo.study.files.columns import value_columns
 from jesloo.study.files.run_tables import asked_table, read_results, result_table
-from jesloo.study.files.table import read_points
+from jesloo.study.files.sheets import read_points
 from jesloo.study.records.ledger import Ledger
 from jesloo.study.records.store import Store
 from jesloo.study.records.values import in_words
+from jesloo.study.running.jobs import give_up
 
 Ids = Annotated[list[int], typer.Argument(metavar="ID...", help="Runs' ids.")]
 Seeds = Annotated[bool, typer.Option("--seeds", help="Add a column with each run's seed.")]
@@ -38,6 +39,7 @@ def init(
     with toml.naming(config):
         study = checked.open_folder(config.parent.resolve(), out.resolve(), seed)
     console.print(f"{out} holds a study of {len(study.runs)} runs. Next: jesloo ask, or tell.")
+    _say_if_short(study, Store.open(out).ledger)
 
 
 def ask(
@@ -78,26 +80,35 @@ def tell(
     interface: Annotated[
         str | None, typer.Option(metavar="ID", help="In Dakota's table, only this one's runs.")
     ] = None,
+    level_column: Annotated[
+        str, typer.Option(metavar="NAME", help="The column that holds each run's level.")
+    ] = "level",
+    levels: Annotated[
+        str | None,
+        typer.Option(metavar="A,B", help="What that column holds for each level, cheapest first."),
+    ] = None,
 ) -> None:
     """Store results: id,y for asked runs, or level,<inputs>,y for ones that you have.
 
     With named outputs, their columns take the place of y. Dakota's table of runs is read as it is.
     """
     store = Store.open(folder)
-    results, blank = read_results(file, store.ledger, fresh, level, interface)
+    values = () if levels is None else levels.split(",")
+    results, blank = read_results(file, store.ledger, fresh, level, interface, level_column, values)
     news = store.tell(results)
     what = "y is" if store.outputs == UNNAMED else "the outputs are"
     notes = {
         "known already": len(results) - news,
-        f"left out, as {what} blank or the run has not ended": blank,
+        f"left out, as {what} blank, or the run has not ended or was given up": blank,
     }
     others = "".join(f"; {count} {note}" for note, count in notes.items() if count)
     console.print(f"Stored {news} results{others}. {len(store.ledger.pending)} runs are pending.")
+    _say_if_short(Study.open(folder), store.ledger)
 
 
 def cancel(folder: Folder, ids: Ids) -> None:
     """Give up pending runs, at no cost; or forget where failed ones were."""
-    Store.open(folder).cancel(ids)
+    give_up(Store.open(folder), ids)
     console.print(f"Gave up {len(set(ids))} runs.")
 
 
@@ -125,7 +136,7 @@ def status(
         print(json.dumps(progress | by_level | totals | ({"outputs": outputs} if outputs else {})))
         return
     table = Table(box=None, pad_edge=False)
-    out = Console(markup=False, emoji=False, highlight=False)
+    out = PlainConsole(stderr=False)
     for heading in ("level", *by_level):
         table.add_column(heading.capitalize(), justify="right")
     for row in zip(range(1, ledger.levels + 1), *by_level.values(), strict=True):
@@ -176,13 +187,23 @@ def export(
     ] = None,
 ) -> None:
     """Print every run as CSV: id,level,<inputs>,<outputs>,status,cost."""
-    ledger = Store.open(folder).ledger
+    store = Store.open(folder)
+    ledger = store.ledger
     indices = [output_index(ledger.outputs, name, "--output") for name in output or ()]
     shown = [ledger.outputs[index] for index in dict.fromkeys(indices)] or ledger.outputs
-    print_rows(result_table(ledger, shown, seeds))
+    print_rows(result_table(ledger, shown, seeds, parent=store.parent))
 
 
 COMMANDS = (init, ask, tell, cancel, withdraw, status, predict, export)
+
+
+def _say_if_short(study: Study, ledger: Ledger) -> None:
+    """Say now what `ask` would, if the budget does not cover the rest of the initial design."""
+    if ledger.budget is not None and not ledger.steps:
+        try:
+            study.ask(0, budget=ledger.budget)
+        except InputError as error:
+            console.print(f"Before any more are asked for: {error}.", style="yellow")
 
 
 def _outputs_table(ledger: Ledger) -> Table:

@@ -85,7 +85,7 @@ def test_a_pending_run_can_be_listed_again_given_up_and_still_told(cli):
     assert "Run 2 on level 1 failed: it was given up" in cli("status", "s").stdout
     assert rows(cli("ask", "s"))[1] == ["4", *asked[1][1:]]
     cli("tell", "s", "-", stdin="id,y\n2,5")
-    assert rows(cli("export", "s"))[2][-3:] == ["5.0", "finished", "1.0"]
+    assert rows(cli("export", "s"))[2][-3:] == ["5.0", "finished", ""]
 
 
 def test_run_refuses_a_level_that_only_the_user_can_run(cli):

@@ -1,5 +1,6 @@
 """What outputs are called in a table: in jesloo's own, and in Dakota's."""
 
+import re
 from collections.abc import Sequence
 
 from jesloo._support.errors import InputError
@@ -8,8 +9,9 @@ from jesloo.study.files.decoding import folded
 
 OWN_COLUMNS = ("id", "level", "status", "cost", "se", "reason", "seed")
 COUNTER, INTERFACE = "eval_id", "interface"
-# Dakota's names for responses that have been given none.
-DEFAULT_NAMES = ("response_fn_{}", "obj_fn_{}", "least_sq_term_{}")
+# Dakota's names for variables and for responses that have been given none.
+DEFAULT_VARIABLE = re.compile(r"(?:[cd][a-z]*[ds]v|[a-z]+uv|d[ds][a-z]+v)_\d+")
+DEFAULT_RESPONSE = re.compile(r"(?:response_fn|obj_fn|least_sq_term|nln_(?:in)?eq_con)(?:_\d+)?")
 
 
 def value_columns(output: Output, name: str | None = None) -> list[str]:
@@ -40,7 +42,7 @@ def check_distinct(inputs: Sequence[str], outputs: Outputs) -> None:
 def response_names(outputs: Outputs) -> list[str]:
     """Dakota's name for each value. A field's are numbered from 1."""
     if outputs == UNNAMED:
-        return [DEFAULT_NAMES[0].format(1)]
+        return ["response_fn_1"]
     return [
         f"{output.name}_{index + 1}" if output.shape else output.name
         for output in outputs
@@ -53,15 +55,21 @@ def own_headings(header: list[str], inputs: Sequence[str], outputs: Outputs) -> 
     if not header or header[0] != COUNTER:
         return header
     ours = [folded(heading) for output in outputs for heading in value_columns(output)]
-    theirs = list(map(folded, response_names(outputs)))
-    known = {COUNTER, INTERFACE, *(folded(name).casefold() for name in inputs)}
-    others = [heading for heading in header if heading.casefold() not in known]
-    numbered = [[name.format(index + 1) for index in range(len(ours))] for name in DEFAULT_NAMES]
-    if others in numbered or (outputs == UNNAMED and len(others) == 1):
-        theirs = others
-    elif outputs == UNNAMED:  # Which of several responses is meant is for the user to say.
-        return header
+    theirs = [""] if outputs == UNNAMED else list(map(folded, response_names(outputs)))
     renamed = dict(zip(theirs, ours, strict=True))
+    names = list(map(folded, inputs))
+    given = {heading.casefold() for heading in header}
+    known = {name.casefold() for name in (COUNTER, INTERFACE, *names, *theirs)}
+    others = [heading for heading in header if heading.casefold() not in known]
+    variables = list(filter(DEFAULT_VARIABLE.fullmatch, others))
+    responses = [heading for heading in others if heading not in variables]
+    if outputs != UNNAMED or len(responses) > 1:  # A lone response is the only output.
+        responses = list(filter(DEFAULT_RESPONSE.fullmatch, responses))
+    # Names that match come first, and Dakota's defaults then stand for the rest in order.
+    for defaults, wanted in ((variables, names), (responses, theirs)):
+        absent = [renamed.get(name, name) for name in wanted if name.casefold() not in given]
+        if len(defaults) == len(absent):
+            renamed |= dict(zip(defaults, absent, strict=True))
     for output in outputs:  # A longer field must show as one, and not be cut short.
         beyond = f"{output.name}_{output.size + 1}"
         renamed |= {folded(beyond): f"{output.name}[{output.size}]"} if output.shape else {}

@@ -15,8 +15,11 @@ from jesloo._support.errors import InputError
 from jesloo.space.outputs import Output, Outputs
 from jesloo.space.space import Space
 from jesloo.study.files.columns import COUNTER, INTERFACE, error_column, own_headings, value_columns
+from jesloo.study.files.decoding import folded
+from jesloo.study.files.numerals import local_number
+from jesloo.study.files.sheets import Wanted, missing_inputs, points_of, read_table
 from jesloo.study.files.statuses import status_of
-from jesloo.study.files.table import Key, Table, missing_inputs, read_table
+from jesloo.study.files.table import Key, Table
 from jesloo.study.records.ledger import Ledger
 from jesloo.study.records.results import Result, asked_run
 from jesloo.study.records.returned import Returned, checked
@@ -24,9 +27,7 @@ from jesloo.study.records.runs import Run
 
 logger = logging.getLogger("jesloo")
 
-# Inputs beside an id may have lost digits in a spreadsheet. Off by more than this share of their
-# range, they are another run's.
-ROUNDING = 0.02
+FLOAT32_ROUNDING = 2e-7  # An input beside an id may have passed through a program's float32.
 
 
 class _Column(NamedTuple):
@@ -42,26 +43,36 @@ def read_results(
     fresh: bool = False,
     level: int | None = None,
     interface: str | None = None,
+    level_column: str = "level",
+    level_values: Sequence[str] = (),
 ) -> tuple[list[Result], int]:
     """Each row's result, and the number of rows that have none yet.
 
     Unless the runs are all `fresh`, a noisy one that equals a stored run is taken to be that run.
     `level` is that of a table with no column for it. `interface` picks rows of Dakota's table.
+    `level_values` are what `level_column` holds for each level, if not its number.
     """
     space, outputs = ledger.space, ledger.outputs
-    errors = {output.name: error_column(outputs, output) for output in outputs if not output.shape}
+    if level_values and len(set(level_values)) != ledger.levels:
+        raise InputError(f"--levels has {list(level_values)}; give {ledger.levels} that differ")
+    errors = [(f"{output.name}_se", output.name) for output in outputs if not output.shape]
+    errors += [("se", name) for _, name in errors if len(outputs) == 1]
 
     def lacks_point(columns: Container[Key]) -> list[str]:
         needs_level = ledger.levels > 1 and level is None and COUNTER not in columns
-        return ["level"] * (needs_level and "level" not in columns) + missing_inputs(space, columns)
+        lacks_level = (needs_level or level_column != "level") and "level" not in columns
+        return [level_column] * lacks_level + missing_inputs(space, columns)
 
     def lacks(columns: dict[Key, int]) -> list[str]:
         missing = [] if "id" in columns else lacks_point(columns)
         nothing = len(missing) > len(space.varying) - (ledger.levels == 1)
         return (["id", *missing] if nothing else missing) + _lacking(outputs, columns)
 
-    own = ("id", "level", *_headings(outputs), "cost", *errors.values())
-    table = _read(path, ledger, lacks, own, ("status", "reason"))
+    own = ("id", "level", *_headings(outputs), "cost", *dict(errors))
+    text = ("status", "reason", *["level"] * bool(level_values))
+    table = _read(path, ledger, lacks, own, text, level_column)
+    if level_values:
+        table = _with_levels(table, level_values)
     if level is None and ledger.levels > 1 and not {"id", "level"} & table.numbers.keys():
         raise InputError(f"{path} is Dakota's table, which has no levels; give one with --level")
     columns = _columns(table, outputs)
@@ -83,14 +94,13 @@ def read_results(
                 returned = Returned(
                     reason=_reason(table, row, bool(failed[row])) or returned.reason
                 )
-            told = {name: amount(key, _cell(table, key, row)) for name, key in errors.items()}
             result = Result(
                 source=table.place(row),
                 returned=returned,
                 id=run.id if run else None,
                 level=run.level if run else _level(table, row, ledger.levels, level or 1),
-                cost=amount("cost", _cell(table, "cost", row)),
-                errors={name: error for name, error in told.items() if error is not None},
+                cost=amount("cost", table.cell("cost", row)),
+                errors=_errors(table, row, errors),
                 maybe_known=not fresh,
             )
             if level not in (None, result.level):
@@ -99,7 +109,7 @@ def read_results(
             raise InputError(f"{table.place(row)}: {error}") from None
         results[row] = result
         existing += [row] * (run is None)
-    points = table.points(space, np.array(existing, np.intp), as_runs=True)
+    points = points_of(table, space, np.array(existing, np.intp), as_runs=True)
     for row, x in zip(existing, points, strict=True):
         results[row] = results[row]._replace(x=x)
     return list(results.values()), int(chosen.sum()) - len(rows)
@@ -127,7 +137,7 @@ def read_held_out(
     if not len(rows):
         raise InputError(f"{path} has no finished run of level {ledger.levels}, the top")
     values = {name: part.values[rows] for name, part in columns.items() if given[name].any()}
-    return table.points(space, rows, as_runs=False), values
+    return points_of(table, space, rows, as_runs=False), values
 
 
 def _read(
@@ -136,12 +146,44 @@ def _read(
     lacks: Callable[[dict[Key, int]], Sequence[str]],
     own: Sequence[str],
     text: Sequence[str],
+    level_column: str = "level",
 ) -> Table:
     """A table of runs. If it is Dakota's, that program's two columns are read as text."""
     taken = {*ledger.space.names, *own}
     text = [*text, *(name for name in (COUNTER, INTERFACE) if name not in taken)]
     renamed = partial(own_headings, inputs=ledger.space.names, outputs=ledger.outputs)
-    return read_table(path, ledger.space, lacks, own, text, renamed)
+    headings = {key: key for key in (*own, *text)} | {"level": level_column}
+    return read_table(path, Wanted(ledger.space, lacks, headings, renamed), text, runs=True)
+
+
+def _with_levels(table: Table, values: Sequence[str]) -> Table:
+    """The table with each of these values in its level's column replaced by that level's number."""
+
+    def meaning(cell: str) -> object:
+        return folded(cell).casefold() if (number := local_number(cell)[0]) is None else number
+
+    levels = {meaning(value.strip()): number for number, value in enumerate(values, start=1)}
+    if (cells := table.text.get("level")) is None:
+        raise InputError(f"{table.path} has no column of levels; name it with --level-column")
+    for row, cell in enumerate(cells):
+        if meaning(cell) not in levels:
+            raise InputError(f"{table.place(row)}: its level, {cell!r}, is not in {list(values)}")
+    numbers = np.array([levels[meaning(cell)] for cell in cells], float)
+    return table._replace(
+        numbers=table.numbers | {"level": numbers},
+        blank=table.blank | {"level": np.zeros(len(cells), bool)},
+    )
+
+
+def _errors(table: Table, row: int, columns: list[tuple[str, str]]) -> dict[str, float]:
+    """A row's standard errors, by output. NaN is what pandas gives for a point that ran once."""
+    errors: dict[str, float] = {}
+    for key, name in columns:
+        if (cell := table.cell(key, row)) is None or math.isnan(cell):
+            continue
+        if errors.setdefault(name, amount(key, cell) or 0.0) != cell:
+            raise InputError(f"se is {cell}, but {name}_se is {errors[name]}; keep one column")
+    return errors
 
 
 def _rows_of(table: Table, interface: str | None) -> NDArray[np.bool_]:
@@ -209,15 +251,9 @@ def _reason(table: Table, row: int, failed: bool) -> str:
     return given or (f"its status was {table.text['status'][row]}" if failed else "")
 
 
-def _cell(table: Table, key: Key, row: int) -> float | None:
-    return (
-        float(table.numbers[key][row]) if key in table.blank and not table.blank[key][row] else None
-    )
-
-
 def _asked(table: Table, row: int, ledger: Ledger, has_points: bool) -> Run | None:
     """The run that a row's id names. In a table of points, the ids may be the user's own."""
-    number = _cell(table, "id", row)
+    number = table.cell("id", row)
     if number is None or not number.is_integer():
         if has_points:
             return None
@@ -235,20 +271,19 @@ def _asked(table: Table, row: int, ledger: Ledger, has_points: bool) -> Run | No
 
 
 def _mismatch(table: Table, row: int, ledger: Ledger, run: Run) -> str:
-    if (level := _cell(table, "level", row)) not in (None, run.level):
+    if (level := table.cell("level", row)) not in (None, run.level):
         return f"level is {level:g}, but run {run.id} is on level {run.level}"
     for index, (entry, asked) in enumerate(zip(ledger.space.inputs, run.x, strict=True)):
-        value, extent = _cell(table, index, row), entry.high - entry.low
-        if entry.scale == "log":
-            extent = asked * math.log(entry.high / entry.low)
-        slack = ROUNDING * extent
-        if value is not None and not math.isclose(value, asked, rel_tol=1e-6, abs_tol=slack):
+        if (value := table.cell(index, row)) is None:
+            continue
+        slack = table.rounding(index, row) + FLOAT32_ROUNDING * abs(asked)
+        if not abs(value - asked) <= slack:
             return f"{entry.name} is {value!r}, but run {run.id} has {float(asked)!r}"
     return ""
 
 
 def _level(table: Table, row: int, levels: int, default: int) -> int:
-    level = _cell(table, "level", row) if "level" in table.numbers else default
+    level = table.cell("level", row) if "level" in table.numbers else default
     if level not in range(1, levels + 1):
         shown = "blank" if level is None else f"{level:g}"
         raise InputError(f"level is {shown}, but this study has {levels} levels")
@@ -262,8 +297,18 @@ def asked_table(space: Space, runs: Iterable[Run], seeds: bool) -> Iterator[list
         yield [run.id, run.level, *space.values(run.x), *[run.seed] * seeds]
 
 
-def result_table(ledger: Ledger, shown: Sequence[Output], seeds: bool) -> Iterator[list[object]]:
-    """A header, and a row for every run. Standard errors are there only if any were told."""
+def result_table(
+    ledger: Ledger,
+    shown: Sequence[Output],
+    seeds: bool,
+    planned_costs: bool = False,
+    parent: Ledger | None = None,
+) -> Iterator[list[object]]:
+    """A header, and a row for every run. Standard errors are there only if any were told.
+
+    A cost that was only planned is blank, or `tell` would take it for a real one. Held-out
+    runs are of their `parent` study's top level.
+    """
     told = [output for output in shown if any(output.name in run.errors for run in ledger.runs)]
     rows = asked_table(ledger.space, ledger.runs, seeds=False)
     headings = [heading for output in shown for heading in value_columns(output)]
@@ -271,8 +316,14 @@ def result_table(ledger: Ledger, shown: Sequence[Output], seeds: bool) -> Iterat
     yield [*next(rows), *headings, "status", "cost", *errors, *["seed"] * seeds]
     for run, row in zip(ledger.runs, rows, strict=True):
         for output in shown:
-            row += (
-                np.broadcast_to(run.outputs.get(output.name, np.nan), output.shape).ravel().tolist()
-            )
-        row += [run.status, run.cost, *(run.errors.get(output.name) for output in told)]
-        yield row + [run.seed] * seeds
+            values = np.broadcast_to(run.outputs.get(output.name, np.nan), output.shape)
+            row += values.ravel().tolist()
+        status: str = run.status
+        if run.id in ledger.cancelled:
+            status = "withdrawn" if ledger.withdrawals[run.id] else "given up"
+        cost = run.cost if planned_costs or run.id in ledger.real_costs else None
+        if parent is not None:
+            row[1] = parent.levels
+            cost = ledger.seconds.get(run.id) if parent.description["measure_costs"] else cost
+        row += [status, cost]
+        yield [*row, *(run.errors.get(output.name) for output in told), *[run.seed] * seeds]

@@ -6,7 +6,7 @@ from typing import Literal
 
 from jesloo._support.errors import InputError
 
-Status = Literal["finished", "failed", "under way"]
+Status = Literal["finished", "failed", "left out"]
 
 # Lower case, with nothing between words. Slurm's job states are among them.
 WORDS: dict[Status, str] = {
@@ -20,7 +20,8 @@ WORDS: dict[Status, str] = {
         " cancelled canceled diverged notconverged unconverged invalid false no nodefail bootfail"
         " outofmemory oom deadline preempted"
     ),
-    "under way": "running queued submitted started waiting inprogress completing",
+    # The last two are an export's words for a run that says nothing of its point.
+    "left out": "running queued submitted started waiting inprogress completing givenup withdrawn",
 }
 MEANINGS = {word: status for status, words in WORDS.items() for word in words.split()}
 

@@ -49,6 +49,8 @@ def read(path: Path, schema: type[T]) -> T:
             return schema.model_validate(tomllib.loads(_text(path)))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"this is not valid TOML: {error}") from None
+        except RecursionError:
+            raise InputError("its lists or tables are nested too deeply") from None
         except ValidationError as error:
             raise InputError(describe(error, schema)) from None
 

@@ -18,10 +18,11 @@ from jesloo.study.files.decoding import folded
 from jesloo.study.files.numerals import local_number, plain_number
 from jesloo.study.files.run_tables import read_results, result_table
 from jesloo.study.files.writing import as_csv, cell
+from jesloo.study.records.returned import NO_VALUE
 from jesloo.study.records.runs import Run
 
 QUICK = settings(max_examples=300)
-FINITE = st.floats(-1e300, 1e300)
+FINITE = st.floats(-NO_VALUE, NO_VALUE, exclude_min=True, exclude_max=True)
 NAMES = st.text(st.characters(exclude_categories=["C", "Zl", "Zp"]), min_size=1, max_size=6)
 AWKWARD = st.sampled_from(["y", "id", "level", "cost", "status", "=a", "-b", "#n", 'c"d', "e, f;g"])
 PIECES = ["id", "level", "x", "y", "status", "cost", "se", "1", "0.5", "1,5", "1e999", "nan", "-"]
@@ -72,6 +73,7 @@ def test_an_exported_table_reads_back_the_same(names, data):
         x, y = np.array([data.draw(FINITE) for _ in names]), data.draw(FINITE | st.just(math.nan))
         status, cost = "failed" if math.isnan(y) else "finished", abs(data.draw(FINITE))
         level, outputs = data.draw(st.integers(1, 2)), {} if math.isnan(y) else {"y": y}
+        ledger.real_costs.add(run_id)
         runs.append(Run(run_id, level, x, y, status, cost, 0, False, outputs=outputs))
     results = read(as_csv(result_table(ledger, UNNAMED, seeds=False)).encode(), space)
     np.testing.assert_array_equal(
