@@ -17,18 +17,18 @@ from jesloo._support.disk import write_whole
 from jesloo._support.errors import InputError, shown
 from jesloo.cli.arguments import ConfigPath, Out, study_folder
 from jesloo.cli.config import Config
-from jesloo.cli.console import console
+from jesloo.cli.console import console, doing, printable
 from jesloo.gp.sequence import kronecker
-from jesloo.space.inputs import Input
 from jesloo.space.outputs import Output, Outputs, outputs_of
 from jesloo.space.space import Space
 from jesloo.study import Study
 from jesloo.study.files import toml
 from jesloo.study.files.columns import value_columns
-from jesloo.study.files.decoding import texts
+from jesloo.study.files.decoding import text_of
 from jesloo.study.files.writing import as_csv
 from jesloo.study.running.decks.protocols import LOG
 from jesloo.study.running.executors.workers import Workers, outcome_of
+from jesloo.study.running.jobs import field_warnings
 from jesloo.study.running.readers.freshness import MOST_FILES_SHOWN, written_files
 from jesloo.study.running.readers.numbers import LONGEST_QUOTE
 from jesloo.study.running.simulators.arguments import values_of
@@ -39,8 +39,6 @@ from jesloo.study.running.simulators.simulator import Job, Outcome, Solver
 # The point is near the middle of the space, and not at it: there, values have few digits, and
 # symmetry may hide a mistake.
 SPREAD = 0.2
-COARSE = 1e-3  # A format whose rounding passes this share of an input's range is pointed out.
-FORMAT_TRIALS = 64
 LINES_SHOWN = 15
 
 
@@ -67,10 +65,12 @@ def check(
     job = Job(1, level, space.named(point), folder / "runs", seed=1, outputs=outputs)
     print("At", ", ".join(f"{name} = {value!r}" for name, value in job.inputs.items()))
     for number, solver in enumerate(solvers, start=1):
-        _show_templates(solver, job._replace(level=number), space, folder / f"level-{number}")
+        _show_templates(solver, job._replace(level=number), folder / f"level-{number}")
         with toml.naming(f"levels[{number}]"):
             if checked.executor is None or checked.executor.kind == "processes":
                 solver.probe(job)
+    for warning in field_warnings(space, solvers):
+        console.print(warning, style="yellow")
     job, solver = job._replace(token=f"check-{level}-{point.tolist()}"), solvers[level - 1]
     if reread:
         job = _last_job(solver, job)
@@ -98,9 +98,8 @@ def _point(space: Space, study: Study) -> Floats:
     return point if study.is_feasible([point])[0] else study.ask()[0].x
 
 
-def _show_templates(solver: Solver, job: Job, space: Space, folder: Path) -> None:
-    values, inputs = values_of(job), {entry.name: entry for entry in space.varying}
-    trials = space.from_unit(kronecker(FORMAT_TRIALS, space.dimension))
+def _show_templates(solver: Solver, job: Job, folder: Path) -> None:
+    values = values_of(job)
     for target, template in solver.templates.items():
         (folder / target).parent.mkdir(parents=True, exist_ok=True)
         write_whole(folder / target, [template.filled(values)])
@@ -108,24 +107,6 @@ def _show_templates(solver: Solver, job: Job, space: Space, folder: Path) -> Non
         for field in template.fields(values):
             text = template.written(field, values[field.name])
             print(f"  line {field.line}: {field.name} is {text.strip()}")
-            if field.name in inputs:
-                exact = [space.named(trial)[field.name] for trial in trials]
-                rounded = [float(template.written(field, x).replace("D", "E")) for x in exact]
-                if (share := _rounding(inputs[field.name], exact, rounded)) > COARSE:
-                    console.print(
-                        f"{template.name}, line {field.line} rounds {field.name} by up to"
-                        f" {min(share, 1):.1%} of its range, which the emulator will take for"
-                        " noise. Give it more digits.",
-                        style="yellow",
-                    )
-
-
-def _rounding(entry: Input, exact: list[float], rounded: list[float]) -> float:
-    """The greatest, as a share of the input's range on its own scale."""
-    scale = np.log if entry.scale == "log" else np.asarray
-    with np.errstate(divide="ignore"):
-        error = np.max(np.abs(scale(rounded) - scale(exact)))
-    return float(error / (scale(entry.high) - scale(entry.low)))
 
 
 def _run(config: Config, solvers: list[Solver], job: Job, folder: Path) -> tuple[Job, Outcome]:
@@ -136,7 +117,7 @@ def _run(config: Config, solvers: list[Solver], job: Job, folder: Path) -> tuple
         job = job._replace(remote=workers.remote, noisy=config.noises()[job.level - 1] != "none")
         job = job._replace(driver=f"check-{folder}-{job.id}")
         try:
-            with console.status(f"Running level {job.level}"):
+            with doing(f"Running level {job.level}"):
                 return job, outcome_of(workers.submit(solvers[job.level - 1], job), job.id)
         except KeyboardInterrupt:
             stop_runs(job.driver)
@@ -189,12 +170,14 @@ def _refuse(outcome: Outcome, folder: Path | None, level: int) -> None:
     """Raise for a failed check, after showing what the user needs to choose a rule."""
     fix = ""
     if folder is not None and (folder / LOG).is_file():
-        lines = [line for line in next(texts(folder / LOG)).split("\n") if line.strip()]
+        lines = [line for line in text_of(folder / LOG).split("\n") if line.strip()]
         if lines:
             print(f"The end of {LOG}:")
-            print("\n".join(f"  {line[:LONGEST_QUOTE]}" for line in lines[-LINES_SHOWN:]))
+            print(
+                printable("\n".join(f"  {line[:LONGEST_QUOTE]}" for line in lines[-LINES_SHOWN:]))
+            )
         if files := written_files(folder):
-            print("It wrote", ", ".join(files[:MOST_FILES_SHOWN]))
+            print("It wrote", printable(", ".join(files[:MOST_FILES_SHOWN])))
     if outcome.rules is not None:
         again = f"--level {level} " * (level > 1)
         fix = f". After fixing a rule, check {again}--reread tries it without another run"

@@ -1,21 +1,54 @@
-"""Tell the files that a run wrote from those that it was given, which may hold old results."""
+"""Tell the files that a run wrote from those that it was given, which may hold old results.
 
+It goes by their content. Their times change when a study is copied.
+"""
+
+import hashlib
 import json
 import os
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Container, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from jesloo._support.errors import InputError
 
 GIVEN = "jesloo-given.json"
+MIRROR = "jesloo-inputs"  # Holds a command's private copies, which move out after the run.
 MOST_FILES_SHOWN = 12
+BLOCK_BYTES = 2**20
 
 
-def note_given(folder: Path) -> None:
+class _Given(NamedTuple):
+    """A file as the run got it. Format 2 has only its name's last part, and a time for `digest`."""
+
+    name: str
+    size: int
+    digest: str | int
+    is_filled: bool = False
+    """Whether it came from a template, and so holds no old result."""
+
+    def is_at(self, name: str) -> bool:
+        if not isinstance(self.digest, str):
+            return self.name == name.rpartition("/")[2]
+        return self.name == name or (
+            self.name.startswith(MIRROR) and self.name.endswith(f"/{name}")
+        )
+
+    def starts(self, path: Path) -> bool:
+        """Whether a file starts with this content."""
+        if not isinstance(self.digest, str):
+            return path.stat().st_size == self.size
+        return path.stat().st_size >= self.size and _digest(path, self.size) == self.digest
+
+
+def note_given(folder: Path, filled: Container[str]) -> None:
     """Note the files that a run was given. Call it before the solver starts."""
-    if stamps := list(map(_stamp, _files(folder))):
-        (folder / GIVEN).write_text(json.dumps(stamps))
+    sizes = {name: (folder / name).stat().st_size for name in _files(folder)}
+    given = [
+        _Given(at, size, _digest(folder / at, size), at in filled) for at, size in sizes.items()
+    ]
+    if given:
+        (folder / GIVEN).write_text(json.dumps(given))
 
 
 def fresh_file(folder: Path, name: str) -> Path:
@@ -26,17 +59,20 @@ def fresh_file(folder: Path, name: str) -> Path:
         raise InputError(f"it wrote no {name}" + (f", only {written}" if written else ""))
     if not path.resolve().is_relative_to(folder.resolve()):
         raise InputError(f"{name} is linked from outside its folder, so it may be another run's")
-    if tuple(_stamp(path)) in _given(folder):
-        raise InputError(f"it did not write {name}, which is as it was given")
+    for given in _given(folder):
+        if given.is_at(name) and given.starts(path):
+            if given.size == path.stat().st_size:
+                raise InputError(f"it did not write {name}, which is as it was given")
+            if given.size and not given.is_filled:
+                raise InputError(f"it only added to {name}, which came with older content")
     return path
 
 
 def written_files(folder: Path) -> list[str]:
-    """The names of those that the solver made or changed, but for its logs."""
-    given = _given(folder)
-    paths = (path for path in _files(folder) if tuple(_stamp(path)) not in given)
-    names = (path.relative_to(folder).as_posix() for path in paths)
-    return sorted(name for name in names if not is_reserved(name))
+    """The names of the files that the solver made or whose size it changed, but for its logs."""
+    given = {(entry.name.rpartition("/")[2], entry.size) for entry in _given(folder)}
+    names = (name for name in _files(folder) if not is_reserved(name))
+    return sorted(at for at in names if (Path(at).name, (folder / at).stat().st_size) not in given)
 
 
 def is_reserved(name: str) -> bool:
@@ -44,18 +80,26 @@ def is_reserved(name: str) -> bool:
     return name in ("stdout.txt", "stderr.txt") or name.startswith("jesloo-")
 
 
-def _files(folder: Path) -> Iterator[Path]:
+def _files(folder: Path) -> Iterator[str]:
     for parent, _, names in os.walk(folder):
-        yield from (path for name in names if not (path := Path(parent, name)).is_symlink())
+        paths = (Path(parent, name) for name in names)
+        plain = (path for path in paths if path.is_file() and not path.is_symlink())
+        yield from (path.relative_to(folder).as_posix() for path in plain)
 
 
-def _stamp(path: Path) -> list[str | int]:
-    """A file's name, size and time, but not its folder: a private copy is moved after the run."""
-    status = path.stat()
-    return [path.name, status.st_size, status.st_mtime_ns]
+def _digest(path: Path, size: int) -> str:
+    """The digest of a file's first `size` bytes."""
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        for start in range(0, size, BLOCK_BYTES):
+            digest.update(file.read(min(BLOCK_BYTES, size - start)))
+    return digest.hexdigest()
 
 
-def _given(folder: Path) -> set[tuple[str | int, ...]]:
-    with suppress(OSError, ValueError):
-        return set(map(tuple, json.loads((folder / GIVEN).read_bytes())))
-    return set()
+def _given(folder: Path) -> list[_Given]:
+    try:
+        return [_Given(*entry) for entry in json.loads((folder / GIVEN).read_bytes())]
+    except FileNotFoundError:
+        return []
+    except (OSError, ValueError, TypeError):
+        raise InputError(f"{GIVEN} is damaged, so an old file may pass for a result") from None

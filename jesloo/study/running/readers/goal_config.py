@@ -46,5 +46,5 @@ def _read(name: str, table: object, base: Path, outputs: Outputs) -> object:
     rule = {key: table[key] for key in READING_KEYS if key in table} | {"file": path.name}
     source = sources_of({name: rule})[name]
     assert source is not None
-    value = source.rule.read(path, outputs[output_index(outputs, name, "an observed name")]).value
+    value = source.read(path, outputs[output_index(outputs, name, "an observed name")]).value
     return {key: table[key] for key in table if key not in READING_KEYS} | {"value": value}

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from jesloo._support.errors import InputError
 from jesloo.space.outputs import Output
-from jesloo.study.files.decoding import texts
+from jesloo.study.files.decoding import text_of
 from jesloo.study.files.numerals import plain_number
 from jesloo.study.running.readers.rule import Found
 
@@ -26,17 +26,14 @@ class JsonKey:
     key: str
 
     def read(self, path: Path, output: Output) -> Found:
-        mistakes = []
-        for text in texts(path, self.key):
-            try:
-                value = _entry(_parsed(text), self.key)
-            except InputError as error:
-                mistakes.append(f"{path} {error}")
-                continue
-            if isinstance(value, str) and (number := plain_number(value)) is not None:
-                value = number
-            return Found(value, f"key {self.key!r}")
-        raise InputError(mistakes[0])
+        text = text_of(path, self.key)
+        try:
+            value = _entry(_parsed(text), self.key)
+        except InputError as error:
+            raise InputError(f"{path} {error}") from None
+        if isinstance(value, str) and (number := plain_number(value)) is not None:
+            value = number
+        return Found(value, f"key {self.key!r}")
 
 
 def last_json(text: str) -> object:

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jesloo._support.errors import InputError
-from jesloo.space.outputs import Outputs, by_name, names_of, unnamed
+from jesloo.space.outputs import Outputs, by_name, unnamed
 from jesloo.study.records.returned import Returned, checked
 from jesloo.study.running.readers.freshness import fresh_file
+from jesloo.study.running.readers.numbers import quoted
 from jesloo.study.running.readers.rule import Found, RunFailed
 from jesloo.study.running.readers.sources import Sources
 
@@ -41,11 +42,13 @@ def read_folder(
     if wanted := without_rule(sources, outputs):
         try:
             found = answer.read(outputs, wanted, fresh_file(folder, answer.file))
-            places = dict.fromkeys(names_of(wanted), f"{answer.file}, {found.place}")
-            if not sources:
-                return Reading(checked(outputs, found.value), places)
-            if (named := by_name(wanted, found.value)) is None:
+            if (named := by_name(wanted, found.value)) is None and sources:
                 raise InputError(unnamed(wanted, found.value))
+            each = {k: v for k, v in (named or {}).items() if isinstance(v, Found)}
+            places = {out.name: _place(answer.file, each.get(out.name, found)) for out in wanted}
+            if not sources and not each:
+                return Reading(checked(outputs, found.value), places)
+            named = (named or {}) | {name: inner.value for name, inner in each.items()}
             values = {name: value for name, value in named.items() if name not in sources}
         except RunFailed as error:
             return Reading(Returned(reason=_inside(folder, error)), {})
@@ -55,13 +58,17 @@ def read_folder(
         if (source := sources.get(output.name)) is not None:
             file = source.file or log
             try:
-                values[output.name], place = source.rule.read(fresh_file(folder, file), output)
-                places[output.name] = f"{file}, {place}"
+                found = source.read(fresh_file(folder, file), output)
+                values[output.name], places[output.name] = found.value, _place(file, found)
             except InputError as error:
                 reasons.append(f"for {output.name}, {_inside(folder, error)}")
     returned = checked(outputs, values)
     reasons += [returned.reason] if values and returned.reason else []
     return Reading(returned._replace(reason="; ".join(reasons) or returned.reason), places)
+
+
+def _place(file: str, found: Found) -> str:
+    return f"{file}, {found.place}" + (found.line and f": {quoted(found.line)}")
 
 
 def _inside(folder: Path, error: InputError) -> str:

@@ -3,8 +3,12 @@
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
+from jesloo._support.arrays import Floats
 from jesloo._support.errors import InputError
 from jesloo.space.outputs import Output
+
+ANY_LENGTH = (-1,)
+"""The shape of values that are to be reduced to one, or taken onto a grid."""
 
 
 class Found(NamedTuple):
@@ -13,13 +17,17 @@ class Found(NamedTuple):
     value: object
     place: str
     """Where it stood in its file, for a person to check."""
+    line: str = ""
+    """The text there."""
+    positions: Floats | None = None
+    """For a curve, where each value is."""
 
 
 class Rule(Protocol):
-    """A frozen dataclass. Its `repr` is kept with a run, to show later if the rule changed."""
+    """Selects an output from what a file has been split into."""
 
     def read(self, path: Path, output: Output) -> Found:
-        """The output's value in a file. It raises `InputError` if the file does not have it."""
+        """The output's value. It raises `InputError` if the file has none, or has two readings."""
 
 
 class RunFailed(InputError):

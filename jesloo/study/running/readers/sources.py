@@ -2,28 +2,69 @@
 
 import os
 from collections.abc import Callable, Mapping
-from pathlib import PurePath
-from typing import NamedTuple
+from pathlib import Path, PurePath
+from typing import NamedTuple, cast
 
-from jesloo._support.checks import check_keys, finite, whole
+import numpy as np
+
+from jesloo._support.arrays import Floats
+from jesloo._support.checks import check_keys, finite, numbers, suggestion, whole
 from jesloo._support.errors import InputError
-from jesloo.space.outputs import DECLARING_KEYS, Outputs, OutputsArgument, names_of
-from jesloo.study.running.readers.column import Column, Curve
+from jesloo.space.outputs import DECLARING_KEYS, Output, Outputs, OutputsArgument, names_of
+from jesloo.study.records.events import RuleKeys, Rules
+from jesloo.study.records.returned import NO_VALUE
+from jesloo.study.running.readers.column import Column
 from jesloo.study.running.readers.json_key import JsonKey
 from jesloo.study.running.readers.label import Label
+from jesloo.study.running.readers.numbers import shaped
 from jesloo.study.running.readers.pattern import Pattern
-from jesloo.study.running.readers.rule import Rule
+from jesloo.study.running.readers.rule import ANY_LENGTH, Found, Rule
 from jesloo.study.running.readers.whole_file import WholeFile
 
-TEXT_RULES: dict[str, Callable[[str], Rule]] = {"label": Label, "pattern": Pattern, "key": JsonKey}
-READING_KEYS = ("file", *TEXT_RULES, "column", "against", "span")
+KINDS = ("label", "pattern", "key", "column")
+# Each of these keys goes with one kind of rule.
+OPTIONS = {"index": "label", "after": "column", "against": "column", "span": "column"}
+READING_KEYS = ("file", *KINDS, *OPTIONS, "reduce", "missing")
+REDUCTIONS: dict[str, Callable[[Floats], object]] = {
+    "max": np.max,
+    "min": np.min,
+    "mean": np.mean,
+    "sum": np.sum,
+    "absmax": lambda values: np.max(np.abs(values)),
+}
+# A table's ends may miss the span's by this share of it, as they are printed with few digits.
+ROUNDING = 1e-5
 
 
 class Source(NamedTuple):
-    """A rule, and its file in the run's folder. With no file, it is what the solver printed."""
+    """A rule, and what is done with the values that it selects."""
 
     rule: Rule
-    file: str | None
+    keys: RuleKeys
+    """The user's table, checked. The journal keeps it beside each value that it has read."""
+
+    @property
+    def file(self) -> str | None:
+        """The file in the run's folder, or None for what the solver printed."""
+        return self.keys.get("file")
+
+    def read(self, path: Path, output: Output) -> Found:
+        """The output's value, with NaN for each mark of a missing one."""
+        keys = self.keys
+        is_list = "reduce" in keys or "span" in keys
+        found = self.rule.read(path, output._replace(shape=ANY_LENGTH) if is_list else output)
+        if not is_list and "missing" not in keys:
+            return found
+        values = numbers(f"{path}, {found.place}", np.asarray(found.value, object))
+        values[np.isin(values, keys.get("missing", ())) | (np.abs(values) >= NO_VALUE)] = np.nan
+        if "span" in keys and found.positions is not None:
+            values = shaped(_on_grid(path, keys, found.positions, values, output.size), output)
+        if "reduce" not in keys:
+            return found._replace(value=values)
+        if not values.size:
+            raise InputError(f"{path}, {found.place} has no value to reduce")
+        place = f"{found.place}, the {keys['reduce']} of {values.size}"
+        return Found(REDUCTIONS[keys["reduce"]](values), place, found.line)
 
 
 Sources = Mapping[str, Source | None]
@@ -72,10 +113,32 @@ def check_sources(sources: Sources, outputs: Outputs) -> None:
                 f"outputs has {name!r}, but the study's outputs are {names_of(outputs)}; name it"
                 " there too"
             )
-        if source is not None and isinstance(source.rule, Curve) and len(shapes[name]) != 1:
+        keys = {} if source is None else source.keys
+        if "span" in keys and len(shapes[name]) != 1:
             raise InputError(f"outputs.{name} has a span, so it needs a shape such as [100]")
+        if shapes[name] and (key := next((k for k in ("reduce", "index") if k in keys), None)):
+            raise InputError(f"outputs.{name} has a shape, but {key} gives one number; remove one")
     if all(sources.get(name, "given") is None for name in shapes):
         raise InputError("outputs are all false, so this level would give nothing")
+
+
+def rules_of(sources: Sources, outputs: Outputs) -> Rules:
+    """Each output's rule, as the journal keeps it."""
+    given = {name: source and source.keys for name, source in sources.items()}
+    return {output.name: given.get(output.name, RuleKeys()) for output in outputs}
+
+
+def in_format_2(keys: RuleKeys | str | None) -> str:
+    """A rule as release 0.2.0 wrote it in a run's folder, which is the only record of it."""
+    if not isinstance(keys, dict) or not keys:
+        return "None" if keys is None else ""
+    fields: dict[str, object] = {k: v for k, v in keys.items() if k != "file"}
+    kinds = {"span": "Curve", "label": "Label", "pattern": "Pattern", "key": "JsonKey"}
+    kind = next((kinds[key] for key in kinds if key in keys), "Column" if fields else "WholeFile")
+    fields |= {"span": tuple(keys["span"])} if "span" in keys else {}
+    names = {"label": "text", "pattern": "expression"}
+    listed = ", ".join(f"{names.get(key, key)}={value!r}" for key, value in fields.items())
+    return f"Source(rule={kind}({listed}), file={keys.get('file')!r})"
 
 
 def inner_path(place: str, name: object) -> str:
@@ -89,36 +152,83 @@ def inner_path(place: str, name: object) -> str:
 
 
 def _source(place: str, table: Mapping[str, object]) -> Source:
-    file = inner_path(f"{place}.file", table["file"]) if "file" in table else None
-    kinds = [key for key in (*TEXT_RULES, "column") if key in table]
+    keys = _checked_keys(place, table)
+    kinds = [key for key in KINDS if key in keys]
     if len(kinds) > 1:
         raise InputError(f"{place} has both {kinds[0]} and {kinds[1]}; keep one")
-    if "against" in table or "span" in table:
-        return Source(_curve(place, table), file)
-    if "column" in table:
-        return Source(Column(_column(f"{place}.column", table["column"])), file)
-    if not kinds:
-        return Source(WholeFile(), file)
-    text = _text(f"{place}.{kinds[0]}", table[kinds[0]])
+    if "against" in keys or "span" in keys:
+        _check_curve(place, keys)
+    for option, kind in OPTIONS.items():
+        if option in keys and kind not in keys:
+            raise InputError(f"{place}.{option} goes with a {kind}; add one, or remove it")
+    if "reduce" in keys and (other := next((k for k in ("index", "span") if k in keys), None)):
+        raise InputError(f"{place} has both reduce and {other}; keep one")
     try:
-        return Source(TEXT_RULES[kinds[0]](text), file)
+        return Source(_rule(keys), keys)
     except InputError as error:
         raise InputError(f"{place}.{error}") from None
 
 
-def _curve(place: str, table: Mapping[str, object]) -> Curve:
-    if missing := [key for key in ("column", "against", "span") if key not in table]:
+def _rule(keys: RuleKeys) -> Rule:
+    if "label" in keys:
+        return Label(keys["label"], keys.get("index"))
+    if "column" in keys:
+        return Column(keys["column"], keys.get("against"), keys.get("after"))
+    if "pattern" in keys:
+        return Pattern(keys["pattern"])
+    return JsonKey(keys["key"]) if "key" in keys else WholeFile()
+
+
+def _checked_keys(place: str, table: Mapping[str, object]) -> RuleKeys:
+    checks: dict[str, Callable[[str, object], object]] = {
+        "file": inner_path,
+        "column": _column,
+        "against": _column,
+        "index": lambda name, value: whole(name, value, 1),
+        "span": _span,
+        "missing": _marks,
+    }
+    given = (key for key in READING_KEYS if key in table)
+    keys = {key: checks.get(key, _text)(f"{place}.{key}", table[key]) for key in given}
+    if (how := str(keys.get("reduce", "max"))) not in REDUCTIONS:
+        raise InputError(f"{place}.reduce is {how!r}; {suggestion(how, REDUCTIONS)}")
+    return cast(RuleKeys, keys)
+
+
+def _check_curve(place: str, keys: RuleKeys) -> None:
+    if missing := [key for key in ("column", "against", "span") if key not in keys]:
         raise InputError(f"{place}.{missing[0]} is missing; a curve needs column, against and span")
-    span = table["span"]
-    if not isinstance(span, list | tuple) or len(span) != 2 or span[0] == span[1]:
-        raise InputError(f"{place}.span is {span!r}; give its two ends, as in [0, 1]")
-    if isinstance(table["column"], str) != isinstance(table["against"], str):
+    if isinstance(keys["column"], str) != isinstance(keys["against"], str):
         raise InputError(f"{place} has a heading and a position; give both columns in one way")
-    return Curve(
-        column=_column(f"{place}.column", table["column"]),
-        against=_column(f"{place}.against", table["against"]),
-        span=(finite(f"{place}.span", span[0]), finite(f"{place}.span", span[1])),
-    )
+
+
+def _on_grid(path: Path, keys: RuleKeys, positions: Floats, values: Floats, size: int) -> Floats:
+    """A curve at evenly spaced positions. Any mesh or time step then gives one shape."""
+    steps, column = np.diff(positions), f"{path}: column {keys['against']!r}"
+    order = np.argsort(positions, kind="stable") if np.any(steps > 0) else slice(None, None, -1)
+    is_monotone = np.all(steps >= 0) or np.all(steps <= 0)
+    positions, values = positions[order], values[order]
+    twice = np.flatnonzero((np.diff(positions) == 0) & (np.diff(values) != 0))
+    if len(twice) and not is_monotone:
+        first, second = values[twice[0] : twice[0] + 2]
+        raise InputError(f"{column} has {positions[twice[0]]:g} twice, with {first} and {second}")
+    low, high = sorted(keys["span"])
+    if not max(positions[0] - low, high - positions[-1]) <= ROUNDING * (high - low):
+        raise InputError(
+            f"{column} runs from {positions[0]:g} to {positions[-1]:g}, short of the span,"
+            f" {low:g} to {high:g}"
+        )
+    return np.interp(np.linspace(keys["span"][0], keys["span"][1], size), positions, values)
+
+
+def _span(place: str, span: object) -> list[float]:
+    if not isinstance(span, list | tuple) or len(span) != 2 or span[0] == span[1]:
+        raise InputError(f"{place} is {span!r}; give its two ends, as in [0, 1]")
+    return [finite(place, end) for end in span]
+
+
+def _marks(place: str, marks: object) -> list[float]:
+    return [finite(place, mark) for mark in (marks if isinstance(marks, list | tuple) else [marks])]
 
 
 def _column(place: str, value: object) -> str | int:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jesloo._support.errors import InputError
 from jesloo.space.outputs import MOST_VALUES, Output
-from jesloo.study.files.decoding import texts
+from jesloo.study.files.decoding import text_of
 from jesloo.study.running.readers.numbers import numbers_in, shaped
 from jesloo.study.running.readers.rule import Found
 
@@ -31,8 +31,11 @@ def _array(path: Path, output: Output) -> object:
 
 
 def _text(path: Path, output: Output) -> object:
-    lines = next(texts(path)).split("\n")
-    values = numbers_in("\n".join(line for line in lines if not line.startswith("#")), output)
+    lines = text_of(path).split("\n")
+    try:
+        values = numbers_in("\n".join(line for line in lines if not line.startswith("#")), output)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     if values is None:
         raise InputError(f"{path} has more than numbers; give a label, pattern, key or column")
     if not values.size:

@@ -1,31 +1,23 @@
 import io
 import math
+from functools import partial
 
 import numpy as np
 import pytest
+from drivers import reading
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jesloo
-from jesloo.space.outputs import outputs_of
-from jesloo.study.running.decks.protocols import Protocol
-from jesloo.study.running.readers.reading import read_folder
-from jesloo.study.running.readers.sources import split_outputs
 
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content, outputs=None, **rule):
-        raw = content if isinstance(content, bytes) else content.encode()
-        (tmp_path / rule.get("file", "stdout.txt")).write_bytes(raw)
-        declared, sources = split_outputs(outputs or {"v": rule})
-        return read_folder(tmp_path, outputs_of(declared), sources, Protocol.answer, "stdout.txt")
-
-    return read
+    return partial(reading, tmp_path)
 
 
-def value(reading):
-    assert reading.returned.reason == ""
-    return reading.returned.outputs["v"]
+def value(found):
+    assert found.returned.reason == ""
+    return found.returned.outputs["v"]
 
 
 def npy(array):
@@ -109,13 +101,13 @@ def test_every_rule_reads_an_array(read, text, rule):
         ('"Iter",  "CD"  \n1, 0.5\n2, 0.42\n', {"file": "f", "column": "CD"}, "f, line 3, column"),
         ("0.42\n", {"file": "f"}, "f, whole"),
         (npy(0.42), {"file": "f.npy"}, "f.npy, whole"),
-        ("v = 0.42\nDone", {}, "stdout.txt, after its name"),
+        ("v = 0.42\nDone", {}, "stdout.txt, line 1, after 'v ='"),
     ],
 )
 def test_every_rule_reads_a_number_and_says_where(read, text, rule, place):
-    reading = read(text, **rule)
-    assert value(reading) == 0.42
-    assert reading.places["v"].startswith(place)
+    found = read(text, **rule)
+    assert value(found) == 0.42
+    assert found.places["v"].startswith(place)
 
 
 @pytest.mark.parametrize("order", [1, -1])
@@ -133,7 +125,7 @@ CURVE = {"column": 2, "against": 1, "span": [0, 2], "shape": [3]}
     ("text", "rule", "reason"),
     [
         ("0 1\n1.9 2", CURVE, "runs from 0 to 1.9, short of the span"),
-        ("0 1\n3 2\n2 1", CURVE, "must only rise"),
+        ("0 1\n2 2\n0 3", CURVE, "has 0 twice, with 1.0 and 3.0"),
         (
             "p\n1\n2\n",
             {"column": "p", "shape": [3]},
