@@ -20,6 +20,7 @@ class Deck:
     """A template may take the place of a file in a copied folder. Nothing else may overlap."""
 
     def __init__(self, base: Path, templates: Files, copy: Files, link: Files) -> None:
+        self._base = base
         self.templates = {
             target: Template(base / source, source)
             for target, source in _places("templates", templates, base).items()
@@ -37,6 +38,16 @@ class Deck:
                 )
         for target in self._links.keys() & self.templates.keys():
             raise InputError(f"{target} is in both templates and link; keep one")
+
+    @property
+    def has_copies(self) -> bool:
+        return any(path.is_file() or any(path.rglob("*")) for path in self._copies.values())
+
+    def definition(self) -> list[object]:
+        """Each template's text, and where each other file comes from."""
+        sources = sorted((self._copies | self._links).items())
+        texts = sorted((target, template.text) for target, template in self.templates.items())
+        return [*texts, *((target, os.path.relpath(path, self._base)) for target, path in sources)]
 
     def origin(self, name: str) -> Path | Template | None:
         """What a path in the run's folder comes from, if it is one of the deck's."""

@@ -9,6 +9,7 @@ from jesloo._support.errors import InputError
 
 SPECIFICATION = re.compile(r"([<>]?)([+ ]?)(0?)(\d{1,3})?(?:(\.\d{1,2})?([eEfFgGD])|(d))?")
 MOST_DIGITS = 17  # These tell any two float64 values apart.
+LONGEST_PLAIN = 20  # CalculiX and Abaqus read no more of a number, and say nothing of the rest.
 
 
 class Format(NamedTuple):
@@ -38,8 +39,8 @@ class Format(NamedTuple):
             text = text.replace("E", "D") if self.kind == "D" else text
         else:
             text = _all_digits(value)
-            if 0 < self.width < len(text) and not isinstance(value, int):
-                text = _most_digits(value, self.width) or text
+            if len(text) > (width := self.width or LONGEST_PLAIN) and not isinstance(value, int):
+                text = _most_digits(value, width) or text
             text = text.ljust(self.width) if self.text[:1] == "<" else text.rjust(self.width)
         if 0 < self.width < len(text):
             raise InputError(f"{text} does not fit in {self.width} columns; widen the field")
@@ -57,6 +58,6 @@ def _most_digits(value: float, width: int) -> str:
     for digits in range(min(width, MOST_DIGITS + 1)):
         texts.append(np.format_float_positional(value, digits, unique=False, trim="k"))
         exponent = np.format_float_scientific(value, digits, unique=False, trim="k", exp_digits=1)
-        texts.append(exponent.upper())
+        texts.append(exponent.upper().replace("E+", "E"))
     fitting = (text for text in texts if len(text) <= width and (float(text) or not value))
     return min(fitting, key=lambda text: abs(float(text) - value), default="")

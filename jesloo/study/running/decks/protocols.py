@@ -1,5 +1,6 @@
 """How a program is told its point and gives its result: by printing it, or by Dakota's files."""
 
+import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,8 +10,8 @@ import numpy as np
 from jesloo._support.errors import InputError
 from jesloo.space.outputs import Outputs, unflattened
 from jesloo.study.files.columns import response_names
-from jesloo.study.files.decoding import texts
-from jesloo.study.running.readers.numbers import NUMBER, first_number
+from jesloo.study.files.decoding import text_of
+from jesloo.study.running.readers.numbers import NUMBER, first_number, in_plain_notation
 from jesloo.study.running.readers.printed import printed
 from jesloo.study.running.readers.reading import Answer
 from jesloo.study.running.readers.rule import Found, RunFailed
@@ -34,17 +35,19 @@ class Protocol:
     def write(self, folder: Path, run: int, inputs: Mapping[str, float], wanted: Outputs) -> None:
         """Leave what the program expects in its folder."""
 
-    def environment(self) -> dict[str, str]:
+    def environment(self, base: Path) -> dict[str, str]:
+        """The variables that the program gets besides ours. `base` is the config's folder."""
         return {}
 
 
 def _results(outputs: Outputs, wanted: Outputs, path: Path) -> Found:
     """Values in order, each with an optional label. If the labels are all ours, they decide."""
-    text = next(texts(path)).strip()
+    text = text_of(path).strip()
     if text[:4].lower() == "fail":
         raise RunFailed(f"{path} says {text.splitlines()[0][:80]!r}")
     names, values, labels = response_names(wanted), list[float | None](), list[str]()
-    for word in text.partition("[")[0].split():  # Gradients and Hessians follow in brackets.
+    # Gradients and Hessians follow in brackets.
+    for word in in_plain_notation(text.partition("[")[0]).split():
         if NUMBER.fullmatch(word):
             values.append(first_number(word))
             labels.append("")
@@ -58,6 +61,9 @@ def _results(outputs: Outputs, wanted: Outputs, path: Path) -> Found:
     if len(values) != len(names):
         asked = f"{len(names)} were asked for, from {names[0]} to {names[-1]}"
         raise InputError(f"{path} has {len(values)} values, but {asked}")
+    for name, label in zip(names, labels, strict=True):
+        if label in names and label != name:
+            raise InputError(f"{path} has {label} in the place of {name}; label all, or none")
     return Found(unflattened(wanted, np.array(values)), "in order")
 
 
@@ -92,5 +98,7 @@ class Dakota(Protocol):
         (folder / PARAMETERS).write_text("".join(lines), "utf-8")
         (folder / RESULTS).unlink(missing_ok=True)
 
-    def environment(self) -> dict[str, str]:
-        return {"DAKOTA_PARAMETERS_FILE": PARAMETERS, "DAKOTA_RESULTS_FILE": RESULTS}
+    def environment(self, base: Path) -> dict[str, str]:
+        """Dakota puts the working folder, and the one that it was started in, on the path."""
+        path = os.pathsep.join([".", str(base), *os.get_exec_path()])
+        return {"DAKOTA_PARAMETERS_FILE": PARAMETERS, "DAKOTA_RESULTS_FILE": RESULTS, "PATH": path}

@@ -46,14 +46,14 @@ class Template:
         self.mode = status.st_mode & 0o777 | 0o600
         # Any bytes survive the round trip, and code pages write braces and digits as ASCII does.
         self._codec = ("utf-8", "surrogateescape")
-        self._text = raw.decode(*self._codec)
+        self.text = raw.decode(*self._codec)
         if (wide := wide_encoding(raw)) is not None and not len(raw) % len(" ".encode(wide)):
             self._codec = (wide, "surrogatepass")
-            self._text = raw.decode(*self._codec)
+            self.text = raw.decode(*self._codec)
 
     def names(self) -> list[str]:
         """What its fields are called, for a deck whose inputs are not yet known."""
-        insides = (found["inside"] for found in FIELD.finditer(self._text) if found["inside"])
+        insides = (found["inside"] for found in FIELD.finditer(self.text) if found["inside"])
         spelt = (_spellings(inside.partition(":")[0].strip())[0] for inside in insides)
         return list(dict.fromkeys(spelt))
 
@@ -78,14 +78,14 @@ class Template:
         known = {unicodedata.normalize("NFC", name): name for name in names}
         parts: list[str | Field] = []
         end, line = 0, 1
-        for found in FIELD.finditer(self._text):
-            parts.append(before := self._text[end : found.start()])
+        for found in FIELD.finditer(self.text):
+            parts.append(before := self.text[end : found.start()])
             end, line = found.end(), line + len(re.findall("\r\n?|\n", before))
             try:
                 parts.append("{{" if found["braces"] else _field(found, known, line))
             except InputError as error:
                 raise InputError(f"{self.name}, line {line}: {error}") from None
-        return [*parts, self._text[end:]]
+        return [*parts, self.text[end:]]
 
 
 def _field(found: re.Match[str], known: Mapping[str, str], line: int) -> Field:

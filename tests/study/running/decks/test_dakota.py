@@ -116,3 +116,16 @@ def test_a_longer_field_in_dakotas_table_is_not_cut_short(tmp_path):
     table = "%eval_id interface x n drag p_1 p_2 p_3\n1 NO_ID 0.5 2 1 2 3 4\n"
     with pytest.raises(jesloo.InputError, match=r"has 3 columns .* shape \(2,\)"):
         told(tmp_path, table, OUTPUTS, level=1)
+
+
+def test_a_driver_finds_programs_beside_it_and_in_its_working_folder(tmp_path):
+    scripts = {"driver": 'beside | copied >"$2"', "beside": "echo 2", "other": "cat"}
+    for name, script in scripts.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    command = jesloo.Command(["driver"], protocol="dakota", base=tmp_path, copy={"copied": "other"})
+    assert simulate(command, Job(1, 1, {"x": 0.5}, None)).returned.outputs == {"y": 2}
+
+
+def test_a_label_of_ours_in_anothers_place_is_refused(tmp_path):
+    assert "has p_1 in the place of drag" in driven(tmp_path, "1 p_1\n2 f\n3 g\n").reason

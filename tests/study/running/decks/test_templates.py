@@ -76,3 +76,36 @@ def test_a_mistake_is_named_with_its_line(tmp_path, deck, message):
     with pytest.raises(jesloo.InputError) as caught:
         filled(tmp_path, deck, speed=120.5)
     assert message in str(caught.value)
+
+
+@given(st.floats(allow_nan=False, allow_infinity=False))
+@settings(max_examples=300)
+def test_a_plain_field_has_at_most_twenty_characters_and_twelve_digits(value):
+    text = Format.of("").written(value)
+    assert len(text) <= 20
+    assert float(text) == pytest.approx(value, rel=5e-13, abs=0)
+
+
+def test_an_exponents_plus_gives_way_to_a_digit():
+    assert Format.of("8").written(1.9771e11) == "1.977E11"
+
+
+@pytest.mark.parametrize(
+    ("field", "entry", "message"),
+    [
+        ("{{ x:10.4f }}", (1e-6, 2e-6), "as 0.0000; give it more digits"),
+        ("{{ x:.2f }}", {"low": 1e-6, "high": 1, "scale": "log"}, "as 0.00;"),
+        ("{{ held:.3f }}", (0, 1), "held = 1e-05 as 0.000"),
+        ("{{ x:4g }}", (0, 1), "does not fit in 4 columns"),
+        ("{{ seed:8 }}", (0, 1), "for seed, .* does not fit"),
+        ("{{ id:1 }}", (0, 1), "for id, 10 does not fit"),
+    ],
+)
+def test_a_field_that_would_spoil_a_run_is_refused_before_the_first(
+    tmp_path, field, entry, message
+):
+    (tmp_path / "deck").write_text(field)
+    study = jesloo.Study({"x": entry, "held": (1e-5, 1e-5)}, [1])
+    with pytest.raises(jesloo.InputError, match=message):
+        study.run([jesloo.Command(["true"], templates=["deck"], base=tmp_path)], steps=6)
+    assert study.runs == []
