@@ -6,6 +6,10 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+from jesloo.space.outputs import outputs_of
+from jesloo.study.running.decks.protocols import Protocol
+from jesloo.study.running.readers.reading import read_folder
+from jesloo.study.running.readers.sources import split_outputs
 from jesloo.study.running.simulators.attempts import simulate
 from jesloo.study.running.simulators.simulator import Job
 
@@ -20,6 +24,14 @@ MAIN = (
 def made(simulator, folder, **inputs):
     """The outcome of run 7, made in this process."""
     return simulate(simulator, Job(7, 1, inputs, folder and folder / "runs"))
+
+
+def reading(folder, content, outputs=None, **rule):
+    """What a solver that left this content gives: for an output `v`, or for each of `outputs`."""
+    raw = content if isinstance(content, bytes) else content.encode()
+    (folder / rule.get("file", "stdout.txt")).write_bytes(raw)
+    declared, sources = split_outputs(outputs or {"v": rule})
+    return read_folder(folder, outputs_of(declared), sources, Protocol.answer, "stdout.txt")
 
 
 @contextmanager

@@ -20,6 +20,7 @@ from jesloo._support.checks import (
     positive,
     whole,
 )
+from jesloo._support.compiling.programs import notice_patches
 from jesloo._support.disk import write_whole
 from jesloo._support.errors import InputError
 from jesloo.design.constraints import BatchMode, open_batch
@@ -65,10 +66,10 @@ from jesloo.study.records.region import Feasible, Region
 from jesloo.study.records.results import Result, asked_run
 from jesloo.study.records.returned import column_of, told, told_errors, told_rows
 from jesloo.study.records.runs import Run
-from jesloo.study.records.store import MOST_RUNS, Code, Folder, Store
+from jesloo.study.records.store import MOST_RUNS, Code, Folder, Store, stored_region
 from jesloo.study.running.dispatch import Dispatcher
 from jesloo.study.running.executors.workers import Workers
-from jesloo.study.running.jobs import solvers_of
+from jesloo.study.running.jobs import check_fields, give_up, solvers_of
 from jesloo.study.running.loop import drive
 from jesloo.study.running.readers.sources import Sources, split_outputs
 from jesloo.study.running.rereading import reread
@@ -175,8 +176,9 @@ class Study:
         )
         check_distinct(space.names, settings.outputs)
         seed = whole("seed", seed, 0, 2**63 - 1)
-        description = describe(space, run_costs, settings, seed, bool(measure_costs))
         region = None if feasible is None else Region.found(space, feasible)
+        within = region or (stored_region(path) if any(map(callable, run_costs)) else None)
+        description = describe(space, within, run_costs, settings, seed, bool(measure_costs))
         settings.check_goal(goal)  # Before any folder is made.
         self._store = Store.create(description, Code(run_costs, settings), path)
         self._sources = sources
@@ -194,6 +196,7 @@ class Study:
 
     @cached_property
     def _fitter(self) -> Fitter:
+        notice_patches()
         return Fitter(self._store)
 
     @cached_property
@@ -247,7 +250,7 @@ class Study:
     def pending(self) -> list[Run]:
         """The runs that have been asked for, and have no result yet."""
         ledger = self._store.current()
-        return list(map(ledger.run, ledger.pending))
+        return list(map(ledger.run, sorted(ledger.pending)))
 
     @property
     def spent(self) -> float:
@@ -307,9 +310,10 @@ class Study:
     def cancel(self, id: int) -> None:
         """Give up a pending run, at no cost; or forget where a failed one was.
 
-        It stays in `runs` as failed, but later points no longer avoid its place.
+        It stays in `runs` as failed, but later points no longer avoid its place. Its job on Slurm,
+        if it has one, is ended.
         """
-        self._store.cancel([whole("id", id, 0)])
+        give_up(self._store, [whole("id", id, 0)])
 
     def withdraw(self, id: int) -> None:
         """Take back a run's result, with its cost. The journal keeps both, and the withdrawal.
@@ -406,10 +410,12 @@ class Study:
         def is_accurate(revision: int) -> bool:
             return enough is not None and is_precise(self._fitter, enough)
 
-        pool = Workers(executor, workers)
+        pool, limits = Workers(executor, workers), Limits.of(budget, steps)
+        solvers = solvers_of(self._store, simulators, self._sources, local=pool.inline)
+        check_fields(self._store, solvers, self._planner.most_runs(limits))
         dispatcher = Dispatcher(
             self._planner,
-            solvers=solvers_of(self._store, simulators, self._sources, local=pool.inline),
+            solvers=solvers,
             workers=pool,
             level_workers=level_workers,
             callback=callback,
@@ -417,7 +423,7 @@ class Study:
         return drive(
             self._planner,
             dispatcher,
-            limits=Limits.of(budget, steps),
+            limits=limits,
             batch_size=size,
             batch=opened,
             is_accurate=lambda: is_accurate(self._store.ledger.revision),
@@ -426,7 +432,8 @@ class Study:
     def reread(self, simulators: Sequence[Simulator]) -> list[int]:
         """Read the ended runs' folders again, and run nothing. Gives the ids of those that changed.
 
-        A value is replaced if its rule has been changed, and one that a run lacks is filled in.
+        A value is replaced if its rule has been changed and reads another, and one that a run
+        lacks is filled in. Any other stands.
         `run` does this by itself wherever the rules have changed.
         """
         if self.path is None:

@@ -7,6 +7,7 @@ from oracles import (
     SEVERAL,
     SQUARE,
     WING,
+    afresh,
     bump,
     central_difference,
     points_of,
@@ -17,7 +18,6 @@ from typer.testing import CliRunner
 
 import jesloo
 from jesloo import plots
-from jesloo._support.compiling.programs import afresh
 from jesloo.cli.main import app
 from jesloo.emulators.outputs import channels
 

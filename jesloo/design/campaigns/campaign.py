@@ -19,7 +19,7 @@ from jesloo.design.campaigns import rounds
 from jesloo.design.campaigns.simulating import Traceable, errors_at
 from jesloo.design.constraints import BatchMode, open_batch, point_costs
 from jesloo.design.goals.goal import Goal
-from jesloo.design.goals.scope import scope_of
+from jesloo.design.goals.scope import Scope, scope_of
 from jesloo.design.sampling import Sampler
 from jesloo.design.scoring import AnyStrategy
 from jesloo.design.settings import Settings, make_settings
@@ -28,7 +28,10 @@ from jesloo.emulators.model import Kernels, Means, Noises, Rho
 from jesloo.emulators.outputs.array_emulator import OutputEmulator, output_emulator
 from jesloo.emulators.outputs.channels import entered
 from jesloo.gp.sequence import kronecker
+from jesloo.space.domain import typical_points
 from jesloo.space.outputs import Output, OutputsArgument, names_of, output_index
+
+COST_PROBES = 256
 
 Costs = ArrayLike | Sequence[float | Array | Traceable]
 Part = TypeVar("Part")
@@ -114,7 +117,8 @@ def campaign(
         truth: What the error is measured against, if not the top level: its mean, say.
     """
     functions = entries("simulators", simulators)
-    typical, cost_function = _typical_costs(costs, whole("dimension", dimension, 1))
+    scope = scope_of(whole("dimension", dimension, 1), distributions, feasible, goal)
+    typical, cost_function = _typical_costs(costs, dimension, scope)
     run_costs, ceiling = as_array(typical), as_array(math.inf if budget is None else budget)
     if run_costs.shape != (len(functions),):
         raise InputError(f"costs has shape {run_costs.shape}; give one for each simulator")
@@ -150,7 +154,7 @@ def campaign(
         batch=opened,
         most_steps=length,
         cost_function=cost_function,
-        scope=scope_of(dimension, distributions, feasible, goal),
+        scope=scope,
     )
     # A quota or a shared level can cut a batch down to one point once the budget is tight.
     full = budget is None or (isinstance(batch, str) and batch == "free")
@@ -203,7 +207,7 @@ def _campaign_of(sampler: Sampler, progress: rounds.Progress, named: bool) -> Ca
     )
 
 
-def _typical_costs(costs: Costs, dimension: int) -> tuple[Any, Partial | None]:
+def _typical_costs(costs: Costs, dimension: int, scope: Scope) -> tuple[Any, Partial | None]:
     """Each level's geometric mean cost; and a `cost_function`, if any entry is a function."""
     if not isinstance(costs, list | tuple) or not any(map(callable, costs)):
         return costs, None
@@ -213,7 +217,10 @@ def _typical_costs(costs: Costs, dimension: int) -> tuple[Any, Partial | None]:
         return jnp.stack([cost.reshape(()) for cost in each])
 
     cost_function = Partial(lambda points: jax.vmap(at)(points).T)
-    probed = cost_function(as_array(kronecker(256, dimension)))
+    probes = kronecker(COST_PROBES, dimension)
+    if scope.domain is not None and scope.contains is not None:  # It may be undefined outside.
+        probes = typical_points(scope.domain, COST_PROBES)
+    probed = cost_function(as_array(probes))
     return jnp.exp(jnp.mean(jnp.log(probed), axis=1)), cost_function
 
 

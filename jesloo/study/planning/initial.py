@@ -83,7 +83,12 @@ class InitialDesign:
 
     def refuse(self, limits: Limits, needed: Decimal) -> None:
         """Raise for a budget that is too small."""
-        what = "the initial and the asked runs" if self._ledger.runs else "the initial design"
+        ledger, what = self._ledger, "the initial design"
+        if ledger.runs:
+            what = (
+                f"the runs so far ({float(ledger.committed):g}, for {len(ledger.runs)}) and the"
+                f" rest of the initial design ({float(needed - ledger.committed):g})"
+            )
         refuse_budget(float(limits.budget), float(needed), what)
 
     def widest_gap(self, design: Design) -> NDArray[np.floating] | None:

@@ -87,6 +87,18 @@ class Planner:
         if ledger.pending and ledger.steps < limits.steps and affordable(self.store, limits).any():
             self._precompiler.meanwhile()
 
+    def most_runs(self, limits: Limits) -> int:
+        """The most runs that the study can come to within its limits; with none, at its start."""
+        ledger, per_point = self._ledger, min(self._ledger.levels, 2)
+        initial = self.initial.missing()
+        more = per_point * max(limits.steps - ledger.steps, 0)
+        if limits.budget.is_finite():
+            left = float(limits.budget - ledger.committed)
+            more = min(more, max(left / min(self.store.cost_model.least()) - sum(initial), 0))
+        return (
+            len(ledger.runs) + sum(initial) + sum(initial[1:]) + (int(more) if more < np.inf else 0)
+        )
+
     def _ask_event(self, proposal: _Point) -> AskEvent:
         """The point with the runs that it needs, the partner first."""
         ledger, space, level = self._ledger, self.store.space, proposal.level

@@ -9,6 +9,7 @@ from jesloo._support.checks import positive
 from jesloo._support.errors import InputError
 from jesloo.gp.sequence import kronecker
 from jesloo.space.space import Space
+from jesloo.study.records.region import Region
 
 CostOfRun = Callable[[NDArray[np.float64]], float]
 Cost = float | CostOfRun
@@ -17,10 +18,18 @@ Cost = float | CostOfRun
 PROBES = 512
 
 
-def probed(function: CostOfRun, space: Space, level: int) -> NDArray[np.float64]:
+def probes_of(space: Space, region: Region | None) -> NDArray[np.float64]:
+    """The points of the unit cube at which a cost function is tried. They are all feasible."""
+    if region is None:
+        return np.asarray(kronecker(PROBES, space.dimension), np.float64)
+    return region.some(PROBES)
+
+
+def probed(
+    function: CostOfRun, space: Space, level: int, probes: NDArray[np.float64]
+) -> NDArray[np.float64]:
     """A cost function's checked values at the probes."""
-    points = space.from_unit(kronecker(PROBES, space.dimension))
-    return np.array([cost_at(function, x, level) for x in points])
+    return np.array([cost_at(function, x, level) for x in space.from_unit(probes)])
 
 
 def cost_at(function: CostOfRun, x: NDArray[np.float64], level: int) -> float:

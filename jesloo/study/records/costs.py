@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import jax
 import numpy as np
@@ -15,9 +15,9 @@ from jesloo._support.compiling.programs import compiled
 from jesloo._support.compute import computing
 from jesloo.emulators.data import capacity_for
 from jesloo.gp import field
-from jesloo.gp.sequence import kronecker
-from jesloo.study.records.cost_functions import PROBES, Cost, cost_at, probed
+from jesloo.study.records.cost_functions import Cost, cost_at, probed, probes_of
 from jesloo.study.records.ledger import Ledger
+from jesloo.study.records.region import Region
 
 logger = logging.getLogger("jesloo")
 
@@ -30,11 +30,13 @@ MOST_LEARNT_FROM = 1024
 class CostModel:
     """Expected costs, learnt from told ones where there is no function. Levels count from 0."""
 
-    def __init__(self, ledger: Ledger, costs: Sequence[Cost] | None) -> None:
+    def __init__(
+        self, ledger: Ledger, costs: Sequence[Cost] | None, region: Callable[[], Region | None]
+    ) -> None:
         """`costs` are the user's own, which may be functions; None if only the folder is known."""
-        self._ledger, self._has_own = ledger, costs is not None
+        self._ledger, self._region, self._has_own = ledger, region, costs is not None
         self._functions = {at: cost for at, cost in enumerate(costs or []) if callable(cost)}
-        self._fits: dict[int, tuple[tuple[int, int], NDArray[np.float64] | None]] = {}
+        self._fits: dict[int, tuple[tuple[int, ...], NDArray[np.float64] | None]] = {}
         self._range: dict[int, tuple[float, float]] = {}
 
     @property
@@ -46,7 +48,8 @@ class CostModel:
         space = self._ledger.space
         if level in self._functions:
             within = x if space.contains(x) else space.clipped(x)
-            return cost_at(self._functions[level], within, level)
+            if (region := self._region()) is None or region.allows(within):
+                return cost_at(self._functions[level], within, level)
         if (weights := self._weights(level)) is None:
             return self._numbers[level]
         unit = np.clip(space.to_unit(x), 0, 1)
@@ -77,11 +80,11 @@ class CostModel:
 
     def _weights(self, level: int) -> NDArray[np.float64] | None:
         ledger = self._ledger
-        ids = [] if level in self._functions else ledger.with_real_cost[level]
+        ids: Collection[int] = [] if level in self._functions else ledger.with_real_cost[level]
         is_lost = ledger.description["levels"][level]["cost_varies"] and not self._has_own
         if is_lost:  # The costs that were planned are the function's own values.
             ids = [run.id for run in ledger.runs if run.level == level + 1 and not run.reason]
-        version = (len(ids), ledger.withdrawals.total())
+        version = (len(ids), ledger.withdrawals.total(), id(ledger.region))
         if level not in self._fits or self._fits[level][0] != version:
             if is_lost and level not in self._fits:
                 logger.warning(
@@ -89,14 +92,15 @@ class CostModel:
                     " from its runs. Repeat the call to Study, or jesloo run, to use it.",
                     level + 1,
                 )
-            self._fits[level] = (version, self._fitted(level, ids[-MOST_LEARNT_FROM:]))
+            self._fits[level] = (version, self._fitted(level, list(ids)[-MOST_LEARNT_FROM:]))
         return self._fits[level][1]
 
     def _fitted(self, level: int, ids: list[int]) -> NDArray[np.float64] | None:
         space = self._ledger.space
-        probes = kronecker(PROBES, space.dimension)
+        probes = probes_of(space, self._region() if level in self._functions else None)
         if level in self._functions:
-            x, costs, scatter = probes, probed(self._functions[level], space, level), PROBE_SCATTER
+            x, scatter = probes, PROBE_SCATTER
+            costs = probed(self._functions[level], space, level, probes)
         else:
             runs = [run for run in map(self._ledger.run, ids) if run.cost > 0]
             if all(run.cost == self._numbers[level] for run in runs):

@@ -18,7 +18,8 @@ from jesloo.gp.means import Mean, centred
 from jesloo.space.inputs import InputDescription
 from jesloo.space.outputs import UNNAMED, OutputDescription, description_of
 from jesloo.space.space import Space
-from jesloo.study.records.cost_functions import Cost, probed
+from jesloo.study.records.cost_functions import Cost, probed, probes_of
+from jesloo.study.records.region import Region
 
 # A journal never names code to be imported, so `CUSTOM` stands for a user's own.
 _LOST = (
@@ -57,13 +58,18 @@ class Description(TypedDict):
 
 
 def describe(
-    space: Space, costs: list[Cost], settings: Settings, seed: int, measure_costs: bool
+    space: Space,
+    region: Region | None,
+    costs: list[Cost],
+    settings: Settings,
+    seed: int,
+    measure_costs: bool,
 ) -> Description:
     """Every default is spelt out, so that a later change of one leaves stored studies alone."""
     model, kernel = settings.model, settings.model.kernel
     levels: list[LevelDescription] = [
         {
-            "cost": _typical(cost, space, level),
+            "cost": _typical(cost, space, region, level),
             "cost_varies": callable(cost),
             "noise": NOISES[0 if model.noise is None else model.noise[level]],
             "initial": settings.initial[level],
@@ -144,10 +150,11 @@ def differences(
         yield place, stored, given
 
 
-def _typical(cost: Cost, space: Space, level: int) -> float:
+def _typical(cost: Cost, space: Space, region: Region | None, level: int) -> float:
     if not callable(cost):
         return cost
-    return float(f"{np.exp(np.log(probed(cost, space, level)).mean()):.6g}")
+    costs = probed(cost, space, level, probes_of(space, region))
+    return float(f"{np.exp(np.log(costs).mean()):.6g}")
 
 
 def _describe_strategy(strategy: AnyStrategy) -> str | dict[str, object]:

@@ -47,6 +47,27 @@ class AskEvent(TypedDict):
     runs: list[AskedRun]
 
 
+class RuleKeys(TypedDict, total=False):
+    """How an output is read, with the keys that a config gives it."""
+
+    file: str
+    label: str
+    pattern: str
+    key: str
+    column: str | int
+    index: int
+    after: str
+    against: str | int
+    span: list[float]
+    reduce: str
+    missing: list[float]
+
+
+Rules = dict[str, RuleKeys | str | None]
+"""Each output's rule. It is empty for none, None if the level never gives the output, and text if
+format 2 wrote it. A value that was told has no entry."""
+
+
 class Ending(TypedDict, total=False):
     """How a run ended: with `outputs`, or with a `reason`. That also says why any is `rejected`."""
 
@@ -54,6 +75,9 @@ class Ending(TypedDict, total=False):
     errors: dict[str, float]
     rejected: dict[str, Written]
     reason: str
+    rules: Rules
+    solver: str
+    """A digest of the command and the templates that made the run."""
     seconds: float
     cost: float
     time: str
@@ -129,8 +153,16 @@ class FitEvent(TypedDict):
     """The leaves of the strategy's memory, as nested lists."""
 
 
+class GroupEvent(TypedDict):
+    """Several events on one line, so that a crash keeps all of them or none."""
+
+    event: Literal["group"]
+    events: list["Event"]
+
+
 Event = (
-    StudyEvent
+    GroupEvent
+    | StudyEvent
     | LimitsEvent
     | AskEvent
     | ResultEvent

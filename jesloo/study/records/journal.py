@@ -19,6 +19,7 @@ POLL_SECONDS = 0.005
 TAIL_BYTES = 2**14
 
 _holders: set[tuple[Path, int, int]] = set()  # Of journals' locks: the folder, process and thread.
+_reserved: set[Path] = set()  # Folders whose driver's lock this process holds for a later call.
 
 
 class MemoryJournal:
@@ -55,6 +56,7 @@ class Journal:
         self.folder = folder.resolve()  # A simulator may change the working directory.
         self.file = self.folder / "journal.jsonl"
         self._offset = self._lines = 0
+        self._first = self._last = b""  # What was read of the first line, and of the last.
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -64,6 +66,7 @@ class Journal:
         if holder in _holders:
             yield
             return
+        self._check_exists()
         with FileLock(self.folder / ".journal.lock").acquire(poll_interval=POLL_SECONDS):
             try:
                 _holders.add(holder)
@@ -74,6 +77,9 @@ class Journal:
     @contextmanager
     def driving(self) -> Iterator[None]:
         """Be the only one to make the pending runs, as two would make each of them twice."""
+        if self.folder in _reserved:
+            yield
+            return
         try:
             held = FileLock(self.folder / ".run.lock").acquire(blocking=False)
         except Timeout:
@@ -83,12 +89,23 @@ class Journal:
         with held:
             yield
 
+    @contextmanager
+    def reserved(self) -> Iterator[None]:
+        """`driving`, for a command that changes the study before it drives it."""
+        with self.driving():
+            try:
+                _reserved.add(self.folder)
+                yield
+            finally:
+                _reserved.discard(self.folder)
+
     def append(self, events: Sequence[Event]) -> None:
         """Add all the events, and wait until they are on disk; or add none, and raise."""
         lines = (json.dumps(event, ensure_ascii=False, allow_nan=False) + "\n" for event in events)
         # A lone surrogate, as in an undecodable file name, becomes the JSON escape for it.
         data = "".join(lines).encode(errors="backslashreplace")
         with self.locked(), uninterrupted(), FileIO(self.file, "a+") as file:
+            self._check_holds(file, 0, self._first)
             end = self._repair(file)
             try:
                 left = memoryview(data)
@@ -106,10 +123,13 @@ class Journal:
     def replay(self, apply: Callable[[Event], None]) -> None:
         """Pass on each event that is new since the last call. A torn last line is left out."""
         # NFS may answer `stat` from a cache that is a minute old. Opening the file renews it.
-        with self.file.open("rb") as file:
+        self._check_exists()
+        with FileIO(self.file) as file:
             size = os.fstat(file.fileno()).st_size
-        if size < self._offset:
-            raise InputError(f"{self.file} has shrunk since it was read; open the study again")
+            self._check_holds(file, 0, self._first)
+            if size < self._offset:
+                raise InputError(f"{self.file} has shrunk since it was read; open the study again")
+            self._check_holds(file, self._offset - len(self._last), self._last)
         if size == self._offset:
             return
         with ExitStack() as stack:
@@ -127,6 +147,18 @@ class Journal:
         Journal(self.folder).replay(events.append)
         return events
 
+    def _check_exists(self) -> None:
+        if self._first and not os.access(self.file, os.F_OK):
+            raise InputError(f"{self.file} was moved or deleted while the study was open")
+
+    def _check_holds(self, file: FileIO, start: int, content: bytes) -> None:
+        """Raise unless the file still has what was read from it."""
+        file.seek(start)
+        if file.read(len(content)) != content:
+            raise InputError(
+                f"{self.folder} now holds another study than the one that was opened; open it again"
+            )
+
     def _apply_lines(self, lines: list[bytes], apply: Callable[[Event], None]) -> None:
         for index, line in enumerate(lines):
             event = _parse(line)
@@ -134,7 +166,7 @@ class Journal:
                 return
             try:
                 if event is not None:
-                    apply(event)
+                    _apply_each(event, apply)
                 elif line.strip():
                     raise ValueError("it is not a JSON object")
             except InputError:
@@ -145,6 +177,7 @@ class Journal:
                     " restore that line from a copy. Nothing has been changed"
                 ) from None
             self._offset += len(line)
+            self._first, self._last = self._first or line[:TAIL_BYTES], line[-TAIL_BYTES:]
             self._lines += line.endswith(b"\n")
 
     def _repair(self, file: FileIO) -> int:
@@ -163,6 +196,11 @@ class Journal:
                 torn.write(last + b"\n")
             return file.truncate(start + cut)
         return end + (file.write(b"\n") if last and not last.endswith(b"\n") else 0)
+
+
+def _apply_each(event: Event, apply: Callable[[Event], None]) -> None:
+    for each in event["events"] if event["event"] == "group" else [event]:
+        apply(each)
 
 
 def _parse(line: bytes) -> Event | None:

@@ -20,6 +20,7 @@ from jesloo.study.records.events import (
     RegionEvent,
     RereadEvent,
     ResultEvent,
+    Rules,
 )
 from jesloo.study.records.runs import Run, exact
 from jesloo.study.records.values import NOTHING, joined
@@ -37,9 +38,13 @@ class Ledger:
         self.format = 0  # The journal's, as of its last event.
         self.id = ""
         self.runs: list[Run] = []
-        self.pending: dict[int, None] = {}  # An ordered set of ids.
+        self.pending: set[int] = set()
         self.cancelled: set[int] = set()
         self.added: set[int] = set()
+        self.real_costs: set[int] = set()  # The runs whose cost is not merely a planned one.
+        self.seconds: dict[int, float] = {}  # Of each run that a solver made.
+        self.rules: dict[int, Rules] = {}  # Format 2 has none for a solver's runs.
+        self.solvers: dict[int, str] = {}  # The digest of what made each run, in order of ending.
         self.withdrawals: Counter[int] = Counter()  # By id.
         self.spent = Decimal(0)
         self.committed = Decimal(0)  # Pending runs included.
@@ -80,8 +85,10 @@ class Ledger:
                 self.withdrawals[event["id"]] += self.has_result(run := self.run(event["id"]))
                 self._withdraw(run)
             case "reread":
+                solver = self.solvers.get(event["id"])
                 self._withdraw(self.run(event["id"]))
                 self._settle(event)
+                self.solvers |= {event["id"]: solver} if solver else {}
             case "fit":
                 self.fits = [*self.fits[-1:], event]
             case "goal":
@@ -169,7 +176,8 @@ class Ledger:
         # By level, then by a point's key: its place on the unit cube, and its runs.
         self.points: list[dict[bytes, NDArray[np.float64]]] = [{} for _ in levels]
         self.ids: list[dict[bytes, list[int]]] = [{} for _ in levels]
-        self.with_real_cost: list[list[int]] = [[] for _ in levels]  # Of the finished runs.
+        self.with_real_cost: list[dict[int, None]] = [{} for _ in levels]  # Finished, in order.
+        self._with_errors: list[set[int]] = [set() for _ in levels]
 
     def _ask(self, level: int, point: dict[str, float], step: int, runs: list[AskedRun]) -> None:
         x = np.array([point[name] for name in self.space.names], np.float64)
@@ -195,7 +203,7 @@ class Ledger:
             self.runs.append(run)
             self._keys.append(key)
             self._planned.append(cost)
-            self.pending[run.id] = None
+            self.pending.add(run.id)
             self.ids[run.level - 1].setdefault(key, []).append(run.id)
             self.committed += exact(cost)
         self._add_point(level - 1, key, x)
@@ -216,6 +224,8 @@ class Ledger:
         outputs = joined(run.outputs, event.get("outputs"), self.arrays)
         errors = joined(run.errors, event.get("errors"), self.arrays)
         rejected = joined(run.rejected, event.get("rejected"), self.arrays)
+        if not outputs or len(outputs) > len(run.outputs):
+            self._note_origin(run, event)
         if not outputs:
             reason = str(event["reason"])
             self._end(replace(run, status="failed", cost=cost, reason=reason, rejected=rejected))
@@ -236,12 +246,30 @@ class Ledger:
         )
         self._end(finished)
         self.noisy[level] |= any(errors.values())
-        self.with_real_cost[level] += [run.id] * (is_first and "cost" in event)
+        self._with_errors[level].update([run.id] * any(errors.values()))
+        self.with_real_cost[level] |= {run.id: None} if is_first and "cost" in event else {}
         self.revision += 1
         if run.id in self.cancelled:
             self.cancelled.remove(run.id)
             self.ids[level].setdefault(key, []).append(run.id)
             self._add_point(level, key, run.x)
+
+    def _note_origin(self, run: Run, event: ResultEvent | RereadEvent | AddEvent) -> None:
+        """Note what gave an event's values, and its cost. `run` is as it stood before."""
+        if run.status != "finished":
+            (self.real_costs.add if "cost" in event else self.real_costs.discard)(run.id)
+        if "solver" in event:
+            self.solvers[run.id] = event["solver"]
+        if "seconds" not in event:  # It was told.
+            if run.id in self.rules or not run.outputs:
+                told = event.get("outputs", {}).keys() - run.outputs.keys()
+                rules = self.rules.get(run.id, {}).items()
+                self.rules[run.id] = {name: rule for name, rule in rules if name not in told}
+            return
+        self.seconds[run.id] = event["seconds"]
+        if "rules" in event:
+            rules = event["rules"].items()
+            self.rules[run.id] = {name: rule for name, rule in rules if name not in run.outputs}
 
     def _cancel(self, run: Run, reason: str = "it was given up") -> None:
         """Forget where the run was. If it was pending, it cost nothing."""
@@ -266,15 +294,15 @@ class Ledger:
         blank = replace(run, y=math.nan, se=None, outputs=NOTHING, errors=NOTHING, rejected=NOTHING)
         waiting = replace(blank, status="pending", cost=planned, reason="")
         self.runs[run.id - 1] = waiting
-        self.pending = dict.fromkeys(sorted([*self.pending, run.id]))
+        self.pending.add(run.id)
         self.spent -= exact(run.cost)
         self.committed += exact(planned) - exact(run.cost)
-        if run.id in self.with_real_cost[level]:
-            self.with_real_cost[level].remove(run.id)
-        if any(run.errors.values()):
-            others = (other for other in self.runs if other.level == run.level)
-            told = any(any(other.errors.values()) for other in others)
-            self.noisy[level] = self.description["levels"][level]["noise"] != "none" or told
+        for by_id in (self.with_real_cost[level], self.seconds, self.rules, self.solvers):
+            by_id.pop(run.id, None)
+        self.real_costs.discard(run.id)
+        self._with_errors[level].discard(run.id)
+        is_declared = self.description["levels"][level]["noise"] != "none"
+        self.noisy[level] = is_declared or bool(self._with_errors[level])
         self.revision += 1
         self.fits = []  # A wrong value may have led the warm starts astray.
         if run.id in self.added:
@@ -284,4 +312,4 @@ class Ledger:
         run, self.runs[ended.id - 1] = self.run(ended.id), ended
         self.spent += exact(ended.cost) - (0 if run.id in self.pending else exact(run.cost))
         self.committed += exact(ended.cost) - exact(run.cost)
-        self.pending.pop(run.id, None)
+        self.pending.discard(run.id)

@@ -63,6 +63,11 @@ class Region:
             return unit
         return self._points[self._nearest(unit, inside=True)]
 
+    def some(self, count: int) -> Floats:
+        """Up to `count` points of the unit cube that are spread over the region."""
+        points = self._points[:count][: len(self.sample.inside)]
+        return points if self.function is None else points[self.contains(points)]
+
     def grid_size(self) -> int | None:
         """How many points of an integer grid are feasible, if it is small enough to count."""
         if self.function is None or self._space.size > LARGEST_COUNTED_GRID:

@@ -1,8 +1,10 @@
 """Check told results against a ledger, and turn them into events."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+import math
+from bisect import bisect
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
-from itertools import count
+from itertools import chain, count
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,7 @@ from numpy.typing import NDArray
 
 from jesloo._support.errors import InputError
 from jesloo.study.records.costs import CostModel
-from jesloo.study.records.events import AddEvent, Ending, ResultEvent
+from jesloo.study.records.events import AddEvent, Ending, ResultEvent, Rules
 from jesloo.study.records.ledger import Ledger
 from jesloo.study.records.returned import Returned
 from jesloo.study.records.runs import Run
@@ -32,6 +34,8 @@ class Result(NamedTuple):
     cost: float | None = None
     errors: Mapping[str, float] = NOTHING
     seconds: float | None = None
+    rules: Rules | None = None
+    solver: str = ""
     maybe_known: bool = False
     """Whether a stored run with the same point and outputs is this run, and not a replicate."""
 
@@ -52,6 +56,10 @@ def ending_of(result: Result) -> Ending:
         ending["rejected"] = dict(returned.rejected)
     if returned.reason or not returned.outputs:
         ending["reason"] = returned.reason
+    if result.rules is not None:
+        ending["rules"] = result.rules
+    if result.solver:
+        ending["solver"] = result.solver
     if result.seconds is not None:
         ending["seconds"] = result.seconds
     if result.cost is not None:
@@ -93,13 +101,16 @@ def _news(ledger: Ledger, results: Sequence[Result]) -> Iterable[tuple[Run | Non
     """One result for each run that has news, with that run if the ledger has it."""
     news: dict[Hashable, tuple[Run | None, Result]] = {}
     scales = {output.name: _scale(results, output.name) for output in ledger.outputs}
-    claimed = {result.id for result in results}
+    claimed, replicates = {result.id for result in results}, dict[object, _Replicates]()
     for number, result in enumerate(results):
         place: Hashable  # The id of a stored run, or whatever tells a new one from the others.
         if result.x is not None and (ledger.noisy[result.level - 1] or any(result.errors.values())):
-            run = _replicate(ledger, result, result.x, claimed)
+            point = (result.level - 1, ledger.space.key(result.x))
+            if point not in replicates:
+                runs = ledger.at(*point, "finished", "failed", "pending")
+                replicates[point] = _Replicates(runs, claimed)
+            run = replicates[point].claim(result)
             place = run.id if run else ("new", number)
-            claimed.add(run.id if run else None)
         else:
             run, place = _subject(ledger, result)
         if run is not None and run.status == "finished":
@@ -156,21 +167,53 @@ def _subject(ledger: Ledger, result: Result) -> tuple[Run | None, Hashable]:
     return (runs[0], runs[0].id) if runs else (None, (level, key))
 
 
-def _replicate(
-    ledger: Ledger, result: Result, x: NDArray[np.float64], claimed: set[int | None]
-) -> Run | None:
-    """The stored run that a noisy result at a point belongs to. Each takes only one."""
-    runs = ledger.at(result.level - 1, ledger.space.key(x), "finished", "failed", "pending")
-    runs = [run for run in runs if run.id not in claimed]
-    known = (
-        run
-        for run in runs
-        if result.maybe_known
-        and run.status != "pending"
-        and set(run.outputs) == set(result.outputs)
-        and not _disagreement(result.outputs, run.outputs, {})
-    )
-    return next(known, None) or next((run for run in runs if run.status == "pending"), None)
+class _Replicates:
+    """The stored runs at one point of a noisy level. Each belongs to one result at most."""
+
+    def __init__(self, runs: list[Run], claimed: set[int | None]) -> None:
+        self._claimed = claimed
+        self._pending = (run for run in runs if run.status == "pending")
+        self._failed = (run for run in runs if run.status == "failed")
+        # By the outputs that runs have, and then by each of those: the runs, in order of its value.
+        self._sorted: dict[frozenset[str], dict[str, list[tuple[float, int, Run]]]] = {}
+        for run in runs:
+            for name, value in run.outputs.items():
+                columns = self._sorted.setdefault(frozenset(run.outputs), {})
+                columns.setdefault(name, []).append((_size(value), -run.id, run))
+        for columns in self._sorted.values():
+            for column in columns.values():
+                column.sort()
+
+    def claim(self, result: Result) -> Run | None:
+        """The run that a result repeats or adds outputs to, or else one that awaits it."""
+        known = self._alike(result.outputs) if result.outputs else self._failed
+        runs = chain(known if result.maybe_known else (), self._pending)
+        run = next((run for run in runs if run.id not in self._claimed), None)
+        self._claimed.add(None if run is None else run.id)
+        return run
+
+    def _alike(self, outputs: Mapping[str, Value]) -> Iterator[Run]:
+        """The runs that share an output with these, and differ in none."""
+        for names in sorted(self._sorted, key=lambda names: names != outputs.keys()):
+            windows = []
+            for name in names & outputs.keys():
+                column, size = self._sorted[names][name], _size(outputs[name])
+                low = bisect(column, (size * (1 - 2 * SAME_OUTPUT),))
+                high = bisect(column, (size * (1 + 2 * SAME_OUTPUT), math.inf))
+                windows.append((high, low, column))
+            if not windows:
+                continue
+            high, low, column = min(windows, key=lambda window: window[0] - window[1])
+            for index in reversed(range(low, high)):
+                run = column[index][2]
+                if run.id in self._claimed:
+                    del column[index]
+                elif not _disagreement(outputs, run.outputs, {}):
+                    yield run
+
+
+def _size(value: Value) -> float:
+    return abs(value) if isinstance(value, float) else float(np.max(np.abs(value)))
 
 
 def _scale(results: Sequence[Result], name: str) -> float:

@@ -25,6 +25,8 @@ from jesloo.space.outputs import (
 from jesloo.study.records.values import NOTHING, Rejected, Value
 
 LONGEST_TEXT = 10_000  # Of a value that is kept as its `repr`.
+# Solvers write a number this large where they have none, as for a probe outside the mesh.
+NO_VALUE = 1e300
 
 
 class Returned(NamedTuple):
@@ -55,7 +57,7 @@ def checked(outputs: Outputs, returned: object) -> Returned:
     for output in outputs:
         value = given.get(output.name)
         if isinstance(value, float) and not output.shape:  # The usual case, which must be quick.
-            found |= {output.name: float(value)} if math.isfinite(value) else {}
+            found |= {output.name: float(value)} if abs(value) < NO_VALUE else {}
             continue
         try:
             values = _shaped(outputs, output, value)
@@ -63,7 +65,7 @@ def checked(outputs: Outputs, returned: object) -> Returned:
             mistakes.append(str(error))
             rejected[output.name] = _kept(value)
             continue
-        if (finite := np.isfinite(values)).all():
+        if (finite := np.abs(values) < NO_VALUE).all():
             found[output.name] = values if output.shape else values.item()
         elif finite.any():
             gaps.append(
@@ -155,7 +157,7 @@ def _column(output: Output, points: NDArray[np.float64], y: Any) -> NDArray[np.f
 def _shaped(outputs: Outputs, output: Output, value: Any) -> NDArray[np.float64]:
     """A single NaN may stand for a whole array."""
     values = _numbers(value)
-    if values is not None and values.size == 1 and not np.isfinite(values).any():
+    if values is not None and values.size == 1 and not (np.abs(values) < NO_VALUE).any():
         return values
     if is_one_number(outputs) and (values is None or values.size != 1):
         raise InputError(f"the result is {value!r:.80}; it must be one real number")
@@ -186,5 +188,5 @@ def _is_a_failure(y: object) -> bool:
 
 def _no_result(outputs: Outputs, given: Mapping[str, object]) -> str:
     if is_one_number(outputs) and (value := _numbers(given.get(outputs[0].name))) is not None:
-        return f"its result was {value.item()}"
+        return f"its result was {value.flat[0]}"
     return f"it gave no finite value of {' or '.join(names_of(outputs))}"

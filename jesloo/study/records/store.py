@@ -2,9 +2,11 @@
 
 import hashlib
 import logging
+import os
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
+from functools import cached_property
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
@@ -33,6 +35,7 @@ from jesloo.study.records.events import (
     CancelEvent,
     Event,
     GoalEvent,
+    GroupEvent,
     LimitsEvent,
     RegionEvent,
     StudyEvent,
@@ -43,13 +46,17 @@ from jesloo.study.records.journal import Journal, MemoryJournal
 from jesloo.study.records.ledger import Ledger
 from jesloo.study.records.region import Feasible, Region
 from jesloo.study.records.results import Result, asked_run, ending_of, events_of
-from jesloo.study.records.returned import Returned
 from jesloo.study.records.runs import Run
 from jesloo.study.records.values import Values, Written, written
 
 logger = logging.getLogger("jesloo")
 
-FORMAT = 2
+FORMAT = 3
+# The format that brought each kind of event, if not the first.
+FORMATS = {"withdraw": 2, "reread": 2, "goal": 2, "region": 2, "group": 3}
+# The held-out runs of `jesloo run` are a study of the top level alone, in a folder of this name.
+HELD_OUT = "validation-{count}"
+HELD_OUT_SEED = 2**62  # Far from any that a user picks, or the two designs would share points.
 MOST_RUNS = 1_000_000
 TOKEN_LENGTH = 16
 ARRAYS = "arrays"
@@ -76,7 +83,7 @@ class Store:
         """`arrays` is where a copy in memory finds the binary files of the study that it copies."""
         self.folder = journal.folder
         self.ledger = Ledger(arrays if self.folder is None else self.folder / ARRAYS)
-        self.cost_model = CostModel(self.ledger, code.costs)
+        self.cost_model = CostModel(self.ledger, code.costs, self._current_region)
         self._journal, self._code = journal, code
         self._region: tuple[RegionEvent, Region] | None = None
         self.sync()
@@ -86,9 +93,15 @@ class Store:
         """A new store, or the one at `path` if it has the same description."""
         if path is not None:
             folder = _folder(path)
-            folder.mkdir(parents=True, exist_ok=True)
             journal = Journal(folder)
-            journal.append([])  # Makes the file, and clears a first line that a crash has torn.
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                journal.append([])  # Makes the file, and clears a first line that a crash has torn.
+            except OSError as error:
+                advice = "; Study.open can still read it" * os.access(journal.file, os.R_OK)
+                raise InputError(
+                    f"cannot write in {shown(path)}: {error.strerror}{advice}"
+                ) from None
         store = cls(MemoryJournal() if path is None else journal, code)
         head = StudyEvent(
             event="study",
@@ -102,6 +115,10 @@ class Store:
             if not store.ledger.format:
                 events.append(head)
         changes = differences(store.ledger.description, description)
+        if store.ledger.region is not None:  # A cost function's mean is over the region as it was.
+            levels = enumerate(description["levels"], start=1)
+            varying = {f"levels[{number}].cost" for number, level in levels if level["cost_varies"]}
+            changes = (change for change in changes if change[0] not in varying)
         # A change of strategy comes first, as it changes the defaults of other arguments too.
         for place, stored, given in sorted(changes, key=lambda found: found[0] != "strategy.name"):
             raise InputError(
@@ -180,11 +197,10 @@ class Store:
             )
         return len(events)
 
-    def finish(self, run_id: int, returned: Returned, seconds: float | None) -> None:
+    def finish(self, run_id: int, result: Result) -> None:
         """Store a simulator's result. It leaves the ledger alone, so any thread may call it."""
-        cost = seconds if self.ledger.description["measure_costs"] else None
-        result = Result(source="", returned=returned, seconds=seconds, cost=cost)
-        self._append([{"event": "result", "id": run_id, **ending_of(result)}])
+        cost = result.seconds if self.ledger.description["measure_costs"] else None
+        self._append([{"event": "result", "id": run_id, **ending_of(result._replace(cost=cost))}])
 
     def cancel(self, ids: Iterable[int]) -> None:
         """Give up all of the runs, or none."""
@@ -198,25 +214,24 @@ class Store:
     def withdraw(self, ids: Iterable[int]) -> None:
         """Take back the results of all of the runs, or of none."""
         with self.writing() as events:
-            events += self._upgrade()
             for run in [asked_run(self.ledger, run_id) for run_id in dict.fromkeys(ids)]:
                 if not self.ledger.has_result(run):
                     state = "is pending" if run.status == "pending" else "was given up or withdrawn"
                     raise InputError(f"run {run.id} {state}, so it has no result to withdraw")
                 events.append(WithdrawEvent(event="withdraw", id=run.id))
 
-    def replace(self, results: Sequence[tuple[Run, Returned, float | None]]) -> None:
-        """Store other results, with their seconds, for runs that have ended. Their costs stand."""
+    def replace(self, results: Sequence[tuple[Run, Result]]) -> None:
+        """Store other results for all of some runs that have ended, or none. Their costs stand."""
         with self.writing() as events:
-            for run, returned, seconds in results:
+            for run, result in results:
                 if self.ledger.run(run.id) is not run:  # It was told or withdrawn meanwhile.
                     continue
-                real = self.ledger.with_real_cost[run.level - 1]
-                is_real = self.ledger.description["measure_costs"] or run.id in real
-                cost = (run.cost or seconds) if is_real else None
-                result = Result("", returned, errors=run.errors, seconds=seconds, cost=cost)
-                events.append({"event": "reread", "id": run.id, **ending_of(result)})
-            events[:0] = self._upgrade() if events else []
+                is_real = (
+                    self.ledger.description["measure_costs"] or run.id in self.ledger.real_costs
+                )
+                cost = (run.cost or result.seconds) if is_real else None
+                ending = ending_of(result._replace(errors=run.errors, cost=cost))
+                events.append({"event": "reread", "id": run.id, **ending})
 
     def token(self, run: Run) -> str:
         """Marks a run's files. Any other study or point, or a withdrawal, gives another."""
@@ -243,6 +258,15 @@ class Store:
         settings = self._code.settings or settings_of(self.ledger.description, self.space.dimension)
         self._code = self._code._replace(settings=settings)
         return settings
+
+    @cached_property
+    def parent(self) -> Ledger | None:
+        """For a study of held-out runs, the study whose top level they are of."""
+        is_held_out = self.ledger.description["seed"] == HELD_OUT_SEED and self.ledger.levels == 1
+        if self.folder is None or not self.folder.match(HELD_OUT.format(count="*")):
+            return None
+        has_parent = Journal(self.folder.parent).file.is_file()
+        return Store.open(self.folder.parent).ledger if is_held_out and has_parent else None
 
     @property
     def goal(self) -> Goal | None:
@@ -292,7 +316,7 @@ class Store:
         """Store a goal that has been checked."""
         with self.writing() as events:
             if (described := goal_description(goal)) != self.ledger.goal:
-                events += [*self._upgrade(), GoalEvent(event="goal", goal=described)]
+                events.append(GoalEvent(event="goal", goal=described))
 
     def set_region(self, region: Region) -> None:
         """Use its function. If that is not what the stored sample is of, store its own."""
@@ -303,8 +327,7 @@ class Store:
                 sample: dict[str, Written] = dict(zip(SIDES, region.sample, strict=True))
                 if self.folder is not None:
                     (sample,) = written([sample], self.folder / ARRAYS)
-                event = RegionEvent(event="region", sample=sample, size=region.grid_size())
-                events += [*self._upgrade(), event]
+                events.append(RegionEvent(event="region", sample=sample, size=region.grid_size()))
 
     def set_limits(self, budget: float | None, steps: int | None) -> None:
         """Keep a config's limits, for the commands that are given no config."""
@@ -312,9 +335,8 @@ class Store:
             if (budget, steps) != (self.ledger.budget, self.ledger.most_steps):
                 events.append(LimitsEvent(event="limits", budget=budget, steps=steps))
 
-    def _upgrade(self) -> list[Event]:
-        """What must come before an event that the journal's format lacks."""
-        return [UpgradeEvent(event="upgrade", format=FORMAT)] * (self.ledger.format < FORMAT)
+    def _current_region(self) -> Region | None:
+        return self.region
 
     def _append(self, events: Sequence[Event]) -> None:
         """Large arrays are on disk before the lines that refer to them."""
@@ -329,7 +351,12 @@ class Store:
                 tables = written([ending[key] for ending in holders], self.folder / ARRAYS)
                 for ending, table in zip(holders, tables, strict=True):
                     ending[key] = table
-        self._journal.append(events)
+        # A warm start is sound without the point that follows it. All else must stay together.
+        if self.folder is not None and sum(event["event"] != "fit" for event in events) > 1:
+            events = [GroupEvent(event="group", events=list(events))]
+        needed = max(FORMATS.get(event["event"], 0) for event in events)
+        upgrade = [UpgradeEvent(event="upgrade", format=needed)] * (needed > self.ledger.format)
+        self._journal.append([*upgrade, *events])
 
     def _apply(self, event: Event) -> None:
         if (event["event"] == "study" or event["event"] == "upgrade") and event["format"] > FORMAT:
@@ -338,6 +365,13 @@ class Store:
                 f" to format {FORMAT}; upgrade jesloo"
             )
         self.ledger.apply(event)
+
+
+def stored_region(path: Folder | None) -> Region | None:
+    """The feasible region of the study in a folder, if there is such a study and it has one."""
+    with suppress(InputError):
+        return None if path is None else Store.open(path).region
+    return None
 
 
 def _is_same(stored: Floats, found: Floats) -> bool:

@@ -16,6 +16,7 @@ from jesloo._support.checks import entries, whole
 from jesloo._support.errors import InputError
 from jesloo.space.outputs import UNNAMED, names_of
 from jesloo.study.planning.planner import Planner
+from jesloo.study.records.results import Result
 from jesloo.study.records.returned import Returned
 from jesloo.study.records.runs import Run
 from jesloo.study.records.values import in_words
@@ -87,7 +88,16 @@ class Dispatcher:
         return bool(self._running)
 
     def reread(self) -> None:
-        """Read the ended runs' folders again, wherever the rules for their results have changed."""
+        """Read the ended runs' folders again if their rules have changed, and warn if more has."""
+        made_by = {self._ledger.run(at).level: mark for at, mark in self._ledger.solvers.items()}
+        for level, solver in enumerate(self._solvers, start=1):
+            if solver.digest and made_by.get(level, solver.digest) != solver.digest:
+                logger.warning(
+                    "Level %d's command, templates or files are not those of its last run. Its old"
+                    " and new runs will be taken for one simulator's. If its results differ now, as"
+                    " with another mesh, stop and use a new folder.",
+                    level,
+                )
         reread(self._store, self._solvers, asked=False)
 
     def recover(self) -> None:
@@ -135,12 +145,24 @@ class Dispatcher:
 
     def _waiting(self) -> list[Run]:
         ledger, aside = self._store.current(), self._interruptions.set_aside
-        return [ledger.run(i) for i in ledger.pending if i not in self._running and i not in aside]
+        return [
+            ledger.run(i)
+            for i in sorted(ledger.pending)
+            if i not in self._running and i not in aside
+        ]
 
     def _room(self, ids: Iterable[int]) -> NDArray[np.bool_]:
         counts = Counter(self._ledger.run(run_id).level - 1 for run_id in ids)
         free = len(self._running) < self._workers.capacity()
-        return np.array([free and counts[at] < limit for at, limit in enumerate(self._limits)])
+        room = np.array([free and counts[at] < limit for at, limit in enumerate(self._limits)])
+        servers = [solver.server for solver in self._solvers]
+        for level, server in enumerate(servers):
+            if server is not None:
+                sharing = (
+                    at for at, other in enumerate(servers) if other and other[0] == server[0]
+                )
+                room[level] &= sum(counts[at] for at in sharing) < server[1]
+        return room
 
     def _job(self, run: Run) -> Job:
         return job_of(self._store, run)._replace(driver=self._name, remote=self._workers.remote)
@@ -158,7 +180,16 @@ class Dispatcher:
 
     def _keep(self, run_id: int, outcome: Outcome) -> None:
         try:
-            self._store.finish(run_id, outcome.returned, outcome.seconds)
+            self._store.finish(
+                run_id,
+                Result(
+                    "",
+                    outcome.returned,
+                    seconds=outcome.seconds,
+                    rules=outcome.rules,
+                    solver=outcome.solver,
+                ),
+            )
         except OSError as error:
             result = in_words(outcome.returned.outputs, repr) or "a failure"
             logger.error("Run %d gave %s, which could not be stored.", run_id, result)
@@ -170,9 +201,16 @@ class Dispatcher:
 
     def _take_in(self, run_id: int, outcome: Outcome) -> None:
         run = self._store.current().run(run_id)
+        if outcome.stops_study:
+            raise InputError(
+                f"run {run.id} on level {run.level} stays pending, as {outcome.reason}. Make room,"
+                " and run again"
+            )
         if outcome.interrupted:
-            self._interruptions.note(run, outcome)
+            if run.status == "pending":  # Otherwise it was given up, and so ended on purpose.
+                self._interruptions.note(run, outcome)
             return
+        _note_other_values(run, outcome.returned)
         self._warn_once(outcome.warning)
         self._failures = self._failures + 1 if run.status == "failed" else 0
         if run.status == "failed":
@@ -196,6 +234,8 @@ class Dispatcher:
     def _check_outputs(self, run: Run, returned: Returned) -> None:
         """A mistake stops the study, unless the level has given what is lacking before."""
         lacking = [name for name in names_of(self._store.outputs) if name not in run.outputs]
+        sources = self._solvers[run.level - 1].sources or {}
+        lacking = [name for name in lacking if sources.get(name, "given") is not None]
         never = (name for name in lacking if not self._ledger.has_given(run.level - 1, name))
         if returned.mistaken and any(never):
             raise InputError(
@@ -210,6 +250,19 @@ class Dispatcher:
         if run.status == "finished" and lacking and run.level == self._ledger.levels:
             logger.warning(
                 "Run %d on level %d gave no %s.", run.id, run.level, " or ".join(lacking)
+            )
+
+
+def _note_other_values(run: Run, returned: Returned) -> None:
+    """Say if a value that was told while the run was under way is not what its solver gave."""
+    for name, value in returned.outputs.items():
+        if name in run.outputs and not np.array_equal(value, run.outputs[name]):
+            logger.warning(
+                "Run %d was told %s, and its solver then gave %s. The told value stands; to use the"
+                " other, withdraw the run and tell that.",
+                run.id,
+                in_words({name: run.outputs[name]}, repr),
+                in_words({name: value}, repr),
             )
 
 

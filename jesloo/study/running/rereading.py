@@ -1,4 +1,8 @@
-"""Read ended runs' folders again, after a rule for their results has been corrected."""
+"""Read ended runs' folders again, after a rule for their results has been corrected.
+
+The journal knows which rule gave each value. A stored value stands, unless its rule has changed
+and the new one reads a value in its place.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -8,99 +12,167 @@ from typing import NamedTuple
 import numpy as np
 
 from jesloo._support.errors import InputError
-from jesloo.study.records.returned import Returned
+from jesloo.study.records.events import Rules
+from jesloo.study.records.results import Result
 from jesloo.study.records.runs import Run
 from jesloo.study.records.store import Store
 from jesloo.study.running.jobs import job_of
+from jesloo.study.running.readers.sources import in_format_2, rules_of, sources_of
 from jesloo.study.running.simulators import folders
 from jesloo.study.running.simulators.simulator import Job, Outcome, Solver
 
 logger = logging.getLogger("jesloo")
+
+MOST_IDS_SHOWN = 10
 
 
 class _Again(NamedTuple):
     """What a run's folder gives now."""
 
     run: Run
-    job: Job
-    folder: Path
-    outcome: Outcome
+    rules: Rules
+    """The rules that gave its stored values."""
     outdated: set[str]
-    """The stored outputs that another rule read."""
+    """The stored outputs whose rule has changed."""
+    outcome: Outcome | None
+    """None if the solver's files are gone, or it did not end well."""
+    fresh: set[str]
+    """The outputs that were read anew."""
 
-    def result(self) -> Returned:
-        """The new result. Values that are not outdated stand, as their files may be gone."""
-        kept = {name: self.run.outputs[name] for name in self.run.outputs.keys() - self.outdated}
-        return self.outcome.returned._replace(outputs={**self.outcome.returned.outputs, **kept})
-
-    def is_news(self) -> bool:
-        old, new = self.run.outputs, self.outcome.returned.outputs
-        return any(name not in old for name in new) or any(
-            name not in new or not np.array_equal(old[name], new[name]) for name in self.outdated
-        )
+    def result(self) -> Result | None:
+        """The run's new result; None if no value changes."""
+        if self.outcome is None:
+            return None
+        stored, returned = self.run.outputs, self.outcome.returned
+        new = {name: returned.outputs[name] for name in self.fresh}
+        if all(name in stored and np.array_equal(stored[name], new[name]) for name in new):
+            return None
+        outputs, now = {**stored, **new}, self.outcome.rules or {}
+        rules = {name: rule for name, rule in self.rules.items() if name in stored}
+        rules |= {name: now[name] for name in now if name in new or name not in stored}
+        is_whole = all(name in outputs for name, rule in now.items() if rule is not None)
+        returned = returned._replace(outputs=outputs, reason="" if is_whole else returned.reason)
+        return Result("", returned, seconds=self.outcome.seconds, rules=rules)
 
 
 def reread(store: Store, solvers: Sequence[Solver], asked: bool) -> list[int]:
-    """Store what has changed, and give those runs' ids.
+    """Store all that has changed or none of it, and give those runs' ids.
 
     Unless it was `asked` for, it reads only where the rules have changed, and raises nothing.
     """
-    found: list[_Again] = []
+    news: list[tuple[Run, Result]] = []
     for level, solver in enumerate(solvers, start=1):
         readings = _level(store, level, solver, asked)
-        if mistake := _rule_that_reads_nothing(readings):
+        if mistake := _rule_that_reads_nothing(readings, _proven(store, level, solver)):
             message = f"on level {level}, {mistake}. The level's runs keep their values"
             if asked:
                 raise InputError(message)
             logger.warning("%s%s.", message[0].upper(), message[1:])
-        else:
-            found += readings
-    news = [again for again in found if again.is_news()]
-    store.replace([(again.run, again.result(), again.outcome.seconds) for again in news])
-    for again in found:
-        folders.keep(again.outcome._replace(returned=again.result()), again.job, again.folder)
+            continue
+        news += [(again.run, result) for again in readings if (result := again.result())]
+        _count_unread(level, readings)
+    store.replace(news)
     if news and not asked:
         logger.warning("The rules for results have changed, and so have %d runs'.", len(news))
-    return sorted(again.run.id for again in news)
+    return sorted(run.id for run, _ in news)
 
 
 def _level(store: Store, level: int, solver: Solver, asked: bool) -> list[_Again]:
     if solver.sources is None or store.folder is None:
         return []
-    ledger = store.current()
-    ended = [run for run in ledger.runs if run.level == level and run.status != "pending"]
-    runs = [(run, job_of(store, run)) for run in ended if run.id not in ledger.added]
-    readings = [found for run, job in runs if (found := _again(run, job, solver, asked))]
-    read = {again.run.id for again in readings}
-    left = sum(run.status == "finished" and run.id not in read for run, _ in runs)
-    if left and (asked or any(again.outdated for again in readings)):
-        logger.warning("On level %d, %d finished runs were not read again.", level, left)
+    ledger, readings = store.current(), []
+    now = rules_of(solver.sources, ledger.outputs)
+    for run in ledger.runs:
+        if run.level != level or run.status == "pending" or run.id in ledger.added:
+            continue
+        job = job_of(store, run)
+        rules = ledger.rules[run.id] if run.id in ledger.rules else _unrecorded_rules(run, job)
+        changed = {name for name in rules if rules[name] not in (now[name], in_format_2(now[name]))}
+        lacking = {name for name in now if name not in run.outputs and (asked or name in changed)}
+        if lacking | changed:
+            readings.append(_read(run, job, solver, rules, changed & set(run.outputs), lacking))
     return readings
 
 
-def _again(run: Run, job: Job, solver: Solver, asked: bool) -> _Again | None:
-    """A run's new reading, from the last attempt that gives anything, or else that ended well."""
-    rules, readings = folders.rules_of(solver.sources or {}), []
+def _unrecorded_rules(run: Run, job: Job) -> Rules:
+    """The rules of a run that a journal of format 2 holds, from the outcome in its folder."""
     for folder in reversed(folders.used_folders(job)):
-        record = folders.read_record(job, folder / folders.OUTCOME) or {}
-        earlier = record.get("rules") or {}
-        if earlier == rules and not asked:
-            return None
-        if (outcome := solver.recover(job, folder)) is not None and outcome.rules is not None:
-            outdated = {name for name in run.outputs if earlier.get(name) != rules.get(name)}
-            readings.append(_Again(run, job, folder, outcome, outdated))
-            if outcome.returned.outputs:
-                return readings[-1]
-    return readings[0] if readings else None
+        if (kept := folders.kept(job, folder)) is not None and kept.rules is not None:
+            then, rules = kept.returned.outputs, dict(kept.rules)
+            for name, value in run.outputs.items():
+                if name not in then:  # It was told later.
+                    del rules[name]
+                elif not np.array_equal(value, then[name]):  # A rereading was cut short.
+                    rules[name] = "unknown"
+            return rules
+    return {}
 
 
-def _rule_that_reads_nothing(readings: list[_Again]) -> str:
+def _read(
+    run: Run, job: Job, solver: Solver, rules: Rules, outdated: set[str], lacking: set[str]
+) -> _Again:
+    """A run's new reading, from the last attempt that gives anything, or else that ended well."""
+    found = _Again(run, rules, outdated, None, set())
+    for folder in reversed(folders.used_folders(job)):
+        if (outcome := solver.recover(job, folder)) is None or outcome.rules is None:
+            continue
+        if given := set(outcome.returned.outputs):
+            damaged = _damaged(found._replace(outcome=outcome), job, solver, folder)
+            return found._replace(outcome=outcome, fresh=given & (outdated - damaged | lacking))
+        found = found._replace(outcome=found.outcome or outcome)
+    return found
+
+
+def _damaged(again: _Again, job: Job, solver: Solver, folder: Path) -> set[str]:
+    """The outputs whose old rule no longer reads the stored value, as in a half-copied folder."""
+    old = {name: rule for name in again.outdated if isinstance(rule := again.rules[name], dict)}
+    sources = {name: each for name, each in (solver.sources or {}).items() if name not in old}
+    outcome = (
+        solver.reading_by(sources | dict(sources_of(old))).recover(job, folder) if old else None
+    )
+    then, now = outcome.returned.outputs if outcome else {}, solver.sources or {}
+
+    def is_damaged(name: str) -> bool:
+        if name in then:
+            return not np.array_equal(then[name], again.run.outputs[name])
+        return old[name].get("file") == (source.file if (source := now.get(name)) else None)
+
+    return set(filter(is_damaged, old))
+
+
+def _proven(store: Store, level: int, solver: Solver) -> set[str]:
+    """The outputs of which a level has a value that its present rule gave."""
+    ledger = store.ledger
+    now = rules_of(solver.sources or {}, ledger.outputs)
+    runs = ((ledger.run(run_id), rules) for run_id, rules in ledger.rules.items())
+    return {
+        name
+        for run, rules in runs
+        for name in rules.keys() & run.outputs.keys()
+        if run.level == level and rules[name] == now[name]
+    }
+
+
+def _rule_that_reads_nothing(readings: list[_Again], proven: set[str]) -> str:
     """A complaint if a rule reads nothing: it is mistyped, or for another version of the solver."""
-    for name in sorted({name for again in readings for name in again.outdated}):
-        tried = [again for again in readings if name in again.outdated]
-        if not any(name in again.outcome.returned.outputs for again in tried):
+    for name in sorted({name for again in readings for name in again.outdated} - proven):
+        tried = [(at.run, at.outcome) for at in readings if at.outcome and name in at.outdated]
+        if tried and not any(name in outcome.returned.outputs for _, outcome in tried):
             return (
                 f"the new rule for {name} reads nothing in any of {len(tried)} runs' folders; in"
-                f" run {tried[0].run.id}, {tried[0].outcome.reason or 'it is set to false'}"
+                f" run {tried[0][0].id}, {tried[0][1].reason or 'it is set to false'}"
             )
     return ""
+
+
+def _count_unread(level: int, readings: list[_Again]) -> None:
+    if unread := [str(again.run.id) for again in readings if again.outdated - again.fresh]:
+        logger.warning(
+            "On level %d, %d finished runs were not read again, as their files are gone, have"
+            " changed or lack the value. They keep what the old rule gave: %s%s. If that is wrong,"
+            " withdraw them.",
+            level,
+            len(unread),
+            ", ".join(unread[:MOST_IDS_SHOWN]),
+            " and more" * (len(unread) > MOST_IDS_SHOWN),
+        )

@@ -88,3 +88,14 @@ def test_a_compiled_campaign_charges_a_cost_function():
     cheap = np.flatnonzero(found.level == 1)
     assert_allclose(np.diff(found.cost)[cheap - 1], steep(found.x[cheap].T))
     assert 95 < found.cost[-1] <= 100
+
+
+def test_a_cost_function_is_called_only_inside_the_feasible_region(tmp_path):
+    def cost(x):
+        assert x[0] < 0.6
+        return 1 + x[0]
+
+    study = jesloo.Study({"x": (0, 1)}, [cost], feasible=lambda x: x[0] < 0.6, path=tmp_path)
+    study.add(1, [[0.9]], [1.0])
+    study.run([lambda x: x[0] ** 2], steps=1)
+    assert jesloo.Study({"x": (0, 1)}, [cost], path=tmp_path).ask()

@@ -36,11 +36,11 @@ def solver(tmp_path):
     ]
 
 
-def check_right_and_made_once(study):
+def check_right_and_made_once(study, unread=lambda x: None):
     for run in jesloo.Study.open(study.path).runs:
         (x,) = run.x
         assert (run.status, run.cost, run.outputs["lift"]) == ("finished", 2, x)
-        assert run.outputs.get("drag") == (2 * x if x < 0.7 else None)
+        assert run.outputs.get("drag") == (2 * x if x < 0.7 else unread(x))
         assert_array_equal(run.outputs["field"], [x] * 300)
     assert study.spent == 8
     assert (study.path.parent / "-starts").read_text() == "...."
@@ -54,11 +54,12 @@ def test_runs_that_a_wrong_rule_failed_are_not_made_again(study, solver):
 
 
 @pytest.mark.parametrize("by", ["run", "reread"])
-def test_a_wrong_value_is_replaced_or_dropped_however_often_the_rule_changes(study, solver, by):
+def test_a_wrong_value_is_replaced_wherever_another_is_read(study, solver, by, caplog):
     study.run(solver(drag={"label": "Cm ="}), steps=0)
     for simulators in (solver(drag={"label": "Cl"}), solver()):
         assert study.run(simulators, steps=0) if by == "run" else study.reread(simulators)
-    check_right_and_made_once(study)
+    check_right_and_made_once(study, unread=lambda x: x)
+    assert "They keep what the old rule gave: 4." in caplog.text
     journal = (study.path / "journal.jsonl").read_text()
     assert study.reread(solver()) == []
     assert (study.path / "journal.jsonl").read_text() == journal

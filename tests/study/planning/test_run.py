@@ -6,11 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import GRID, PAPER, SQUARE, compilations, nrmse, paper_study, points_of
+from oracles import GRID, PAPER, SQUARE, afresh, compilations, nrmse, paper_study, points_of
 from scipy.spatial import KDTree
 
 import jesloo
-from jesloo._support.compiling.programs import afresh
 from jesloo.problems.paper import coarse, fine
 
 seeds = st.integers(0, 2**16)

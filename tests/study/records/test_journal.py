@@ -151,7 +151,7 @@ def test_arguments_that_contradict_a_stored_study_are_refused(asked, change, mes
 
 def test_a_newer_format_and_an_empty_folder_are_refused(asked, tmp_path):
     file = tmp_path / "journal.jsonl"
-    file.write_text(file.read_text().replace('"format": 2', '"format": 99'))
+    file.write_text(file.read_text().replace('"format": 3', '"format": 99'))
     with pytest.raises(jesloo.InputError, match=r"format 99.*upgrade"):
         jesloo.Study.open(tmp_path)
     with pytest.raises(jesloo.InputError, match="holds no study"):

@@ -21,7 +21,9 @@ def simulate(solver: Solver, job: Job) -> Outcome:
             while (outcome := _verdict(solver, ended)) is None:
                 check_not_stopped(job)
                 folder = folders.new_folder(job)
-                if (attempt := solver.attempt(job, folder)).interrupted:
+                if (
+                    attempt := solver.attempt(job, folder)._replace(solver=solver.digest)
+                ).interrupted:
                     return attempt
                 if folder is not None and folders.kept(job, folder) is None:
                     folders.keep(attempt, job, folder)
@@ -50,7 +52,8 @@ def _verdict(solver: Solver, ended: list[Outcome]) -> Outcome | None:
     if not successes and len(ended) <= solver.retries:
         return None
     seconds = sum(outcome.seconds or 0 for outcome in ended)
-    return (successes[0] if successes else ended[-1])._replace(seconds=float(f"{seconds:.4g}"))
+    outcome = successes[0] if successes else ended[-1]
+    return outcome._replace(seconds=float(f"{seconds:.4g}"), solver=outcome.solver or solver.digest)
 
 
 def _with_folders(job: Job) -> Job:

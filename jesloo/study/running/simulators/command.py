@@ -1,9 +1,9 @@
 """A program as a simulator."""
 
 import os
+import re
 import shutil
 from collections.abc import Mapping, Sequence
-from copy import copy as shallow_copy
 from pathlib import Path
 from typing import Self
 
@@ -15,8 +15,8 @@ from jesloo.study.records.returned import Returned
 from jesloo.study.running.decks.deck import Deck, Files
 from jesloo.study.running.decks.protocols import LOG, Dakota, Protocol
 from jesloo.study.running.decks.template import Template
-from jesloo.study.running.readers.freshness import note_given
-from jesloo.study.running.readers.printed import last_line
+from jesloo.study.running.readers.freshness import GIVEN, note_given
+from jesloo.study.running.readers.printed import last_line, tail
 from jesloo.study.running.readers.reading import without_rule
 from jesloo.study.running.readers.sources import Sources, check_sources, sources_of
 from jesloo.study.running.simulators.arguments import BUILT_IN, Argument, Arguments, values_of
@@ -28,11 +28,13 @@ from jesloo.study.running.simulators.folders import (
     read_record,
 )
 from jesloo.study.running.simulators.processes import Child, failure_of
-from jesloo.study.running.simulators.simulator import Job, Outcome, Solver
+from jesloo.study.running.simulators.simulator import Job, Outcome, Solver, digest_of, full_disk
 from jesloo.study.running.simulators.staging import Staging, unlink_mirror
 from jesloo.study.running.simulators.supervisor import Exit, Order
 
 PROTOCOLS = {"dakota": Dakota}
+FULL_DISK = re.compile("No space left on device|Disk quota exceeded", re.IGNORECASE)
+LEAST_FREE_BYTES = 2**16
 
 
 class Command(Solver):
@@ -85,6 +87,7 @@ class Command(Solver):
         self._protocol = Protocol() if protocol is None else PROTOCOLS[protocol]()
         self._deck = Deck(self._base, templates, copy, link)
         self.sources: Sources = sources_of(outputs)
+        self.digest = digest_of(self._arguments.texts, protocol, self._deck.definition())
 
     def __repr__(self) -> str:
         return f"Command({self._arguments.texts})"
@@ -96,15 +99,12 @@ class Command(Solver):
     def with_sources(self, shared: Sources) -> Self:
         if self._protocol.answer.file != LOG or shared.keys() <= self.sources.keys():
             return self
-        command = shallow_copy(self)
-        command.sources = {**shared, **self.sources}
-        return command
+        return self.reading_by({**shared, **self.sources})
 
     def check(self, space: Space, outputs: Outputs, local: bool) -> None:
         self._arguments.check([*space.names, *BUILT_IN])
-        for corner in space.corners():
-            for template in self.templates.values():
-                template.filled(dict.fromkeys(BUILT_IN, 1) | space.named(corner))
+        for template in self.templates.values():
+            template.fields([*space.names, *BUILT_IN])
         check_sources(self.sources, outputs)
         self._protocol.check(space.names, without_rule(self.sources, outputs))
         for file in self._result_files():
@@ -129,12 +129,15 @@ class Command(Solver):
     def recover(self, job: Job, folder: Path) -> Outcome | None:
         if (ending := read_record(job, folder / EXIT)) is None:
             return None
+        if self._deck.has_copies and not (folder / GIVEN).exists():
+            return None  # Without that list, an old result could pass for this run's.
         unlink_mirror(self._base, folder)
         return self._outcome(ending, job, folder)
 
     def _run(self, job: Job, folder: Path) -> Outcome:
         program, *arguments = self._arguments.filled(job, self._split)
-        staging = Staging(self._base, folder, [part.path for part in arguments if part.path])
+        paths = [part.path for part in arguments if part.path]
+        staging = Staging(self._base, folder, paths, self._result_files())
         lock = lock_file(job, "attempt")
         order = Order(
             argv=[
@@ -146,29 +149,37 @@ class Command(Solver):
             record=str(folder / EXIT),
             lock=None if lock is None else str(lock),
             token=job.token,
-            environment=self._protocol.environment(),
+            environment=self._protocol.environment(self._base),
         )
         self._deck.write(folder, values_of(job), self._result_files())
         self._protocol.write(folder, job.id, job.inputs, without_rule(self.sources, job.outputs))
         try:
             staging.make()
-            note_given(folder)
+            note_given(folder, self.templates)
             child = Child(order)
             with child.working(job, self._timeout):
                 child.receive()
         finally:
             warning = staging.clear()
-        return self._outcome(child.exit, job, folder)._replace(warning=warning)
+        outcome = self._outcome(child.exit, job, folder)._replace(warning=warning)
+        is_cut_short = outcome.reason and not outcome.interrupted
+        if is_cut_short and shutil.disk_usage(folder).free < LEAST_FREE_BYTES:
+            (folder / EXIT).unlink(
+                missing_ok=True
+            )  # Or it would count as failed once there is room.
+            return full_disk(outcome.reason)
+        return outcome
 
     def _outcome(self, ending: Exit, job: Job, folder: Path) -> Outcome:
-        if (failed := failure_of(ending, job)) is None:
+        if (outcome := failure_of(ending, job)) is None:
             read = outcome_in(folder, job, self.sources, self._protocol.answer, LOG)
-            return read._replace(seconds=ending["seconds"])
-        logs = () if ending["reason"] else ("stderr.txt", LOG)
-        said = next(filter(None, (last_line(folder / log) for log in logs)), "")
-        return failed._replace(
-            returned=Returned(reason=failed.reason + (said and f", after {said!r}"))
-        )
+            outcome = read._replace(seconds=ending["seconds"])
+        elif not ending["reason"]:
+            said = next(filter(None, (last_line(folder / log) for log in ("stderr.txt", LOG))), "")
+            reason = outcome.reason + (said and f", after {said!r}")
+            outcome = outcome._replace(returned=Returned(reason=reason))
+        logs = (tail(folder / log) for log in ("stderr.txt", LOG) if outcome.reason)
+        return full_disk(outcome.reason) if any(map(FULL_DISK.search, logs)) else outcome
 
     def _result_files(self) -> list[str]:
         return [source.file for source in self.sources.values() if source and source.file]

@@ -14,7 +14,7 @@ from jesloo._support.errors import InputError
 from jesloo.study.records.returned import Returned
 from jesloo.study.records.values import Values, written
 from jesloo.study.running.readers.reading import Answer, read_folder
-from jesloo.study.running.readers.sources import Sources
+from jesloo.study.running.readers.sources import Sources, rules_of
 from jesloo.study.running.simulators.simulator import Job, Outcome
 
 # Named so that no solver's own file is taken for one.
@@ -24,6 +24,9 @@ LOCKS = ".locks"
 
 def used_folders(job: Job) -> list[Path]:
     """The folders of the attempts so far."""
+    if job.folder is not None:
+        with suppress(OSError):  # Or NFS may still remember that there was no such folder.
+            os.scandir(job.folder).close()
     return list(takewhile(Path.is_dir, _folders(job)))
 
 
@@ -50,12 +53,7 @@ def or_temporary(folder: Path | None) -> Iterator[Path]:
 def outcome_in(folder: Path, job: Job, sources: Sources, answer: Answer, log: str) -> Outcome:
     """The outcome of a solver that has ended well, from the files that it left."""
     returned, places = read_folder(folder, job.outputs, sources, answer, log)
-    return Outcome(returned, rules=rules_of(sources), places=places)
-
-
-def rules_of(sources: Sources) -> dict[str, str]:
-    """The rules as an outcome keeps them, to show later whether they have changed."""
-    return {name: repr(source) for name, source in sources.items()}
+    return Outcome(returned, rules=rules_of(sources, job.outputs), places=places)
 
 
 def lock_file(job: Job, holder: str) -> Path | None:
@@ -72,7 +70,7 @@ def keep(outcome: Outcome, job: Job, folder: Path | None) -> None:
         outputs, rejected = written([returned.outputs, returned.rejected], folder)
         record = returned._asdict() | {"outputs": outputs, "rejected": rejected}
         record |= {"token": job.token, "seconds": outcome.seconds}
-        record |= {"rules": outcome.rules} if outcome.rules else {}
+        record |= {"solver": outcome.solver, "read_by": outcome.rules}
         write_whole(folder / OUTCOME, [json.dumps(record).encode()])
 
 
@@ -87,7 +85,10 @@ def kept(job: Job, folder: Path) -> Outcome | None:
             reason=record["reason"],
             mistaken=record["mistaken"],
         )
-        return Outcome(returned, record["seconds"])
+        # Release 0.2.0 wrote only the rules that outputs had, as text.
+        earlier = {out.name: record.get("rules", {}).get(out.name, "") for out in job.outputs}
+        rules = record.get("read_by", earlier)
+        return Outcome(returned, record["seconds"], rules=rules, solver=record.get("solver", ""))
     return None
 
 

@@ -1,6 +1,7 @@
 """A Python function, given or imported by name, as a simulator: here or in a process of its own."""
 
 import base64
+import errno
 import importlib
 import os
 import pickle
@@ -24,7 +25,14 @@ from jesloo.space.outputs import Outputs
 from jesloo.space.space import Space
 from jesloo.study.records.returned import checked
 from jesloo.study.running.simulators.processes import Child, check_not_stopped, death_of
-from jesloo.study.running.simulators.simulator import Job, Outcome, Solver, failure
+from jesloo.study.running.simulators.simulator import (
+    Job,
+    Outcome,
+    Solver,
+    digest_of,
+    failure,
+    full_disk,
+)
 from jesloo.study.running.simulators.supervisor import Order
 
 # Seconds. If a function raised because its subprocess was stopped with everything else, this
@@ -61,7 +69,9 @@ def call(function: Callable[..., object], job: Job) -> Outcome:
             raise
         place = traceback.extract_tb(error.__traceback__)[-1]
         where = f"{Path(place.filename).name}, line {place.lineno}"
-        outcome = failure(f"it raised {type(error).__name__}: {error} ({where})")
+        cause = f"it raised {type(error).__name__}: {error} ({where})"
+        is_full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
+        outcome = full_disk(cause) if is_full else failure(cause)
     else:
         outcome = Outcome(checked(job.outputs, y))
     outcome = outcome._replace(seconds=time.perf_counter() - began)
@@ -123,6 +133,9 @@ class Imported(Solver):
     isolated: bool = False
     timeout: float | None = None
     retries: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "digest", digest_of(self.reference))
 
     def function(self) -> Any:
         return import_object(self.place, self.reference, self.folder)

@@ -1,9 +1,12 @@
-"""One HTTP request for a run, which may take hours and must still end when the study is stopped."""
+"""HTTP requests for runs, which may take hours and must still end when the study is stopped."""
 
 import asyncio
+import math
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import Future, wait
 from typing import NamedTuple
 
 from jesloo._support.checks import from_extra
@@ -14,6 +17,11 @@ from jesloo.study.running.simulators.supervisor import POLL
 CONNECT_SECONDS = 10
 # What a proxy or a balancer says when the model behind it is not there, or is busy.
 NOT_THERE = (429, 502, 503, 504)
+# A server goes on with a run that has timed out. It is waited for, up to so many more timeouts.
+PATIENCE = 10
+
+_busy: Counter[str] = Counter()  # How many of this process's runs each server is making.
+_turns = threading.Lock()
 
 
 class Reply(NamedTuple):
@@ -27,29 +35,66 @@ class Unreachable(Exception):
     """The server is down, or went down before it had answered."""
 
 
-def exchange(url: str, body: object, job: Job | None, timeout: float | None, limit: int) -> Reply:
-    """POST `body` as JSON, or with None, GET. It raises `TimeoutError` after `timeout` seconds."""
-    from_extra("aiohttp", "umbridge")
-    given_up = threading.Event()
+def take_turn(server: str, most: int, job: Job) -> Callable[[], None]:
+    """Wait until a server is making fewer than `most` runs. Call the result once it has ended."""
 
-    async def watched() -> Reply | None:
-        request = asyncio.ensure_future(asyncio.wait_for(_request(url, body, limit), timeout))
+    def end_turn() -> None:
+        with _turns:
+            _busy[server] -= 1
+
+    while True:
+        with _turns:
+            if _busy[server] < most:
+                _busy[server] += 1
+                return end_turn
+        check_not_stopped(job)
+        time.sleep(POLL)
+
+
+def exchange(
+    url: str,
+    body: object,
+    job: Job | None,
+    timeout: float | None,
+    limit: int,
+    ended: Callable[[], None] | None = None,
+) -> Reply:
+    """POST `body` as JSON, or with None, GET. It raises `TimeoutError` after `timeout` seconds.
+
+    `ended` is called once the server has answered, which may be long after that.
+    """
+    given_up, future = threading.Event(), Future[Reply]()
+    deadline = time.monotonic() + (timeout or math.inf)
+
+    async def watched() -> Reply:
+        longest = timeout and (1 + PATIENCE) * timeout
+        request = asyncio.ensure_future(asyncio.wait_for(_request(url, body, limit), longest))
         while not request.done() and not given_up.is_set():
             await asyncio.wait([request], timeout=POLL)
-        return request.result() if request.done() else None
+        return request.result()
+
+    def work() -> None:
+        try:
+            future.set_result(asyncio.run(watched()))
+        except BaseException as error:
+            future.set_exception(error)
+        finally:
+            if ended is not None:
+                ended()
 
     # In a thread of its own, since this one may have an event loop already, as a notebook's does.
-    with ThreadPoolExecutor(1) as thread:
-        future = thread.submit(asyncio.run, watched())
-        try:
-            while not wait([future], POLL).done:
-                if job is not None:
-                    check_not_stopped(job)
-        finally:
+    threading.Thread(target=work, daemon=True).start()
+    try:
+        while not wait([future], POLL).done:
+            if job is not None:
+                check_not_stopped(job)
+            if time.monotonic() > deadline:
+                raise TimeoutError
+    except BaseException as error:
+        if ended is None or not isinstance(error, TimeoutError):
             given_up.set()
-    reply = future.result()
-    assert reply is not None
-    return reply
+        raise
+    return future.result()
 
 
 def pause(job: Job, seconds: float) -> None:
@@ -61,7 +106,7 @@ def pause(job: Job, seconds: float) -> None:
 
 
 async def _request(url: str, body: object, limit: int) -> Reply:
-    import aiohttp
+    aiohttp = from_extra("aiohttp", "aiohttp")
 
     waits = aiohttp.ClientTimeout(total=None, sock_connect=CONNECT_SECONDS)
     method, content = "GET" if body is None else "POST", bytearray()

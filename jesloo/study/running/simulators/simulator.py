@@ -1,15 +1,20 @@
 """What a simulator is given, and what it gives back."""
 
+import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from copy import copy
 from pathlib import Path
 from typing import NamedTuple, Self
 
 from jesloo.space.outputs import UNNAMED, Outputs
 from jesloo.space.space import Space
+from jesloo.study.records.events import Rules
 from jesloo.study.records.returned import Returned
 from jesloo.study.running.decks.template import Template
 from jesloo.study.running.readers.sources import Sources
+
+DIGEST_LENGTH = 16
 
 
 class Job(NamedTuple):
@@ -41,10 +46,14 @@ class Outcome(NamedTuple):
     would_recur: bool = False
     """Whether an interruption would happen again until the user has fixed something."""
     warning: str = ""
-    rules: dict[str, str] | None = None
-    """If the solver ended well and its folder was read: each output's rule, if it had one."""
+    rules: Rules | None = None
+    """If the solver ended well and its folder was read: each output's rule."""
     places: dict[str, str] | None = None
     """Where in the folder each output was."""
+    solver: str = ""
+    """The digest of what made it."""
+    stops_study: bool = False
+    """Whether an interruption would meet every other run too."""
 
     @property
     def reason(self) -> str:
@@ -61,12 +70,26 @@ def interruption(reason: str, would_recur: bool = False) -> Outcome:
     return Outcome(Returned(reason=reason), interrupted=True, would_recur=would_recur)
 
 
+def full_disk(cause: str) -> Outcome:
+    """The outcome of an attempt that had no room to write, which says nothing of its point."""
+    return interruption(f"the disk is full: {cause}", would_recur=True)._replace(stops_study=True)
+
+
+def digest_of(*parts: object) -> str:
+    """A short mark of what defines a solver."""
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()[:DIGEST_LENGTH]
+
+
 class Solver(ABC):
     """One way to call a simulator. `attempts.simulate` adds retries, and keeps the outcome."""
 
     retries: int = 0
     sources: Sources | None = None
     """The rules for its outputs; None if its results are not read from the run's folder."""
+    digest = ""
+    """Changes with whatever it is told to run, if that is known."""
+    server: tuple[str, int] | None = None
+    """A server that other levels may share, and how many runs it can make at once."""
 
     @property
     def templates(self) -> Mapping[str, Template]:
@@ -84,6 +107,12 @@ class Solver(ABC):
     def with_sources(self, shared: Sources) -> Self:
         """The same, with the study's rules for outputs where they apply and it has none."""
         return self
+
+    def reading_by(self, sources: Sources) -> Self:
+        """The same, with other rules for its outputs."""
+        solver = copy(self)
+        solver.sources = sources
+        return solver
 
     def check(self, space: Space, outputs: Outputs, local: bool) -> None:  # noqa: B027
         """Raise if every run of this study would fail. It is `local` if it runs here."""

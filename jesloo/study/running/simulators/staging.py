@@ -4,6 +4,7 @@ The copies stand in a mirror of their folders, where everything else is a link t
 a deck still finds what it includes by a relative path.
 """
 
+import filecmp
 import os
 import shutil
 from collections.abc import Iterable
@@ -11,7 +12,8 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-MIRROR = "jesloo-inputs"
+from jesloo.study.running.readers.freshness import MIRROR
+
 LARGEST_COPY = 10**9  # Bytes.
 MOST_ENTRIES = 1000  # Of a folder that is copied, or mirrored only for the sake of `..`.
 LEVELS_ABOVE = 2
@@ -25,9 +27,15 @@ Stamp = list[tuple[str, int, int]]
 class Staging:
     """The paths of one attempt's command. Call `make` before it runs, and `clear` after."""
 
-    def __init__(self, base: Path, folder: Path, files: Iterable[str]) -> None:
-        """`files` are as the command has them: absolute, or relative to `base`."""
+    def __init__(
+        self, base: Path, folder: Path, files: Iterable[str], results: Iterable[str]
+    ) -> None:
+        """`files` are as the command has them: absolute, or relative to `base`.
+
+        Old `results` are left behind, or a solver might add to them.
+        """
         self._base, self._folder = Path(os.path.realpath(base)), folder
+        self._results = {self._base / name for name in results}
         self._copied: dict[str, Path] = {}
         self._shared: dict[Path, Stamp] = {}
         for name in files:
@@ -42,7 +50,7 @@ class Staging:
             else:
                 self._shared[path] = stamp
         self._root = _root(self._base, self._copied.values())
-        self._copies: Stamp = []
+        self._copies: dict[Path, Path] = {}  # Each copied file's original.
 
     def place(self, name: str) -> str:
         """The absolute path to give the program for one of the files."""
@@ -59,7 +67,7 @@ class Staging:
         mirrored = {at for at in mirrored if not any(at.is_relative_to(path) for path in named)}
         for folder in sorted(mirrored):
             self._mirrored(folder).mkdir(parents=True, exist_ok=True)
-            for entry in set(folder.iterdir()) - mirrored:
+            for entry in set(folder.iterdir()) - mirrored - (self._results - named):
                 derived = entry.with_suffix("") in stems and entry.is_file()
                 if entry in named or (derived and entry.stat().st_size <= LARGEST_COPY):
                     self._copy(entry)
@@ -69,9 +77,9 @@ class Staging:
 
     def clear(self) -> str:
         """Remove the mirror, but for what the run wrote. Gives a warning if it wrote elsewhere."""
-        for entry in self._copies:
+        for copy, original in self._copies.items():
             with suppress(OSError):
-                if _stamp(copy := Path(entry[0])) == [entry]:
+                if filecmp.cmp(copy, original, shallow=False):
                     copy.unlink()
         unlink_mirror(self._base, self._folder)
         for path, stamp in self._shared.items():
@@ -86,12 +94,16 @@ class Staging:
         return _mirrored(self._folder, path)
 
     def _copy(self, path: Path) -> None:
-        copy = self._mirrored(path)
+        def copy(original: str | Path, target: str | Path) -> None:
+            if Path(original) not in self._results:
+                shutil.copy2(original, target)
+                self._copies[Path(target)] = Path(original)
+
         if path.is_dir():
-            shutil.copytree(path, copy, ignore_dangling_symlinks=True)
+            target = self._mirrored(path)
+            shutil.copytree(path, target, copy_function=copy, ignore_dangling_symlinks=True)
         else:
-            shutil.copy2(path, copy)
-        self._copies += _stamp(copy)
+            copy(path, self._mirrored(path))
 
 
 def unlink_mirror(base: Path, folder: Path) -> None:

@@ -21,8 +21,15 @@ from jesloo.study.running.readers.reading import Answer, without_rule
 from jesloo.study.running.readers.rule import Found
 from jesloo.study.running.readers.sources import Sources, check_sources, sources_of
 from jesloo.study.running.simulators.folders import EXIT, or_temporary, outcome_in, read_record
-from jesloo.study.running.simulators.http import Reply, Unreachable, exchange, pause
-from jesloo.study.running.simulators.simulator import Job, Outcome, Solver, failure, interruption
+from jesloo.study.running.simulators.http import Reply, Unreachable, exchange, pause, take_turn
+from jesloo.study.running.simulators.simulator import (
+    Job,
+    Outcome,
+    Solver,
+    digest_of,
+    failure,
+    interruption,
+)
 
 RESPONSE = "response.json"
 VERSION = 1.0
@@ -37,7 +44,7 @@ class UMBridge(Solver):
 
     The inputs fill the model's input vectors in order, and its output vectors, end to end, fill the
     outputs. An error of the model's fails the run. If the server is down, the run stays pending.
-    It needs `pip install "jesloo[umbridge]"`.
+    It needs `pip install aiohttp`.
 
     Args:
         url: The server's, such as `"http://localhost:4242"`.
@@ -48,6 +55,8 @@ class UMBridge(Solver):
             called again, at doubling intervals.
         outputs: Where an output is in the reply, as in `{"drag": {"key": "output.0.2"}}`, if the
             model gives more than the study wants; or `False` for one that it never gives.
+        concurrent: How many runs the server can make at once, for all levels together. UM-Bridge's
+            own servers make one, and time in their queue would count towards the timeout.
     """
 
     def __init__(
@@ -59,6 +68,7 @@ class UMBridge(Solver):
         timeout: float | None = None,
         retries: int = 0,
         outputs: Mapping[str, object] | None = None,
+        concurrent: int = 1,
     ) -> None:
         self._url, self._server = _checked_url(url)
         if not isinstance(model, str):
@@ -75,6 +85,8 @@ class UMBridge(Solver):
         for name, source in self.sources.items():
             if source is not None and (source.file or not isinstance(source.rule, JsonKey)):
                 raise InputError(f'outputs.{name} is read from a reply; use a key, as "output.0.2"')
+        self.server: tuple[str, int] = (self._server, whole("concurrent", concurrent, 1))
+        self.digest = digest_of(json.dumps(self._request, sort_keys=True))
         self._sizes: tuple[list[int], list[int]] | None = None
 
     def __repr__(self) -> str:
@@ -83,7 +95,7 @@ class UMBridge(Solver):
     def check(self, space: Space, outputs: Outputs, local: bool) -> None:
         check_sources(self.sources, outputs)
         if local:
-            from_extra("aiohttp", "umbridge")
+            from_extra("aiohttp", "aiohttp")
             with suppress(Unreachable):  # It may be up by the time that it is needed.
                 self._checked_sizes(space.names, outputs, None, QUESTION_SECONDS)
 
@@ -110,12 +122,17 @@ class UMBridge(Solver):
         return read._replace(seconds=ending["seconds"])
 
     def _evaluate(self, job: Job, folder: Path) -> Outcome:
-        sizes = self._checked_sizes(list(job.inputs), job.outputs, job, self._timeout)
+        end_turn = take_turn(*self.server, job)
+        try:
+            sizes = self._checked_sizes(list(job.inputs), job.outputs, job, self._timeout)
+        except BaseException:
+            end_turn()
+            raise
         values, began = iter(job.inputs.values()), time.perf_counter()
         body = self._request | {"input": [list(map(float, islice(values, n))) for n in sizes[0]]}
         limit = SPARE_BYTES + BYTES_PER_VALUE * sum(sizes[1])
         try:
-            reply = exchange(f"{self._url}/Evaluate", body, job, self._timeout, limit)
+            reply = exchange(f"{self._url}/Evaluate", body, job, self._timeout, limit, end_turn)
         except TimeoutError:
             return failure(f"it passed its timeout of {self._timeout:g} s", self._timeout)
         seconds = time.perf_counter() - began

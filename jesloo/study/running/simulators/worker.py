@@ -47,7 +47,7 @@ def _answer(request: bytes) -> Outcome:
     job, folder = run
     with locked(folders.lock_file(job, "attempt")):
         outcome = call(function, job)
-        folders.keep(outcome, job, folder)
+        folders.keep(outcome, job, None if outcome.interrupted else folder)
     return outcome
 
 

@@ -2,7 +2,9 @@ import asyncio
 import json
 import socket
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
@@ -163,3 +165,33 @@ def test_a_model_that_does_not_fit_is_refused_before_any_run(
     with pytest.raises(jesloo.InputError, match=message):
         study.run([jesloo.UMBridge(**{"url": server.url} | options)], steps=0)
     assert study.runs == server.requests == []
+
+
+def queued(server, seconds):
+    """Make the server take one request at a time, each for so many seconds in turn."""
+    lock = threading.Lock()
+
+    def answer(pause, request):
+        with lock:
+            time.sleep(pause)
+        return 200, {"output": [[1]]}
+
+    server.script = [partial(answer, pause) for pause in seconds]
+
+
+@pytest.mark.parametrize(("seconds", "failed"), [([0.4] * 4, 0), ([2.2, 0, 0, 0], 1)])
+def test_time_in_the_servers_queue_fails_no_run(one_number, seconds, failed):
+    queued(one_number, seconds)
+    study = jesloo.Study({"a": (0, 1)}, [1], initial=[4])
+    with ThreadPoolExecutor(4) as pool:
+        study.run([jesloo.UMBridge(one_number.url, timeout=1)], steps=0, executor=pool)
+    assert sum(run.status == "failed" for run in study.runs) == failed
+
+
+def test_a_server_that_can_take_more_is_sent_them(one_number):
+    both = threading.Barrier(2, timeout=30)
+    one_number.script = [lambda request: (200, {"output": [[both.wait()]]})] * 2
+    study = jesloo.Study({"a": (0, 1)}, [1], initial=[2])
+    with ThreadPoolExecutor(2) as pool:
+        study.run([jesloo.UMBridge(one_number.url, concurrent=2)], steps=0, executor=pool)
+    assert sorted(run.y for run in study.runs) == [0, 1]
