@@ -83,7 +83,7 @@ class ExecutorConfig(Schema):
 
 def dask_client(scheduler: str | None) -> Any:
     """A client of a Dask scheduler."""
-    distributed = from_extra("distributed", "dask")
+    distributed = from_extra("distributed", "distributed")
     try:
         return distributed.Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -7,10 +7,9 @@ name in the queue, and for the outcome in the run's folder.
 import hashlib
 import logging
 import pickle
-import re
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor, Future
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -19,18 +18,25 @@ from typing import Any
 
 from jesloo._support.disk import write_whole
 from jesloo._support.errors import InputError
-from jesloo.study.running.executors.slurm_commands import Listed, Unavailable, list_jobs, submit
+from jesloo.study.running.executors.slurm_commands import (
+    Listed,
+    Unavailable,
+    cancel,
+    list_jobs,
+    submit,
+)
 from jesloo.study.running.executors.slurm_script import JobOptions
 from jesloo.study.running.simulators.attempts import recall
-from jesloo.study.running.simulators.simulator import Job, Outcome, Solver, interruption
+from jesloo.study.running.simulators.simulator import Job, Outcome, Solver, full_disk, interruption
 
 logger = logging.getLogger("jesloo")
 
 # Slurm is shared, so it is asked less often the longer nothing happens: within these seconds.
 POLL_RANGE = (1.0, 30.0)
 POLL_SHARE = 0.1
-# Reasons for which a queued job may wait for ever.
-STUCK = re.compile("held|PartitionConfig|Partition\\w+Limit|PerJob|Invalid|Never", re.IGNORECASE)
+# Why a queued job may wait in the ordinary way. For any other reason it may wait for ever.
+ORDINARY = {"None", "Priority", "Resources", "BeginTime", "Prolog", "Cleaning", ""}
+CLUSTERS = "clusters.txt"  # Lists the other clusters that have taken a job of this study's.
 LOG_TAIL = 2000
 
 
@@ -62,8 +68,9 @@ class SlurmExecutor(Executor):
         for number, (_, options) in enumerate(levels, start=1):
             try:
                 script = options.script(folder / "trial", self._working_directory)
-                with suppress(Unavailable):
-                    submit(script, options.name, folder, "trial", trial=True)
+                submit(script, options.name, folder, "trial", trial=True)
+            except Unavailable as error:
+                logger.warning("Slurm cannot start level %d's jobs just now: %s", number, error)
             except InputError as error:
                 raise InputError(f"on level {number}, {error}") from None
         self._tasks: list[_Task] = []
@@ -74,9 +81,7 @@ class SlurmExecutor(Executor):
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         solver, job = args
-        mark = hashlib.sha256(repr((job.token, str(job.folder))).encode()).hexdigest()[:10]
-        file = job.folder.with_name("slurm") / f"{job.id}-{mark}.task"
-        task = _Task(solver=solver, job=job, options=self._options[id(solver)], file=file)
+        task = _Task(solver=solver, job=job, options=self._options[id(solver)], file=_file(job))
         task.future.set_running_or_notify_cancel()  # A job outlives the driver, whatever stops it.
         self._tasks.append(task)
         self._last_change = time.monotonic()
@@ -91,13 +96,14 @@ class SlurmExecutor(Executor):
         if not self._tasks:
             return
         with suppress(Unavailable):
-            listed = list_jobs()
-            if ids := [str(job.id) for task in self._tasks if (job := _live_job(task, listed))]:
+            listed = _listed(task.file for task in self._tasks)
+            if live := [job for task in self._tasks if (job := _live_job(task.file, listed))]:
                 logger.warning(
                     "%d Slurm jobs go on, and the same command will find them. To end them:"
-                    " scancel %s",
-                    len(ids),
-                    " ".join(ids),
+                    " scancel %s%s",
+                    len(live),
+                    live[0].cluster and f"-M {live[0].cluster} ",
+                    " ".join(str(job.id) for job in live),
                 )
 
     def _watch(self) -> None:
@@ -113,7 +119,7 @@ class SlurmExecutor(Executor):
         for task in tasks:
             try:
                 # The queue comes first: a job that has left it has written all that it will.
-                listed = list_jobs() if listed is None else listed
+                listed = _listed(each.file for each in tasks) if listed is None else listed
                 outcome = None if self._closing else self._advance(task, listed)
             except Unavailable as error:
                 self._say(f"Slurm is not taking requests, and will be asked again: {error}")
@@ -130,9 +136,9 @@ class SlurmExecutor(Executor):
 
     def _advance(self, task: _Task, listed: list[Listed]) -> Outcome | None:
         """The run's outcome if its job has ended. If it has no job, it gets one."""
-        if (live := _live_job(task, listed)) is not None:
+        if (live := _live_job(task.file, listed)) is not None:
             task.queued, task.last_seen = True, live
-            if live.state == "PENDING" and STUCK.search(live.reason):
+            if live.state == "PENDING" and live.reason.strip("()") not in ORDINARY:
                 self._say(f"Slurm job {live.id}, of run {task.job.id}, waits: {live.reason}")
             return None
         script, stored = task.options.script(task.file, self._working_directory), _script(task)
@@ -155,14 +161,45 @@ class SlurmExecutor(Executor):
         task.file.parent.mkdir(mode=0o700, exist_ok=True)
         task.logs.mkdir(parents=True, exist_ok=True)
         write_whole(task.file, [pickle.dumps((task.solver, task.job))])
-        submit(script, f"{task.options.name}-{task.file.stem}", task.logs, task.file.stem)
+        cluster = submit(script, f"{task.options.name}-{task.file.stem}", task.logs, task.file.stem)
         task.queued = True
+        if cluster and cluster not in (known := _clusters(task.file.parent)):
+            write_whole(task.file.with_name(CLUSTERS), [" ".join([*known, cluster]).encode()])
         write_whole(_script(task), [_encoded(script)])
 
     def _say(self, message: str) -> None:
         if message not in self._said:
             self._said.add(message)
             logger.warning("%s", message)
+
+
+def end_jobs(jobs: Iterable[Job]) -> None:
+    """End Slurm's jobs for these runs, if they have any."""
+    files = [_file(job) for job in jobs if job.folder is not None and _file(job).exists()]
+    try:
+        listed = _listed(files) if files else []
+        for live in filter(None, (_live_job(file, listed) for file in files)):
+            cancel(live)
+    except (Unavailable, OSError) as error:
+        logger.warning("A run's Slurm job could not be ended from here, so use scancel: %s", error)
+
+
+def _file(job: Job) -> Path:
+    mark = hashlib.sha256(repr((job.token, str(job.folder))).encode()).hexdigest()[:10]
+    return Path(job.folder or "runs").with_name("slurm") / f"{job.id}-{mark}.task"
+
+
+def _clusters(folder: Path) -> list[str]:
+    with suppress(FileNotFoundError):
+        return (folder / CLUSTERS).read_text("utf-8").split()
+    return []
+
+
+def _listed(files: Iterable[Path]) -> list[Listed]:
+    """The queues of every cluster that these runs' jobs may be on."""
+    return list_jobs(
+        {name for folder in {file.parent for file in files} for name in _clusters(folder)}
+    )
 
 
 def _script(task: _Task) -> Path:
@@ -174,18 +211,20 @@ def _encoded(script: str) -> bytes:
     return script.encode(errors="surrogateescape")
 
 
-def _jobs_of(task: _Task, listed: list[Listed]) -> list[Listed]:
-    return [job for job in listed if job.name.endswith(f"-{task.file.stem}")]
+def _jobs_of(file: Path, listed: list[Listed]) -> list[Listed]:
+    return [job for job in listed if job.name.endswith(f"-{file.stem}")]
 
 
-def _live_job(task: _Task, listed: list[Listed]) -> Listed | None:
-    return next((job for job in _jobs_of(task, listed) if not job.has_ended), None)
+def _live_job(file: Path, listed: list[Listed]) -> Listed | None:
+    return next((job for job in _jobs_of(file, listed) if not job.has_ended), None)
 
 
 def _loss(task: _Task, listed: list[Listed]) -> Outcome:
     """Why the run's last job left no outcome, from the queue or else from its log."""
-    job = next(reversed(_jobs_of(task, listed)), task.last_seen)
-    logs = sorted(task.logs.glob(f"{task.file.stem}-*.log"), key=lambda log: log.stat().st_mtime)
+    job = next(reversed(_jobs_of(task.file, listed)), task.last_seen)
+    logs = sorted(
+        task.logs.glob(f"{task.file.stem}-*.log"), key=lambda log: (len(log.name), log.name)
+    )
     if job is not None:
         logs = [log for log in logs if log.stem.endswith(f"-{job.id}")]
     tail = logs[-1].read_bytes()[-LOG_TAIL:].decode(errors="replace").strip() if logs else ""
@@ -194,6 +233,8 @@ def _loss(task: _Task, listed: list[Listed]) -> Outcome:
         limit = task.options.walltime or (job.time_limit if job else "the partition's default")
         reason = f"its Slurm job reached the walltime, {limit}; raise walltime in the options"
         return interruption(reason, would_recur=True)
+    if "the disk is full" in tail:
+        return full_disk(f"see {logs[-1]}")
     if state == "OUT_OF_MEMORY" or "oom-kill" in tail or "oom_kill" in tail:
         reason = "its Slurm job ran out of memory; raise memory in the options"
         return interruption(reason, would_recur=True)

@@ -1,13 +1,15 @@
 """One face for every executor: send a job, and learn its outcome, even if a process pool breaks."""
 
 import logging
+import math
 import multiprocessing
 import os
 import pickle
 from collections.abc import Callable
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from multiprocessing.connection import Connection
+from typing import Any
 
 from jesloo._support.checks import whole
 from jesloo._support.errors import InputError
@@ -18,11 +20,15 @@ from jesloo.study.running.simulators.supervisor import POLL, Exit
 
 logger = logging.getLogger("jesloo")
 
+LOST_SCHEDULER = "the connection to the Dask scheduler is lost, or it has shut down"
+
 
 class Workers:
     """A user's executor, or with none, this thread."""
 
     def __init__(self, executor: Executor | None, count: int | None) -> None:
+        if callable(as_executor := getattr(executor, "get_executor", None)):  # Dask's own client.
+            executor = as_executor(pure=False)
         if executor is not None and not callable(getattr(executor, "submit", None)):
             raise InputError(f"executor is {executor!r}; use a concurrent.futures.Executor")
         if executor is None and count not in (None, 1):
@@ -39,7 +45,7 @@ class Workers:
         if self._count is not None or self.inline:
             return self._count or 1
         if self._dask is not None:  # It may grow or shrink.
-            return max(sum(self._dask.nthreads().values()), 1)
+            return _dask_capacity(self._dask)
         return getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1
 
     def submit(self, solver: Solver, job: Job) -> Future[Outcome]:
@@ -65,6 +71,20 @@ class Workers:
             self._rescue.shutdown(wait=False)
 
 
+def _dask_capacity(client: Any) -> int:
+    """An adaptive cluster grows only for runs that wait, so it is sent more than it can start."""
+    try:
+        threads = list(client.nthreads().values())
+    except (OSError, RuntimeError, CancelledError):
+        raise InputError(f"{LOST_SCHEDULER}; its runs stay pending") from None
+    if client.cluster is None:  # From an address alone, it is not known whether it is adaptive.
+        return sum(threads) + 1
+    most = getattr(getattr(client.cluster, "_adaptive", None), "maximum", 0)
+    if most == math.inf:
+        return 2 * sum(threads) + 1
+    return max(sum(threads), most * max(threads, default=1), 1)
+
+
 def outcome_of(future: Future[Outcome], run_id: int) -> Outcome:
     """A lost worker is an interruption. Any other trouble of the executor's is raised."""
     try:
@@ -77,6 +97,8 @@ def outcome_of(future: Future[Outcome], run_id: int) -> Outcome:
         if type(error).__name__ == "KilledWorker":  # Dask has tried several.
             return interruption("every Dask worker that tried it died", would_recur=True)
         cause, fix = f"{type(error).__name__}: {error}", ""
+        if "Cancelled" in type(error).__name__:
+            cause = f"it was cancelled, as happens when {LOST_SCHEDULER}"
         if "pickl" in cause.lower() or "local object" in cause:
             fix = ". Processes must pickle the simulator, so define it at the top of a module"
         raise InputError(

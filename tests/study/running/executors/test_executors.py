@@ -17,6 +17,7 @@ import jesloo
 from jesloo.cli.run import run_study
 from jesloo.design import Sampler
 from jesloo.problems.paper import coarse, fine
+from jesloo.study.running.executors.workers import Workers
 
 PATIENCE = 120
 
@@ -233,3 +234,28 @@ def test_a_pool_whose_processes_cannot_start_fails_no_run():
     ):
         study.run([sum], steps=0, executor=pool)
     assert study.spent == 0
+
+
+def test_a_dask_client_is_taken_as_its_address_is(cluster):
+    with cluster.get_client() as client:
+        workers = Workers(client, None)
+        assert (workers.remote, workers.capacity()) == (True, 2)
+
+
+@pytest.mark.slow
+def test_an_adaptive_cluster_grows_and_a_lost_scheduler_is_named():
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
+    with LocalCluster(n_workers=1, threads_per_worker=1, **options) as own, Client(own) as client:
+        own.adapt(minimum=1, maximum=3, interval="100ms", target_duration="100ms")
+        study, sizes = jesloo.Study({"x": (0, 1)}, [1], initial=[8]), []
+        command = jesloo.Command(["sh", "-c", "sleep 1; echo 1"])
+        note = lambda run: sizes.append(len(own.workers))  # noqa: E731
+        study.run([command], steps=0, executor=client, callback=note)
+        assert max(sizes) == 3
+
+        study = jesloo.Study({"x": (0, 1)}, [1], initial=[8])
+        with pytest.raises(jesloo.InputError, match="Dask scheduler is lost"):
+            study.run([command], steps=0, executor=client, callback=lambda run: own.close())
+        assert study.pending
