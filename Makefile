@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PEERS := $(VENV)/.peers
 
-.PHONY: demo docs test test-core test-slow test-slurm test-ngspice test-dakota test-peers test-oldest kills lint pictures figures speed accuracy outputs goals durability noise
+.PHONY: demo docs test test-core test-slow test-slurm test-ngspice test-calculix test-dakota test-peers test-oldest kills lint pictures figures speed accuracy outputs goals durability noise
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -41,7 +41,7 @@ test-slow: $(READY)
 test-slurm: $(READY)
 	tests/with_slurm.sh $(BIN)/python -m pytest -m slurm
 
-test-ngspice test-dakota: test-%: $(READY)
+test-ngspice test-calculix test-dakota: test-%: $(READY)
 	tests/with_solvers.sh $* $(BIN)/python -m pytest -m solver -k $*
 
 test-peers: $(PEERS)

@@ -85,3 +85,22 @@ def test_one_driver_gives_the_same_under_dakota_and_under_us(tmp_path):
             assert_allclose(value, other.outputs[name], rtol=1e-14)
         if one.outputs:
             assert_allclose(one.outputs["moment"], one.x[0] * one.x[1] * np.arange(1, 4), rtol=1e-8)
+
+
+def test_calculix_runs_from_a_config_alone_and_agrees_with_beam_theory(tmp_path):
+    config = ROOT / "configs" / "beam" / "study.toml"
+    assert "the absmax of 100" in jesloo_in(tmp_path, "check", config)
+    printed = jesloo_in(tmp_path, "run", config)
+    runs = jesloo.Study.open(tmp_path / "results" / "study").runs
+    assert {run.status for run in runs} == {"finished"}
+    for run in (run for run in runs if run.level == 2):
+        width, height, load, expansion = run.x
+        inertia, thermal = width * height**3 / 12, 210_000 * expansion * 20
+        assert_allclose(run.outputs["sag"], -load * 1e9 / (3 * 210_000 * inertia), rtol=0.03)
+        # The stress is taken at integration points, a little inside the surface.
+        assert_allclose(
+            run.outputs["peak_stress"], thermal + load * 500 * height / inertia, rtol=0.15
+        )
+    errors = re.findall(r"NRMSE of \w+ on \d+ unseen top-level runs: (\S+)", printed)
+    assert len(errors) == 2
+    assert max(map(float, errors)) < 0.05
