@@ -128,9 +128,9 @@ def test_the_tutorial_runs_on_a_default_install_outside_the_checkout(tmp_path):
     assert "Should I go on" in (tmp_path / "flight/results/study/report.html").read_text("utf-8")
     (package,) = tmp_path.glob("env/lib/*/site-packages/jesloo")
     assert {"py.typed", "CITATION.cff"} <= {path.name for path in package.iterdir()}
-    for example, extra in (("battery", "battery"), ("heat_plate", "fem")):
+    for example, package in (("battery", "pybamm"), ("heat_plate", "scikit-fem")):
         script = f'jesloo run "{ROOT}/configs/{example}.toml" 2>&1 || test $? = 2'
-        assert f'pip install "jesloo[{extra}]"' in shell(script, tmp_path, programs)
+        assert f"pip install {package}" in shell(script, tmp_path, programs)
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import difflib
 import importlib
 import inspect
 import math
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
@@ -16,6 +17,10 @@ from numpy.typing import ArrayLike, NDArray
 from jesloo._support.errors import InputError
 
 MOST_LEVELS = 16
+# Python 3.14 evaluates annotations for a signature, and fails on a name that only types import.
+_UNEVALUATED: dict[str, Any] = {}
+if sys.version_info >= (3, 14):
+    _UNEVALUATED["annotation_format"] = importlib.import_module("annotationlib").Format.FORWARDREF
 
 
 def whole(name: str, value: object, least: int, most: float = math.inf) -> int:
@@ -37,9 +42,16 @@ def level_index(level: object, levels: int) -> int:
 
 def finite(name: str, value: object) -> float:
     """`value` as a finite float."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"{name} is {value!r}; use a finite number")
+    if isinstance(value, bool) or not isinstance(value, Real) or not _is_finite(value):
+        raise InputError(f"{name} is {value!r:.80}; use a finite number")
     return float(value)
+
+
+def _is_finite(value: Real) -> bool:
+    try:
+        return math.isfinite(value)
+    except OverflowError:  # An integer may have more digits than any float.
+        return False
 
 
 def positive(name: str, value: object) -> float:
@@ -94,7 +106,7 @@ def numbers(name: str, values: ArrayLike) -> NDArray[np.float64]:
         if data.dtype == object:
             data[np.vectorize(is_missing, otypes=[bool])(data)] = np.nan
         data = data.astype(np.float64, copy=False)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must hold only real numbers: {error}") from None
     data[np.ma.getmaskarray(array)] = np.nan
     return data
@@ -124,7 +136,7 @@ def outputs_at(points: NDArray[np.float64], y: ArrayLike, name: str) -> NDArray[
 def takes(function: Callable[..., object], name: str, even_with_default: bool = False) -> bool:
     """Whether a function needs an argument of this name after its first."""
     try:
-        parameters = list(inspect.signature(function).parameters.values())[1:]
+        parameters = list(inspect.signature(function, **_UNEVALUATED).parameters.values())[1:]
     except (TypeError, ValueError):
         return False
     return any(p.name == name and (even_with_default or p.default is p.empty) for p in parameters)
@@ -138,12 +150,12 @@ def refuse_budget(budget: float, needed: float, purpose: str = "the initial desi
     )
 
 
-def from_extra(module: str, extra: str) -> ModuleType:
-    """A module that only one of the package's extras installs."""
+def from_extra(module: str, package: str) -> ModuleType:
+    """A module that only one of the package's extras installs, as the `package` of that name."""
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
-        raise InputError(f'this needs {error.name}: pip install "jesloo[{extra}]"') from None
+        raise InputError(f"this needs {error.name}: pip install {package}") from None
 
 
 def check_keys(place: str, given: Iterable[object], known: Sequence[str]) -> None:

@@ -2,7 +2,7 @@
 
 import logging
 from concurrent.futures import Executor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from jesloo._support.checks import entries, positive, whole
 from jesloo._support.errors import InputError
 from jesloo.cli.machine import use_only_the_cpu
 from jesloo.design.strategies import DEFAULT_STRATEGY, parse_strategy
+from jesloo.emulators.data import MOST_ROWS
 from jesloo.space.outputs import outputs_of
 from jesloo.space.space import Space
 from jesloo.study import Study
@@ -21,6 +22,7 @@ from jesloo.study.planning.limits import Limits
 from jesloo.study.records.journal import Journal
 from jesloo.study.records.store import Store
 from jesloo.study.running.executors.config import ExecutorConfig
+from jesloo.study.running.jobs import field_warnings
 from jesloo.study.running.readers.goal_config import GoalConfig
 from jesloo.study.running.readers.sources import split_outputs
 from jesloo.study.running.simulators.command import Command
@@ -37,6 +39,7 @@ class Server(Schema):
     url: str
     model: str = "forward"
     config: dict[str, object] | None = None
+    concurrent: int = 1
 
 
 class Level(Schema):
@@ -137,7 +140,7 @@ class Config(Schema):
             raise InputError(
                 "levels[1].rho is set, but level 1 has no level below; move it to the next level"
             )
-        if whole("validation", self.validation, 0) == 1:
+        if whole("validation", self.validation, 0, MOST_ROWS) == 1:
             raise InputError("validation is 1, but an error over a range needs 2 runs or more")
         if self.executor is not None:
             self.executor.check()
@@ -170,12 +173,21 @@ class Config(Schema):
             path=path,
         )
 
-    def open_folder(self, base: Path, folder: Path, seed: int | None) -> Study:
-        """Start the study in `folder` or go on with the one there, and store the limits."""
+    def open_folder(
+        self, base: Path, folder: Path, seed: int | None, held: ExitStack | None = None
+    ) -> Study:
+        """Start the study in `folder` or go on with the one there, and store the limits.
+
+        One that is to be run is `held` first, so that a refused command changes nothing.
+        """
         # A new folder is made only once the config is known to be sound.
         if not Journal(folder).file.exists():
             self.study(base, seed).ask(0, budget=self.budget, steps=self.steps)
         Limits.of(self.budget, self.steps)
+        if held is not None:
+            with suppress(OSError):  # Making the study will say why it cannot be written.
+                folder.mkdir(parents=True, exist_ok=True)
+                held.enter_context(Journal(folder).reserved())
         study = self.study(base, seed, folder)
         if self.goal == GoalConfig():
             study.goal = None
@@ -226,6 +238,7 @@ class Config(Schema):
             with nullcontext() if level.function else naming(f"levels[{number}]"):
                 solvers[-1].check(space, outputs, local=to_run and kind in (None, "processes"))
         if to_run:
+            field_warnings(space, solvers)  # It raises before a folder is made.
             _name_unused_inputs(space.names, solvers)
         return solvers
 

@@ -1,26 +1,64 @@
 """Progress and messages on standard error, and tables on standard output."""
 
 import logging
+import math
+import re
 import sys
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from itertools import chain, islice
+from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.text import Text
 
 from jesloo.study.files.writing import as_csv
 
 CELLS_PER_WRITE = 2**16
 
-# Without markup or emoji codes, a user's names and paths are printed as they are.
-console = Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True)
+CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+SECONDS_BETWEEN_NOTES = 20
+
+
+def printable(text: str) -> str:
+    """Text whose control characters are spelt out, so that a solver's cannot drive the terminal."""
+    return CONTROLS.sub(lambda found: f"\\x{ord(found[0]):02x}", text)
+
+
+class PlainConsole(Console):
+    """Prints a user's names, paths and logs as they are: with no markup, emoji codes or escapes."""
+
+    def __init__(self, stderr: bool) -> None:
+        super().__init__(
+            stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=stderr
+        )
+
+    def render_str(self, text: str, **options: Any) -> Text:
+        return super().render_str(printable(text), **options)
+
+
+console = PlainConsole(stderr=True)
+
+
+def doing(task: str) -> AbstractContextManager[object]:
+    """Show a long task: with a spinner on a terminal, and as a line in a log file."""
+    if not console.is_terminal:
+        console.print(f"{task}.")
+    return console.status(task)
 
 
 class ConsoleHandler(logging.Handler):
-    """Prints the library's warnings above the progress bar."""
+    """Prints the library's warnings above the progress bar, and now and then what it is doing."""
+
+    _last_note = -math.inf
 
     def emit(self, record: logging.LogRecord) -> None:
-        console.print(record.getMessage(), style="yellow")
+        if record.levelno >= logging.WARNING:
+            console.print(record.getMessage(), style="yellow")
+        elif not console.is_terminal and record.created > self._last_note + SECONDS_BETWEEN_NOTES:
+            self._last_note = record.created
+            console.print(record.getMessage())
 
 
 def print_rows(rows: Iterable[Sequence[object]]) -> None:

@@ -15,7 +15,7 @@ from jesloo.design.goals.threshold import Threshold
 from jesloo.space.space import Space
 from jesloo.study import Study
 from jesloo.study.files.numerals import plain_number
-from jesloo.study.files.table import read_points
+from jesloo.study.files.sheets import read_points
 
 
 def goal(

@@ -7,14 +7,12 @@ import numpy as np
 import typer
 
 from jesloo.cli.arguments import Folder
-from jesloo.cli.console import console
+from jesloo.cli.console import console, doing
 from jesloo.study import Study
 from jesloo.study.analysis.validation import Validation
 from jesloo.study.files.run_tables import read_held_out
 from jesloo.study.records.journal import Journal
-from jesloo.study.records.store import Store
-
-HELD_OUT = "validation-{count}"
+from jesloo.study.records.store import HELD_OUT, Store
 
 
 def report(
@@ -32,7 +30,7 @@ def report(
         tests = [study.validate(x, y, output=name) for name, y in columns.items()]
     elif not ledger.levels_without_results():
         tests = stored_validations(study, folder)
-    with console.status("Working out the diagnostics"):
+    with doing("Working out the diagnostics"):
         study.report(held_out=tests)
     console.print(f"Wrote {folder / 'report.html'}")
 

@@ -6,6 +6,7 @@ from jesloo.cli.console import console
 from jesloo.cli.report import held_out_folders
 from jesloo.study import Study
 from jesloo.study.files import toml
+from jesloo.study.records.journal import Journal
 from jesloo.study.records.store import Store
 
 MOST_SHOWN = 5
@@ -18,7 +19,7 @@ def reread(config: ConfigPath, out: Out = None) -> None:
         toml.read(config, Config),
         Store.open(study_folder(config, out)).ledger.description["seed"],
     )
-    with toml.naming(config):
+    with toml.naming(config), Journal(folder).reserved():
         solvers = checked.simulators(base, to_run=False)
         study = checked.study(base, seed, folder)
         changed = study.reread(solvers)

@@ -1,12 +1,13 @@
 """`jesloo run`."""
 
+import logging
 import math
 import re
 import shlex
 import signal
 import sys
 from concurrent.futures import Executor
-from contextlib import redirect_stdout, suppress
+from contextlib import ExitStack, redirect_stdout, suppress
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from jesloo._support.disk import write_whole
 from jesloo._support.errors import InputError, shown
 from jesloo.cli.config import Config
 from jesloo.cli.console import console, progress_bar
-from jesloo.cli.report import HELD_OUT, emulated, stored_validations
+from jesloo.cli.report import emulated, stored_validations
 from jesloo.space.outputs import is_one_number, outputs_of
 from jesloo.study import Study
 from jesloo.study.analysis.validation import Validation
@@ -26,14 +27,13 @@ from jesloo.study.files.run_tables import result_table
 from jesloo.study.files.writing import as_csv
 from jesloo.study.records.journal import Journal
 from jesloo.study.records.runs import Run
-from jesloo.study.records.store import Store
+from jesloo.study.records.store import HELD_OUT, HELD_OUT_SEED, Store
 from jesloo.study.records.values import in_words
 from jesloo.study.running.simulators.simulator import Solver
 
 DOTS_PER_INCH = 130
 WIDEST_ARRAY = 1000  # In runs.csv. `jesloo export` has them all.
 LONGEST_STEM = 40
-VALIDATION_SEED = 2**62  # Far from any that a user picks, or the two designs would share points.
 ENDINGS = {
     "budget": "The budget covers no further point.",
     "steps": "All the steps are taken.",
@@ -53,9 +53,10 @@ def run_study(path: Path, out: Path, seed: int | None) -> None:
         )
     # SIGTERM is a stop like Ctrl-C: runs stay pending, and the user is told how to go on.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with toml.naming(path), redirect_stdout(sys.stderr):
+    logging.getLogger("jesloo").setLevel(logging.INFO)
+    with toml.naming(path), redirect_stdout(sys.stderr), ExitStack() as held:
         simulators = config.simulators(base)
-        study = config.open_folder(base, out, seed)
+        study = config.open_folder(base, out, seed, held)
         try:
             with config.started(out, simulators) as executor:
                 ending = _run(study, config, simulators, executor)
@@ -68,7 +69,10 @@ def run_study(path: Path, out: Path, seed: int | None) -> None:
 
     ledger, written = Store.open(out).ledger, [table]
     narrow = [output for output in ledger.outputs if output.size <= WIDEST_ARRAY]
-    write_whole(table, [as_csv(result_table(ledger, narrow, seeds=False)).encode()])
+    write_whole(
+        table, [as_csv(result_table(ledger, narrow, seeds=False, planned_costs=True)).encode()]
+    )
+    console.print("Drawing the pictures.")
     for name in emulated(study):
         written.append(out / f"emulator{_suffix(study, name)}.png")
         plots.slices(study, output=name).savefig(written[-1], dpi=DOTS_PER_INCH)
@@ -132,7 +136,7 @@ def _validate(
         feasible=config.feasible_function(base),
         initial=[count],
         noise=noise,
-        seed=VALIDATION_SEED,
+        seed=HELD_OUT_SEED,
         path=folder,
     )
     with progress_bar() as bar:

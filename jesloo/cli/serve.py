@@ -12,7 +12,7 @@ from jesloo._support.checks import from_extra
 from jesloo._support.compute import computing
 from jesloo._support.errors import InputError
 from jesloo.cli.arguments import Folder
-from jesloo.cli.console import console
+from jesloo.cli.console import console, doing
 from jesloo.cli.machine import use_compilation_cache
 from jesloo.cli.report import emulated
 from jesloo.space.space import Space
@@ -28,14 +28,14 @@ def serve(
     ] = "127.0.0.1",
 ) -> None:
     """Offer the emulator, with gradients, as the UM-Bridge model `forward`."""
-    from_extra("aiohttp", "umbridge")
+    from_extra("aiohttp", "aiohttp")
     from jesloo.study.analysis.serving import server
 
     if not host.strip():  # That would mean every interface.
         raise InputError("--host is empty; give an address, such as 127.0.0.1")
     use_compilation_cache()
     study = Study.open(folder)
-    with console.status("Fitting the emulator"), computing():
+    with doing("Fitting the emulator"), computing():
         names = emulated(study) or list(study.outputs)  # With none, `emulator` says why.
         model = Model(Space(study.inputs), {name: study.emulator(output=name) for name in names})
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from jesloo._support.checks import from_extra
 
 os.environ.setdefault("PYBAMM_DISABLE_TELEMETRY", "true")
-pybamm = from_extra("pybamm", "battery")
+pybamm = from_extra("pybamm", "pybamm")
 
 LONGEST_HOURS = 4
 SAMPLES = 400

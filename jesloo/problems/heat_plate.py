@@ -18,8 +18,8 @@ from scipy.sparse.linalg import splu
 
 from jesloo._support.checks import from_extra
 
-skfem = from_extra("skfem", "fem")
-dot, grad = attrgetter("dot", "grad")(from_extra("skfem.helpers", "fem"))
+skfem = from_extra("skfem", "scikit-fem")
+dot, grad = attrgetter("dot", "grad")(from_extra("skfem.helpers", "scikit-fem"))
 
 CELLS = (6, 12, 24)  # Along each side, by level.
 COOLING = 1.0

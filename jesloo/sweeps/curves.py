@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from jesloo._support.arrays import Floats
 from jesloo._support.errors import InputError
-from jesloo.study.files.table import Key, Table, read_named
+from jesloo.study.files.sheets import Wanted, read_table
+from jesloo.study.files.table import Table
 from jesloo.study.files.writing import text_in
 
 NAMES = ("strategy", "problem", "output")
@@ -61,9 +62,10 @@ Curves = dict[str, dict[int, Curve]]
 
 def read_curves(path: Path) -> dict[Case, Curves]:
     """Every campaign of a table of results, whatever the order of its rows."""
-    names: dict[Key, str] = {name: name for name in (*NAMES, *NUMBERS, *MEASURES)}
-    needed = [name for name in names.values() if name not in OPTIONAL]
-    table = read_named(path, names, lambda found: [n for n in needed if n not in found], NAMES)
+    names = {name: name for name in (*NAMES, *NUMBERS, *MEASURES)}
+    needed = [name for name in names if name not in OPTIONAL]
+    wanted = Wanted(None, lambda found: [name for name in needed if name not in found], names)
+    table = read_table(path, wanted, NAMES)
     found: dict[Case, Curves] = defaultdict(lambda: defaultdict(dict))
     for (problem, ratio, size, output, strategy, seed), rows in _campaigns(table).items():
         level, cost = (table.numbers[name][rows] for name in ("level", "cost"))

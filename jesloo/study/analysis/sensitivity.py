@@ -120,8 +120,9 @@ def sensitivity_of(fitter: Fitter, output: int, seed: int) -> Sensitivity:
 
 
 def _variances(values: Floats) -> Floats:
-    """`(s, 3, d)`: first-order (Saltelli, 2010) and total (Jansen, 1999) variances, and the whole.
+    """`(s, 3, d)`: the first-order and total variances, and the whole.
 
+    The estimators are those of Saltelli et al. (2010) and Jansen (1999).
     `values` are `(s, rows, d + 2)`: at `A`, at `B`, and at `A` with each input from `B`.
     """
     values = _centred(values)
