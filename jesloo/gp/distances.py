@@ -30,14 +30,18 @@ def distances(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m
 
 @partial(distances.defjvp, symbolic_zeros=True)
 def _distances_jvp(points: tuple[Array, Array], moves: tuple[Array, Array]) -> tuple[Array, Array]:
-    """`(a - b) . (da - db) / distance`, as matrix products, which compile and run faster."""
-    (a, b), distance = points, distances(*points)
-    terms = []
+    distance = distances(*points)
+    return distance, along_gaps(points, moves) * reciprocal(distance)
+
+
+def along_gaps(points: tuple[Array, Array], moves: tuple[Array, Array]) -> Float[Array, "m n"]:
+    """`(a - b) . (da - db)`, as matrix products, which compile and run faster."""
+    (a, b), terms = points, []
     if not isinstance(moves[0], SymbolicZero):
         terms.append(jnp.sum(moves[0] * a, axis=1, keepdims=True) - dot(moves[0], b.T))
     if not isinstance(moves[1], SymbolicZero):
         terms.append(jnp.sum(moves[1] * b, axis=1)[None, :] - dot(a, moves[1].T))
-    return distance, reduce(lax.add, terms) * reciprocal(distance)
+    return reduce(lax.add, terms)
 
 
 def reciprocal(distance: Float[Array, "m n"]) -> Float[Array, "m n"]:

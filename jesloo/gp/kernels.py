@@ -18,7 +18,7 @@ from tinygp.kernels import Kernel, Stationary
 
 from jesloo._support.arrays import on_host
 from jesloo._support.errors import InputError
-from jesloo.gp.distances import distances
+from jesloo.gp.distances import along_gaps, distances, reciprocal
 
 
 class Matern72(Stationary):
@@ -142,6 +142,31 @@ def correlation(
     with jax.numpy_dtype_promotion("standard"):
         ours, theirs = (lax.rsqrt(jnp.where((own := kernel(x)) > 0, own, 1)) for x in (a, b))
         return (ours[:, None] * kernel(a, b) * theirs[None, :]).astype(a.dtype)
+
+
+@jax.custom_jvp
+def with_curvature(
+    values: Float[Array, "m n"], kernel: Kernel, a: Float[Array, "m d"], b: Float[Array, "n d"]
+) -> Float[Array, "m n"]:
+    """Correlations, with the second derivative that they lack where a point meets its copy.
+
+    The distance has none there. An isotropic correlation is `1 + k''(0) |a - b|^2 / 2` near it.
+    """
+    return values
+
+
+@with_curvature.defjvp
+def _curvature_jvp(
+    primals: tuple[Array, Kernel, Array, Array], tangents: tuple[Array, Kernel, Array, Array]
+) -> tuple[Array, Array]:
+    values, (kernel, a, b) = with_curvature(*primals), lax.stop_gradient(primals[1:])
+    if not is_isotropic(kernel):
+        return values, tangents[0]
+    second = jax.grad(jax.grad(lambda r: profile(kernel, r[None, None])[0, 0]))(
+        jnp.zeros((), a.dtype)
+    )
+    curvature = jnp.where(reciprocal(distances(a, b)) == 0, jnp.nan_to_num(second), 0)
+    return values, tangents[0] + curvature * along_gaps(primals[2:], tangents[2:])
 
 
 def profile(kernel: Kernel, distance: Float[Array, "m n"]) -> Float[Array, "m n"]:

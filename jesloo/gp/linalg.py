@@ -41,6 +41,9 @@ def least_jitter(rows: Array) -> Array:
     return jnp.maximum(floor, 2 * rows * jnp.finfo(rows.dtype).eps)
 
 
+ROUNDINGS = 100  # Values that differ by no more than this many roundings count as equal.
+
+
 def dot(a: Array, b: Array) -> Array:
     """A matrix product in full precision: accelerators round float32 operands by default."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)

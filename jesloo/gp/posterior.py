@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from jesloo.gp.hyperparameters import Hyperparameters, Stackable, check_params
+from jesloo.gp.kernels import with_curvature
 from jesloo.gp.linalg import dot, inverse, jitter, jittered_cholesky, padded
 from jesloo.gp.rows import checked_points, checked_rows, filled
 
@@ -67,7 +68,9 @@ class Posterior(Stackable):
 
     def correlations(self, points: Float[Array, "m d"]) -> Float[Array, "m n"]:
         """`k_a` for each point. It is zero at the masked rows."""
-        correlations = self.params.correlation(points.astype(self.x.dtype), self.x)
+        params, points = self.params, points.astype(self.x.dtype)
+        scaled = (at / params.lengthscales[None, :] for at in (points, self.x))
+        correlations = with_curvature(params.correlation(points, self.x), params.kernel, *scaled)
         return jnp.where(self.mask[None, :], correlations, 0)
 
     @jax.jit
