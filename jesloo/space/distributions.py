@@ -20,6 +20,13 @@ FURTHEST_SCORE = 6.0
 SCORES = np.linspace(-FURTHEST_SCORE, FURTHEST_SCORE, 1025)
 TABLE = "quantiles"
 OWN_NAMES = {"normal": "norm", "lognormal": "lognorm", "log-normal": "lognorm"}
+# These take SciPy's parameters, or a `mean` and an `sd`.
+OTHER_NAMES = {"gumbel": "gumbel_r", "weibull": "weibull_min"}
+BY_MOMENTS = ("gumbel_r", "gumbel_l", "weibull_min", "gamma")
+CIRCULAR = ("vonmises", "vonmises_line")
+# The ends of these are their own parameters, or a whole circle apart.
+SET_BY_SHAPES = ("loguniform", "reciprocal", *CIRCULAR)
+WEIBULL_SHAPES = (0.02, 1e6)
 DIGITS = 12  # Of what is worked out and stored, so that another machine agrees.
 
 
@@ -77,6 +84,9 @@ def _named(place: str, name: str, parameters: dict[str, object]) -> Described:
     if name.lower() in OWN_NAMES:
         name = OWN_NAMES[name.lower()]
         parameters = _from_moments(place, name, parameters)
+    name = OTHER_NAMES.get(name.lower(), name)
+    if name in BY_MOMENTS and not parameters.keys().isdisjoint(("mean", "sd")):
+        parameters = _from_moments(place, name, parameters)
     kind: Any = getattr(scipy.stats, name, None)
     if isinstance(kind, scipy.stats.rv_discrete):
         raise InputError(
@@ -89,6 +99,11 @@ def _named(place: str, name: str, parameters: dict[str, object]) -> Described:
     _check_keys(place, parameters, [*shapes, "loc", "scale"], shapes)
     values = {"loc": 0.0, "scale": 1.0} | parameters
     ordered = (*shapes, "loc", "scale")
+    if open_ends := [key for key in shapes if values[key] in (-math.inf, math.inf)]:  # Not JSON.
+        checked = {
+            key: finite(f"{place}.{key}", values[key]) for key in ordered if key not in open_ends
+        }
+        return _tabulated(place, kind(**values | checked))
     return {"name": name} | {key: finite(f"{place}.{key}", values[key]) for key in ordered}
 
 
@@ -97,14 +112,50 @@ def _from_moments(place: str, name: str, given: dict[str, object]) -> dict[str, 
     of_log = name == "lognorm" and not given.keys().isdisjoint(("log_mean", "log_sd"))
     first, second = keys = ["log_mean", "log_sd"] if of_log else ["mean", "sd"]
     _check_keys(place, given, keys, keys)
-    check = positive if name == "lognorm" and not of_log else finite
+    check = positive if name in ("lognorm", "weibull_min", "gamma") and not of_log else finite
     mean, sd = check(f"{place}.{first}", given[first]), positive(f"{place}.{second}", given[second])
     if name == "norm":
         return {"loc": mean, "scale": sd}
+    if name.startswith("gumbel"):
+        scale = sd * math.sqrt(6) / math.pi
+        skew = np.euler_gamma * scale * (1 if name == "gumbel_r" else -1)
+        return {"loc": _stored(mean - skew), "scale": _stored(scale)}
+    if name == "gamma":
+        return {"a": _stored((mean / sd) ** 2), "scale": _stored(sd**2 / mean)}
+    if name == "weibull_min":
+        shape = _weibull_shape(place, sd / mean)
+        return {"c": _stored(shape), "scale": _stored(mean / math.gamma(1 + 1 / shape))}
     if not of_log:
         sd = math.sqrt(math.log1p((sd / mean) ** 2))
         mean = math.log(mean) - sd**2 / 2
     return {"s": _stored(sd), "scale": _stored(math.exp(min(mean, 700)))}
+
+
+def _weibull_shape(place: str, variation: float) -> float:
+    """The shape `c` at which `1 + variation^2 = Gamma(1 + 2 / c) / Gamma(1 + 1 / c)^2`."""
+    import scipy.optimize
+
+    def excess(c: float) -> float:
+        return math.lgamma(1 + 2 / c) - 2 * math.lgamma(1 + 1 / c) - math.log1p(variation**2)
+
+    if excess(WEIBULL_SHAPES[0]) * excess(WEIBULL_SHAPES[1]) >= 0:
+        raise InputError(f"{place} has an sd of {variation:g} times its mean, which no Weibull has")
+    # Fewer digits than are stored, as the root is less exact than that.
+    return float(f"{scipy.optimize.brentq(excess, *WEIBULL_SHAPES):.9g}")
+
+
+def check_reach(place: str, distribution: Described, low: float, high: float) -> None:
+    """Raise if a bounded distribution, left at SciPy's default width, falls short of its range."""
+    if distribution["name"] in (TABLE, *SET_BY_SHAPES) or distribution["name"].startswith("trunc"):
+        return
+    start, end = _frozen(distribution).support()
+    slack = 0.01 * (end - start)
+    if math.isfinite(slack) and (-math.inf < low < start - slack or end + slack < high < math.inf):
+        raise InputError(
+            f"{place} has all of its probability from {start:g} to {end:g}, but its range is"
+            f" {low:g} to {high:g}. Low and high only cut a distribution; stretch it with loc,"
+            " where it starts, and scale, its width"
+        )
 
 
 def _check_keys(
@@ -126,24 +177,48 @@ def _of_object(place: str, given: Any) -> Described:
         keys = [*(kind.shapes or "").replace(",", " ").split(), "loc", "scale"]
         arguments = dict(zip(keys, getattr(given, "args", ()), strict=False))
         return _named(place, name, arguments | getattr(given, "kwds", {}))
+    return _tabulated(place, given)
+
+
+def _tabulated(place: str, given: Any) -> Described:
     ppf, isf = (given.ppf, given.isf) if hasattr(given, "ppf") else (given.icdf, given.iccdf)
     try:
         values = np.where(SCORES < 0, ppf(ndtr(SCORES)), isf(ndtr(-SCORES)))
     except (TypeError, ValueError) as error:
         raise InputError(f"{place}'s distribution gives no quantiles: {error}") from None
-    if len(np.unique(values)) < len(SCORES) / 4:
+    if np.isnan(values).all():
+        raise InputError(f"{place}'s distribution has parameters that SciPy does not allow")
+    is_whole = np.all(values == np.rint(values)) and np.abs(values).max() < 1e12
+    if is_whole or len(np.unique(values)) < len(SCORES) / 4:
         raise InputError(f"{place}'s distribution is discrete; use a continuous one")
     return {"name": TABLE, "values": list(map(_stored, values))}
 
 
-def _functions(distribution: Described) -> _Functions:
+def _frozen(distribution: Described) -> Any:
     import scipy.stats
 
     parameters = dict(distribution)
-    if (name := parameters.pop("name")) != TABLE:
-        frozen = getattr(scipy.stats, name)(**parameters)
+    return getattr(scipy.stats, parameters.pop("name"))(**parameters)
+
+
+def _unrolled(distribution: Described) -> Floats:
+    """A von Mises's quantiles over one turn. SciPy's go on round the circle, and take seconds."""
+    kappa, loc, scale = (distribution[key] for key in ("kappa", "loc", "scale"))
+    angles = np.linspace(-min(math.pi, 4 * FURTHEST_SCORE / math.sqrt(kappa)), 0, 2**16)
+    density = np.exp(kappa * (np.cos(angles) - 1))
+    mass = np.append(0, np.cumsum(density[1:] + density[:-1]))
+    lower = np.interp(ndtr(-np.abs(SCORES)), mass / (2 * mass[-1]), angles)
+    return np.asarray(loc - scale * np.sign(SCORES) * lower)
+
+
+def _functions(distribution: Described) -> _Functions:
+    if distribution["name"] in CIRCULAR and distribution["kappa"] > 0:
+        values = _unrolled(distribution)
+    elif distribution["name"] == TABLE:
+        values = distribution["values"]
+    else:
+        frozen = _frozen(distribution)
         return _Functions(cdf=frozen.cdf, sf=frozen.sf, ppf=frozen.ppf, isf=frozen.isf)
-    values = parameters["values"]
     scores = np.linspace(-FURTHEST_SCORE, FURTHEST_SCORE, len(values))
     score_of = partial(np.interp, xp=values, fp=scores, left=-np.inf, right=np.inf)
     return _Functions(

@@ -19,6 +19,7 @@ from jesloo.space.distributions import (
     SCORES,
     TABLE,
     Described,
+    check_reach,
     described,
     is_distribution,
     quantiles,
@@ -263,6 +264,8 @@ def _uncertain(name: str, entry: Mapping[str, object]) -> Uncertain:
     )
     if low > high:
         raise InputError(f"{place} has low {low} above high {high}; swap them")
+    if isinstance(entry["distribution"], str) and "scale" not in parameters:
+        check_reach(place, distribution, low, high)
     values = quantiles(place, distribution, low, high)
     low, high = (
         bound if math.isfinite(bound) else _rounded(end, float(np.median(values)))
@@ -288,5 +291,8 @@ def _scale_for(distribution: Described, values: Floats, low: float, high: float)
         return "log"
     if np.ptp(middle) >= LEAST_SHARE * (high - low):
         return "linear"
-    is_log = low > 0 and np.ptp(np.log(middle)) >= LEAST_SHARE * math.log(high / low)
-    return "log" if is_log else "asinh"
+    shares = np.diff(np.log([*middle, high])) / math.log(high / low) if low > 0 else [0, 0]
+    if shares[0] < LEAST_SHARE:
+        return "asinh"
+    # A log may instead squeeze the top tenth, which holds the variance, as it does a gamma's.
+    return "log" if shares[1] >= LEAST_SHARE else "linear"
