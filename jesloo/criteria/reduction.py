@@ -185,4 +185,5 @@ def _guarded(
     if ahead.noise is not None:  # A noisy run is worth repeating.
         gap = jnp.where(ahead.noise.present[level], 1, gap)
     bears = top_weights(model.related())[level]
-    return jnp.log(reduction + floor * gap) + jnp.log(bears * gap / (gap + NEAREST_RUN**2))
+    factors = jnp.stack([reduction + floor * gap, bears * gap / (gap + NEAREST_RUN**2)])
+    return jnp.sum(jnp.log(jnp.maximum(factors, jnp.finfo(gap.dtype).tiny)), axis=0)

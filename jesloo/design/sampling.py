@@ -21,7 +21,7 @@ from jesloo.design.state import Fitted, State, WarmStarts
 from jesloo.design.step import Info, Proposal
 from jesloo.emulators.data import MOST_ROWS, Design
 from jesloo.emulators.fitting import EMULATORS
-from jesloo.emulators.model import Model
+from jesloo.emulators.model import TRANSFORMS, Model
 from jesloo.emulators.outputs.channels import Bases, Channels, RunTable, channels_from, repeated
 from jesloo.emulators.outputs.fitting import Fits, fit_channels
 from jesloo.emulators.ragged import Arrays, checked_levels
@@ -151,7 +151,11 @@ class Sampler:
 
     def reduce(self, state: State) -> tuple[Channels, Bases]:
         """The outputs as channels."""
-        channels, bases = self.compiler(channels_from)(self.outputs, state.design, state.runs)
+        is_auto = self.model.transform[0, ...] == TRANSFORMS.index("auto")
+        may_log = is_auto if self.strategy.emulator.pooled else None  # The paper rescales nothing.
+        channels, bases = self.compiler(channels_from)(
+            self.outputs, state.design, state.runs, may_log
+        )
         return channels._replace(probes=in_precision(self.probes, state.design.x.dtype)), bases
 
     def fit(self, state: State, channels: Channels, bases: Bases) -> State:

@@ -7,22 +7,30 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jesloo.emulators.hierarchy import level_means, top_weights
+from jesloo.emulators.cokriging.ensemble import Ensemble
+from jesloo.emulators.data import Design
+from jesloo.emulators.hierarchy import MATCHED, level_means, top_weights
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.residuals import Residuals, error_parts, nearby
-from jesloo.gp.linalg import dot
+from jesloo.gp.linalg import ROUNDINGS, dot
 from jesloo.gp.sequence import kronecker
 
 POINTS = 1024
 POWER = 8  # High, so that a sharp feature's errors say nothing of the calm places around it.
-# Plain LOO errors overstate an adaptive design's, whose runs are where the others say least. This
-# much weight on them makes the estimate too small less often, which is the costlier mistake.
+FEWEST_TOP_RESULTS = MATCHED + 1  # LOO needs one more to test the offset and `rho`.
+# With this many top-level results for each input, LOO errors are believed by half.
+RESULTS_PER_INPUT = 2.7
+# The default emulator's formula. `docs/diagnostics.md` says how these were fitted.
+SCALE, DISAGREEMENT, LOO_FLATTERY = 0.4, 30.0, 1.8
+CAUTION = 0.6  # It adds this share over the number of runs, as too small is the costlier mistake.
+# The published emulator's. Plain LOO errors overstate an adaptive design's, and get this weight.
 LOO_WEIGHT = 0.15
-# A level's offset and `rho` can match two results exactly, and LOO needs two more to test them.
-MATCHED = 2
-FEWEST_TOP_RESULTS = MATCHED + 2
-# A few residuals may all be small by chance. With this many to spare, the estimate is doubled.
-FEW_RESIDUALS = 3
+FEW_RESIDUALS = (
+    3  # They may all be small by chance. With so many to spare, the estimate is doubled.
+)
+# The deviation of the estimate's log: at best, from having one residual to spare, and for each unit
+# by which the log of the plain LOO error is above it.
+LEAST_SPREAD, SPREAD_OF_FEW, SPREAD_OF_CONFLICT = 0.42, 0.4, 0.2
 
 
 class Accuracy(NamedTuple):
@@ -31,39 +39,73 @@ class Accuracy(NamedTuple):
     error: Float[Array, ""]
     range: Float[Array, ""]
     has_evidence: Bool[Array, ""]
+    spread: Float[Array, ""]
+    """The deviation of the log of `error` about that of the true error."""
+    density: Float[Array, ""]
+    """How well the top level's runs fill the space, from 0 to 1."""
 
 
 @jax.jit
 def estimated_accuracy(emulator: UnitEmulator, points: Array | None = None) -> Accuracy:
-    """The posterior variance, corrected at each place by the LOO errors there.
+    """The error over the `points`, or else over the whole cube.
 
-    It is taken over the `points`, or else over the whole cube.
-    With `w = LOO_WEIGHT` and `n` top-level results, the error is
+    With few top-level runs, the best sign of it is how far the default emulator's models disagree.
+    With many, it is how far the nearby LOO errors exceed their variance, a factor `u`. With `n`
+    results in `d` inputs, and the `density` `w = n^2 / (n^2 + (RESULTS_PER_INPUT d)^2)`,
 
-        sqrt(mean(variance understatement)^(1 - w) loo^w) (1 + (FEW_RESIDUALS / (n - MATCHED))^2)
+        error^2 = SCALE (models' own variance + DISAGREEMENT that of their means) (LOO_FLATTERY u)^w
 
     It has no evidence while a level has too few results for LOO, or while all but one of
     the top level's are equal, as they are until a second run finds a feature. The offset then
     matches the equal ones and `rho` the other, so their LOO errors test nothing.
     """
-    residuals = emulator.residuals()
-    if points is None:
-        points = jnp.asarray(kronecker(POINTS, residuals.x.shape[2]), residuals.x.dtype)
-    mean, variance = emulator.predict(points)
+    residuals, points = emulator.residuals(), _or_the_cube(points, emulator)
+    counts, (mean, variance) = jnp.sum(residuals.mask, axis=1), emulator.predict(points)
+    count, loo = counts[-1].astype(mean.dtype), jnp.sum(error_parts(residuals, emulator.rho))
+    density = count**2 / (count**2 + (RESULTS_PER_INPUT * emulator.dimension) ** 2)
     corrected = jnp.mean(variance * understatement(residuals, emulator.rho, points))
-    loo = jnp.sum(error_parts(residuals, emulator.rho))
-    error = jnp.sqrt(corrected ** (1 - LOO_WEIGHT) * loo**LOO_WEIGHT)
-    counts = jnp.sum(residuals.mask, axis=1)
-    error *= 1 + (FEW_RESIDUALS / (counts[-1] - MATCHED).astype(error.dtype)) ** 2
+    if isinstance(emulator, Ensemble):
+        own, between = emulator.variance_parts(points)
+        # The LOO variances were widened for boldness, which the disagreement stands for here.
+        excess = (
+            LOO_FLATTERY * dot(emulator.shares, emulator.boldness) * corrected / jnp.mean(variance)
+        )
+        error = jnp.sqrt(SCALE * (own + DISAGREEMENT * between) * excess**density)
+        error *= 1 + CAUTION / count
+    else:
+        error = jnp.sqrt(corrected ** (1 - LOO_WEIGHT) * loo**LOO_WEIGHT)
+        error *= 1 + (FEW_RESIDUALS / jnp.maximum(count - MATCHED, 2)) ** 2
+    conflict = jnp.nan_to_num(jnp.maximum(jnp.log(jnp.sqrt(loo) / error), 0), posinf=0)
+    spread = jnp.sqrt(
+        LEAST_SPREAD**2
+        + SPREAD_OF_FEW**2 / jnp.maximum(count - MATCHED, 1)
+        + (SPREAD_OF_CONFLICT * conflict) ** 2
+    )
     enough = jnp.all(counts != 1) & (counts[-1] >= FEWEST_TOP_RESULTS)
-    varies = _unlike_the_rest(residuals.y[-1], residuals.mask[-1]) > 1
-    extent = jnp.ptp(mean)
-    return Accuracy(error=error, range=extent, has_evidence=enough & varies & (extent > 0))
+    varies, extent = _unlike_the_rest(residuals.y[-1], residuals.mask[-1]) > 1, jnp.ptp(mean)
+    return Accuracy(error, extent, enough & varies & (extent > 0), spread, density)
+
+
+@jax.jit
+def variance_left(emulator: UnitEmulator, design: Design, points: Array | None = None) -> Array:
+    """The share of the top level's variance that the design's pending runs would leave."""
+    points = _or_the_cube(points, emulator)
+    now, later = (
+        jnp.mean(at.predict(points)[1]) for at in (emulator, emulator.with_pending(design))
+    )
+    return jnp.minimum(later / now, 1)
+
+
+def _or_the_cube(points: Array | None, emulator: UnitEmulator) -> Array:
+    if points is not None:
+        return points
+    return jnp.asarray(kronecker(POINTS, emulator.dimension), emulator.rho.dtype)
 
 
 def _unlike_the_rest(y: Float[Array, " n"], mask: Bool[Array, " n"]) -> Int[Array, ""]:
-    """How many results differ from the commonest one."""
-    alike = (y[:, None] == y[None, :]) & jnp.outer(mask, mask)
+    """How many results differ from the commonest one, by more than rounding."""
+    rounding = ROUNDINGS * jnp.finfo(y.dtype).eps * jnp.abs(y)[None, :]
+    alike = (jnp.abs(y[:, None] - y[None, :]) <= rounding) & jnp.outer(mask, mask)
     return jnp.sum(mask) - jnp.max(jnp.sum(alike, axis=1))
 
 

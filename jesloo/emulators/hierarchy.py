@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float
 from jesloo._support.arrays import is_traced
 from jesloo._support.checks import level_index
 
+MATCHED = 2  # A level's offset and `rho` can match so many results exactly.
+
 Level = int | Array | None
 """A level's number from 1, or None for the top."""
 Tree = TypeVar("Tree")

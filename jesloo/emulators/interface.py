@@ -1,7 +1,7 @@
 """What every emulator offers."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import jax
@@ -18,6 +18,16 @@ from jesloo.gp.hyperparameters import Hyperparameters
 from jesloo.gp.posterior import LeaveOneOut
 from jesloo.gp.rows import checked_points
 
+CERTAIN = 1e3  # A standard score.
+
+Bounds = Float[Array, "2"] | None
+"""The least and the greatest value that an output can take, if either is known."""
+
+
+def within(bounds: Bounds, values: Array) -> Array:
+    """The nearest values that an output can take."""
+    return values if bounds is None else jnp.clip(values, bounds[0], bounds[1])
+
 
 @dataclass(frozen=True, eq=False)
 class UnitEmulator(ABC):
@@ -30,12 +40,14 @@ class UnitEmulator(ABC):
         rho: The factor on the level below; zero on the first level.
         rho_variance: The variance of that estimate; zero if it was given.
         pending: Which rows of `xs` have been chosen and have no result, failed runs included.
+        bounds: If given, no mean, quantile or draw leaves them.
     """
 
     rho: Float[Array, " levels"]
     rho_variance: Float[Array, " levels"]
     noise: Noise | None
     pending: Bool[Array, "levels n"]
+    bounds: Bounds = field(default=None, kw_only=True)
 
     @property
     @abstractmethod
@@ -137,6 +149,13 @@ class UnitEmulator(ABC):
     def leave_point_out(self) -> LeaveOneOut:
         """The top level's errors, with every level's run at each of its points left out."""
 
+    def _reachable(self, scores: Array, value: Array) -> Array:
+        """A value's standard scores, or certainty if it is at a bound or past it."""
+        if self.bounds is None:
+            return scores
+        is_inside = (value > self.bounds[0]) & (value < self.bounds[1])
+        return jnp.where(is_inside, scores, jnp.where(value > self.bounds[0], CERTAIN, -CERTAIN))
+
     @abstractmethod
     def _predict(self, points: Array, index: int | Array) -> tuple[Array, Array]: ...
 
@@ -145,8 +164,8 @@ class UnitEmulator(ABC):
 
     @jax.jit
     def _checked_predict(self, points: Array, level: Level) -> tuple[Array, Array]:
-        moments = self._predict(points.astype(self.rho.dtype), self.index_of(level))
-        return unless_absent(moments, len(self.rho), level)
+        mean, variance = self._predict(points.astype(self.rho.dtype), self.index_of(level))
+        return unless_absent((within(self.bounds, mean), variance), len(self.rho), level)
 
     @jax.jit
     def _checked_covariance(self, a: Array, b: Array, ours: Level, theirs: Level) -> Array:

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from tinygp.kernels import Kernel
@@ -47,6 +48,11 @@ class Model:
     def kernel_parameters(self) -> int:
         """How many of its kernels' own parameters each level learns."""
         return parameter_count(self.kernel) // len(self.rho)
+
+    def starting_at(self, is_first: Bool[Array, " levels"]) -> Self:
+        """The model in which these levels owe nothing to the ones below."""
+        rho = jnp.where(is_first, 0, self.rho)
+        return replace(self, rho=rho, estimate_rho=self.estimate_rho & ~is_first)
 
 
 def make_model(

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jesloo.emulators import noise
 from jesloo.emulators.data import Design
 from jesloo.emulators.hierarchy import Level, loadings, top_weights
-from jesloo.emulators.interface import UnitEmulator
+from jesloo.emulators.interface import UnitEmulator, within
 from jesloo.emulators.model import Model
 from jesloo.emulators.noise import Noise, signal_share
 from jesloo.emulators.residuals import Residuals, top_level_loo
@@ -94,23 +94,23 @@ class MultiLevel(UnitEmulator):
 
     @partial(jax.jit, static_argnames="level")
     def joint(self, points: Float[Array, "m d"], level: Level = None) -> tuple[Array, Array]:
-        index = self.index_of(level)
-        mean, gain = self._predict(points, index)[0], self._gain(points, index)[0]
-        covariance = self._of_sums(points, points, index, index) - dot(gain, gain.T)
-        return mean, covariance + self._floor(index) * jnp.eye(points.shape[0], dtype=mean.dtype)
+        mean, covariance = self._joint(points, self.index_of(level))
+        return within(self.bounds, mean), covariance
 
     @partial(jax.jit, static_argnames="level")
     def quantiles(
         self, points: Float[Array, "m d"], probabilities: Float[Array, " q"], level: Level = None
     ) -> Float[Array, "q m"]:
-        mean, variance = self.predict(points, level)
-        return mean[None, :] + jnp.outer(ndtri(probabilities), jnp.sqrt(variance))
+        mean, variance = replace(self, bounds=None).predict(points, level)
+        return within(
+            self.bounds, mean[None, :] + jnp.outer(ndtri(probabilities), jnp.sqrt(variance))
+        )
 
     def log_cdf_and_sf(
         self, points: Float[Array, "m d"], value: Array, caution: float = 1.0
     ) -> Float[Array, "2 m"]:
-        mean, variance = self.predict(points)
-        score = (value - mean) / (caution * jnp.sqrt(variance))
+        mean, variance = replace(self, bounds=None).predict(points)
+        score = self._reachable((value - mean) / (caution * jnp.sqrt(variance)), value)
         return log_ndtr(jnp.stack([score, -score]))
 
     @partial(jax.jit, static_argnames="level")
@@ -118,8 +118,7 @@ class MultiLevel(UnitEmulator):
         self, points: Array, normals: Float[Array, "count m"], uniforms: Array, level: Level = None
     ) -> Float[Array, "count m"]:
         """There is one model, so the uniforms decide nothing."""
-        mean, covariance = self.joint(points, level)
-        return draw(mean, covariance, normals)
+        return within(self.bounds, draw(*self._joint(points, self.index_of(level)), normals))
 
     @jax.jit
     def leave_point_out(self) -> LeaveOneOut:
@@ -148,6 +147,11 @@ class MultiLevel(UnitEmulator):
         whitened = dot(inverse_factor, jnp.where(jnp.isnan(misses), 0, misses))
         variance = dot(weights**2, variances) - jnp.sum(gain**2, axis=1)
         return dot(weights, means) + dot(gain, whitened), jnp.maximum(variance, self._floor(index))
+
+    def _joint(self, points: Array, index: int | Array) -> tuple[Array, Array]:
+        mean, gain = self._predict(points, index)[0], self._gain(points, index)[0]
+        covariance = self._of_sums(points, points, index, index) - dot(gain, gain.T)
+        return mean, covariance + self._floor(index) * jnp.eye(points.shape[0], dtype=mean.dtype)
 
     def _covariance(self, a: Array, b: Array, ours: int | Array, theirs: int | Array) -> Array:
         """The covariance of two levels' errors: their sums', less what their outputs explain."""

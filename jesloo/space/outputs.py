@@ -6,9 +6,11 @@ from numbers import Integral
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Array
+from numpy.typing import DTypeLike, NDArray
 
-from jesloo._support.checks import amount, check_keys, whole
+from jesloo._support.arrays import on_host
+from jesloo._support.checks import amount, check_keys, finite, whole
 from jesloo._support.errors import InputError
 
 MOST_OUTPUTS = 200
@@ -16,7 +18,7 @@ MOST_VALUES = 10**7  # In one array.
 # Each mode has an emulator of its own. A budget of expensive runs can seldom inform more than this.
 DEFAULT_MODES = 20
 MOST_MODES = 200
-DECLARING_KEYS = ("shape", "weight", "modes")
+DECLARING_KEYS = ("shape", "weight", "modes", "low", "high")
 
 
 class Output(NamedTuple):
@@ -27,6 +29,17 @@ class Output(NamedTuple):
     weight: float = 1.0
     modes: int = 1
     """The most channels that it takes."""
+    low: float = -math.inf
+    high: float = math.inf
+
+    def bounds(self, dtype: DTypeLike = float) -> Array | None:
+        """`low` and `high` as the core takes them; None if it has neither."""
+        ends = np.array([self.low, self.high], dtype)
+        return on_host(ends) if np.isfinite(ends).any() else None
+
+    def clipped(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The nearest values that it can take."""
+        return np.clip(values, self.low, self.high)
 
     @property
     def size(self) -> int:
@@ -39,6 +52,8 @@ class OutputDescription(TypedDict, total=False):
     shape: list[int]
     weight: float
     modes: int
+    low: float
+    high: float
 
 
 Outputs = tuple[Output, ...]
@@ -79,6 +94,10 @@ def description_of(outputs: Outputs) -> dict[str, OutputDescription]:
         described[output.name] = OutputDescription(shape=list(output.shape), weight=output.weight)
         if output.shape:
             described[output.name]["modes"] = output.modes
+        if math.isfinite(output.low):
+            described[output.name]["low"] = output.low
+        if math.isfinite(output.high):
+            described[output.name]["high"] = output.high
     return described
 
 
@@ -137,7 +156,13 @@ def _parse(name: str, entry: object) -> Output:
         raise InputError(f"{place} has modes, which are for arrays; give its shape too")
     modes = whole(f"{place}.modes", entry.get("modes", DEFAULT_MODES), 1, MOST_MODES)
     weight = amount(f"{place}.weight", entry.get("weight"))
-    return Output(name, shape, 1.0 if weight is None else weight, min(modes, size))
+    low, high = (
+        end if entry.get(key, end) in (end, None) else finite(f"{place}.{key}", entry[key])
+        for key, end in (("low", -math.inf), ("high", math.inf))
+    )
+    if low >= high:
+        raise InputError(f"{place} has low {low} and high {high}; low must be the lower")
+    return Output(name, shape, 1.0 if weight is None else weight, min(modes, size), low, high)
 
 
 def by_name(outputs: Outputs, returned: Any) -> dict[str, Any] | None:

@@ -18,6 +18,7 @@ from jesloo.space.inputs import InputDescription, input_of
 from jesloo.space.named import named_columns
 
 MOST_INPUTS = 200
+NEAR_OUTSIDE = 0.1  # Of an axis. An emulator is asked about so small a step without a warning.
 SHOWN_TAIL = 2e-4  # Of an uncertain input, that a picture leaves out at each end.
 
 
@@ -99,6 +100,23 @@ class Space:
     def contains(self, x: NDArray[np.float64]) -> bool:
         """Whether a point is within the bounds, but for rounding."""
         return all(entry.contains(v) for entry, v in zip(self.inputs, x.tolist(), strict=True))
+
+    def why_unrunnable(self, points: NDArray[np.float64]) -> str:
+        """Why one of `(m, inputs)` points is far outside, or between integers; or else empty."""
+        for entry, values in zip(self.inputs, points.T, strict=True):
+            if entry.is_fixed:
+                is_far = ~np.isclose(values, entry.low, atol=0)
+            else:
+                is_far = np.abs(entry.encode(values) - 0.5) > 0.5 + NEAR_OUTSIDE
+            if is_far.any():
+                value = values[is_far.argmax()]
+                return (
+                    f"A point has {entry.name} = {value:g}, outside {entry.low:g} to {entry.high:g}"
+                )
+            for wrong, cause in entry.faults(values, as_runs=True):
+                if wrong.any():
+                    return f"A point has {entry.name} = {values[wrong.argmax()]:g}, but {cause}"
+        return ""
 
     def corners(self) -> list[NDArray[np.float64]]:
         """The lowest point and the highest."""

@@ -47,7 +47,7 @@ def test_the_surprise_is_greatest_beside_a_feature_that_the_kernel_cannot_follow
     def kinked(x):
         return x[1] + np.maximum(0, 0.3 - np.hypot(x[0] - 0.8, x[1] - 0.8))
 
-    design = design_of(random_points(1, [50, 12]), [kinked, kinked], 64)
+    design = design_of(random_points(1, [50, 12]), [kinked, kinked], 96)
     weights = np.array(jax.jit(surprise)(cokriged(make_model(2, "auto"), design), GRID))
     beside = np.hypot(*(GRID - 0.8).T) < 0.35
     assert beside[weights.argmax()]

@@ -122,7 +122,8 @@ class Misfit:
             if not isinstance(emulator, ArrayEmulator):
                 return precision
             observed = jnp.sum(jnp.isfinite(self.variances[index]), dtype=precision.dtype)
-            return dot(emulator.basis.modes**2, precision) / observed
+            slope = emulator.basis.scale.slope(emulator.modelled(points)[0])
+            return dot(emulator.basis.modes**2, slope.T**2 * precision) / observed
 
         return tuple(map(of_output, range(len(self.values))))
 

@@ -21,7 +21,14 @@ from jaxtyping import Array, Float
 from tinygp.kernels import Kernel
 
 from jesloo.gp.distances import distances, reciprocal
-from jesloo.gp.kernels import KERNELS, correlation, is_isotropic, profile, rescaled
+from jesloo.gp.kernels import (
+    KERNELS,
+    correlation,
+    is_isotropic,
+    profile,
+    rescaled,
+    with_curvature,
+)
 from jesloo.gp.linalg import dot
 from jesloo.gp.means import Regressors, regressors_at
 
@@ -161,9 +168,9 @@ def _amplitude(part: Component, at: Inputs) -> Float[Array, " m"]:
 
 
 def _correlation(part: Component, kernel: Kernel, a: Inputs, b: Inputs) -> Float[Array, "m n"]:
-    if is_isotropic(kernel):
-        return profile(kernel, _distance(part, a, b))
     ours, theirs = _scaled(part, a), _scaled(part, b)
+    if is_isotropic(kernel):
+        return with_curvature(profile(kernel, distances(ours, theirs)), kernel, ours, theirs)
     in_below = correlation(KERNELS["matern52"], ours[:, -1:], theirs[:, -1:])
     return correlation(kernel, ours[:, :-1], theirs[:, :-1]) * in_below
 

@@ -16,7 +16,7 @@ from jesloo.emulators.cokriging.lookahead import look_ahead
 from jesloo.emulators.cokriging.scale import Scale
 from jesloo.emulators.data import Design, pool
 from jesloo.emulators.hierarchy import Level
-from jesloo.emulators.interface import UnitEmulator
+from jesloo.emulators.interface import UnitEmulator, within
 from jesloo.emulators.noise import signal_share
 from jesloo.emulators.residuals import Residuals
 from jesloo.gp.hyperparameters import Hyperparameters
@@ -24,6 +24,10 @@ from jesloo.gp.linalg import dot, draw
 from jesloo.gp.posterior import LeaveOneOut
 
 BISECTIONS = 50
+MOST_BOLDNESS = 3.0
+# A mean leaves its median by no more than this deviation of `t` for each top-level run would take
+# it. A few runs leave a wide variance, and say little of the curvature that skews it.
+SKEWING_PER_RUN = 0.02
 FAR = 1e3  # On a modelled scale, where the runs lie from 0 to 1.
 
 
@@ -99,13 +103,26 @@ class Ensemble(UnitEmulator):
     def moments(self, points: Float[Array, "m d"], index: int | Array = -1) -> tuple[Array, Array]:
         """Each model's mean and variance, for a level by its index."""
         modelled = self._modelled(Cokriging.predict, points, index)
-        return jax.vmap(Scale.moments)(self.models.units.scale, *modelled)
+        return self._in_users_units(*modelled)
+
+    @property
+    def boldness(self) -> Float[Array, " models"]:
+        """A part of `widening`. A model far surer than the others owes that to its assumptions."""
+        lead = self.shares / jnp.maximum(jnp.min(self.shares), jnp.finfo(self.shares.dtype).eps)
+        return jnp.clip(lead, 1, MOST_BOLDNESS**3) ** (1 / 3)
+
+    def variance_parts(self, points: Float[Array, "m d"]) -> tuple[Array, Array]:
+        """Over some top-level points: the models' variance before widening, and their means'."""
+        means, variances = self.moments(points)
+        own = dot(self.shares, variances / self.widening[:, None])
+        return jnp.mean(own), jnp.mean(mixed(self.shares, means, 0 * variances)[1])
 
     @partial(jax.jit, static_argnames="level")
     def joint(self, points: Float[Array, "m d"], level: Level = None) -> tuple[Array, Array]:
         means, covariances = self._modelled(Cokriging.joint, points, self.index_of(level))
         modelled = (means, jax.vmap(jnp.diagonal)(covariances))
-        return self._mixed_covariance(modelled, modelled, covariances)
+        mean, covariance = self._mixed_covariance(modelled, modelled, covariances)
+        return within(self.bounds, mean), covariance
 
     @partial(jax.jit, static_argnames="level")
     def quantiles(
@@ -127,7 +144,7 @@ class Ensemble(UnitEmulator):
             return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
 
         ends = (jnp.min(each, axis=0), jnp.max(each, axis=0))
-        return jax.lax.fori_loop(0, BISECTIONS, halve, ends)[0]
+        return within(self.bounds, jax.lax.fori_loop(0, BISECTIONS, halve, ends)[0])
 
     def log_cdf_and_sf(
         self, points: Float[Array, "m d"], value: Array, caution: float = 1.0
@@ -138,7 +155,7 @@ class Ensemble(UnitEmulator):
         t = jax.vmap(lambda scale: scale.modelled(value))(scales)
         # A value past the end of a model's scale has all of that model on one side.
         t = jnp.where(jnp.isfinite(t), t, jnp.where(value > scales.low, FAR, -FAR))
-        scores = (t[:, None] - means) / (caution * jnp.sqrt(variances))
+        scores = self._reachable((t[:, None] - means) / (caution * jnp.sqrt(variances)), value)
         logs = log_ndtr(jnp.stack([scores, -scores]))
         return jax.nn.logsumexp(logs + jnp.log(self.shares)[None, :, None], axis=1)
 
@@ -156,7 +173,7 @@ class Ensemble(UnitEmulator):
             lambda model: model[0].output(draw(model[1], model[2], normals)),
             (self.models.units.scale, *modelled),
         )
-        return each[self.drawn(uniforms), jnp.arange(len(uniforms))]
+        return within(self.bounds, each[self.drawn(uniforms), jnp.arange(len(uniforms))])
 
     def drawn(self, uniforms: Array) -> Array:
         """The model that each draw from the uniform on (0, 1) selects, by its index."""
@@ -175,6 +192,14 @@ class Ensemble(UnitEmulator):
         finished = jnp.any(self.members, axis=0)
         each = jax.lax.map(lambda model: model.leave_point_out(finished), self.models)
         return self._left_out(each, jnp.asarray(len(self.rho) - 1))[0]
+
+    @property
+    def _skewing(self) -> Array:
+        return SKEWING_PER_RUN * jnp.sum(self.members[-1], dtype=self.shares.dtype)
+
+    def _in_users_units(self, means: Array, variances: Array) -> tuple[Array, Array]:
+        moments = jax.vmap(Scale.moments, (0, 0, 0, None))
+        return moments(self.models.units.scale, means, variances, self._skewing)
 
     def _predict(self, points: Array, index: int | Array) -> tuple[Array, Array]:
         return mixed(self.shares, *self.moments(points, index))
@@ -196,13 +221,13 @@ class Ensemble(UnitEmulator):
         scales = self.models.units.scale
 
         def mean_and_offsets(modelled: tuple[Array, Array]) -> tuple[Array, Array]:
-            means, variances = jax.vmap(Scale.moments)(scales, *modelled)
+            means, variances = self._in_users_units(*modelled)
             mean = mixed(self.shares, means, variances)[0]
             return mean, jnp.sqrt(self.shares)[:, None] * (means - mean[None, :])
 
         (mean, left), (_, right) = mean_and_offsets(ours), mean_and_offsets(theirs)
-        within = jax.vmap(Scale.covariance)(scales, ours, theirs, covariances)
-        return mean, jnp.sum(self.shares[:, None, None] * within, axis=0) + dot(left.T, right)
+        own = jax.vmap(Scale.covariance)(scales, ours, theirs, covariances)
+        return mean, jnp.sum(self.shares[:, None, None] * own, axis=0) + dot(left.T, right)
 
     def _left_out(self, loo: LeaveOneOut, level: Array) -> tuple[LeaveOneOut, Array]:
         """The mixture's LOO errors and their noise, from each model's standardised ones."""
@@ -211,7 +236,9 @@ class Ensemble(UnitEmulator):
             units, noise = model.units, model.noise + model.parameters.nugget[level]
             variance = noise + widening * jnp.maximum(loo.variance - noise, 0)
             mean, spread = units.scale.moments(
-                units.modelled(model.t + loo.error, level), units.unit[level] ** 2 * variance
+                units.modelled(model.t + loo.error, level),
+                units.unit[level] ** 2 * variance,
+                self._skewing,
             )
             return mean, spread, spread * noise / variance
 

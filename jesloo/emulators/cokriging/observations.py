@@ -41,9 +41,11 @@ class Observed(NamedTuple):
     """The curvature of `replicate_terms` in the noise's log variance."""
 
 
-def observations_of(model: Model, runs: PooledRuns, noise: Noise | None) -> Observations:
-    """`noise` gives the shape of the noise, as last learnt."""
-    extent, found = extent_of(model, runs), None
+def observations_of(
+    model: Model, runs: PooledRuns, noise: Noise | None, first: Array | int = 0
+) -> Observations:
+    """`noise` gives the shape of the noise, as last learnt. Levels below `first` set no scale."""
+    extent, found = extent_of(model, runs, first), None
     if runs.replicates is not None and noise is not None and model.noise is not None:
         found = jax.vmap(scatter, (0, 0, None, None, 0, None))(
             model.noise, noise, runs.x, runs.replicates, members_of(model, runs), extent.width

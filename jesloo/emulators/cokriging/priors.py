@@ -150,9 +150,11 @@ def as_first_level(flat: Float[Array, " p"], dimension: int, where: Array) -> Ar
     return ravel_pytree(whitened._replace(common_length=lengths))[0]
 
 
-def of_levels(flat: Float[Array, " p"], dimension: int, where: Array) -> Bool[Array, " p"]:
-    """Which parameters belong to some levels. If any do, so do those that all levels share."""
-    whitened, shared = _named(flat, len(where), dimension), jnp.any(where)
+def of_levels(
+    flat: Float[Array, " p"], dimension: int, where: Array, shared: Array
+) -> Bool[Array, " p"]:
+    """Which parameters belong to some levels, with those that all levels share if `shared`."""
+    whitened = _named(flat, len(where), dimension)
     marks = [jnp.broadcast_to(shared, part.shape) for part in whitened[:2]]
     marks += [jnp.repeat(where, part.size // len(where)) for part in whitened[2:]]
     return jnp.concatenate([part.ravel() for part in marks])

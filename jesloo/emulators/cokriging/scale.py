@@ -43,15 +43,19 @@ class Scale(NamedTuple):
         """The derivative of `output`."""
         return self.width * jnp.exp(self.curvature * t) / _expm1_ratio(self.curvature)
 
-    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+    def moments(
+        self, mean: Array, variance: Array, skewing: Array | float = jnp.inf
+    ) -> tuple[Array, Array]:
         """The mean and variance of the output, if `t` is normal: those of a shifted log-normal.
 
         With `u = mean + c variance / 2`, they are `y(u)` and `y'(u)^2 expm1(c^2 variance) / c^2`.
+        The mean counts no more than the deviation `skewing`.
         """
         variance = variance * self._tamed(variance)
         centre = mean + self.curvature * variance / 2
         spread = variance * _expm1_ratio(self.curvature**2 * variance)
-        return self.output(centre), self.slope(centre) ** 2 * spread
+        shift = self.curvature * jnp.minimum(variance, skewing**2) / 2
+        return self.output(mean + shift), self.slope(centre) ** 2 * spread
 
     def covariance(
         self,

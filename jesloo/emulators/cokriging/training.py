@@ -1,8 +1,9 @@
 """Fit the default emulator: search each model's hyperparameters, condition it, and weigh it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,24 +11,23 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jesloo.emulators import noise
-from jesloo.emulators.accuracy import MATCHED
 from jesloo.emulators.cokriging import priors
 from jesloo.emulators.cokriging.conditioning import Cokriging, Sites, condition
-from jesloo.emulators.cokriging.ensemble import Ensemble, mixed
+from jesloo.emulators.cokriging.ensemble import Ensemble
 from jesloo.emulators.cokriging.evidence import negative_log_posterior
 from jesloo.emulators.cokriging.observations import Observations, observations_of, observed
-from jesloo.emulators.cokriging.priors import CORRECTION_DEVIATION, MODEL_PRIORS, RHO, ModelPrior
+from jesloo.emulators.cokriging.priors import MODEL_PRIORS, RHO, ModelPrior
 from jesloo.emulators.cokriging.subset import Rows, Subsets, subsets_of
 from jesloo.emulators.cokriging.units import members_of
+from jesloo.emulators.cokriging.weighing import first_related, is_better_alone, weighed
 from jesloo.emulators.data import Design, PooledRuns, Replicates, pool
-from jesloo.emulators.hierarchy import first_of, level_means
+from jesloo.emulators.hierarchy import first_of
 from jesloo.emulators.model import Model
 from jesloo.emulators.noise import Noise
 from jesloo.gp.derivatives import with_derivatives_of
 from jesloo.gp.linalg import dot, padded
 from jesloo.gp.multistart import has_grown
 from jesloo.gp.newton import NEGLIGIBLE_GAIN, Quadratic, minimise
-from jesloo.gp.sequence import kronecker
 
 # Hyperparameters are searched again, from the last optimum, each time that some level's runs have
 # grown by about the first factor. At the second they are searched from the prior, so that an
@@ -40,10 +40,8 @@ LARGE_NEGLIGIBLE_GAIN = 0.5  # In log likelihood. Each of that search's steps is
 MOST_EVALUATIONS = 30
 FURTHEST_WHITENED = 7.0  # In prior deviations.
 FIRST_RHO_RIDGE = 0.3
-WEIGHING_POINTS = 64
-# Fitted hyperparameters flatter the data that chose them. The variance is widened by this much
-# for each of them per top-level run: a length scale for each input, the deviation, and `rho`.
-OPTIMISM = 2.0
+
+Result = TypeVar("Result")
 
 
 class WarmStarts(NamedTuple):
@@ -55,6 +53,10 @@ class WarmStarts(NamedTuple):
     extent: Float[ArrayLike, "4"]
     """The `Extent` that the whitened parameters were fitted on."""
     noise: Noise | None
+    first: Int[ArrayLike, ""]
+    """The level from which a second fit was made, without those below it; zero if none was."""
+    second: Float[ArrayLike, "models p"]
+    """That fit's whitened parameters."""
 
 
 class _Plan(NamedTuple):
@@ -67,16 +69,32 @@ class _Plan(NamedTuple):
     """Whether a large design's last stage sees all of its runs."""
     held: Bool[Array, " p"]
     """The parameters that stay fixed, as the search sees only some of the runs that they fit."""
+    first: Int[Array, ""]
+    """The index of the cheapest level that the search sees."""
+
+
+class _Tried(NamedTuple):
+    """The fits so far: of all the levels, and then perhaps of the upper ones alone."""
+
+    fits: Int[Array, ""]
+    first: Int[Array, ""]
+    """Where the second starts; zero if there is to be none."""
+    whitened: Float[Array, "2 models p"]
+    chosen: Int[Array, ""]
+    emulator: Ensemble
 
 
 def init(model: Model, dimension: int) -> WarmStarts:
     """The warm starts before the first fit."""
     levels, dtype = len(model.rho), model.rho.dtype
+    whitened = np.tile(priors.first_whitened(model, dimension), (len(MODEL_PRIORS), 1))
     return WarmStarts(
-        whitened=np.tile(priors.first_whitened(model, dimension), (len(MODEL_PRIORS), 1)),
+        whitened=whitened,
         results=np.zeros(levels, np.int32),
         extent=np.zeros(4, dtype),
         noise=noise.no_noise(model, dimension),
+        first=np.zeros((), np.int32),
+        second=np.zeros_like(whitened),
     )
 
 
@@ -87,29 +105,104 @@ def refit(model: Model, design: Design, warm: WarmStarts) -> tuple[Ensemble, War
 
 
 def _fit(model: Model, runs: PooledRuns, warm: WarmStarts) -> tuple[Ensemble, WarmStarts]:
-    data, members = observations_of(model, runs, warm.noise), members_of(model, runs)
-    dtype, results = runs.y.dtype, jnp.sum(members, axis=1, dtype=jnp.int32)
+    """If a level seems unrelated to the one below, fit again without that one, and compare."""
+    given, members = (model, runs, warm.noise), members_of(model, runs)
+    model, runs, warm = jax.lax.stop_gradient((model, runs, warm))
+    results, dimension = jnp.sum(members, axis=1, dtype=jnp.int32), runs.x.shape[1]
+    data = observations_of(model, runs, warm.noise)
     plan, extent = _plan(model, data, subsets_of(runs, members), warm, results)
-    model_priors = ModelPrior(*jnp.asarray(MODEL_PRIORS, dtype).T)
-    options = model.kernel.choice
-    choices = options[:, np.arange(len(MODEL_PRIORS)) % options.shape[1]].T
+    cold, levels = (
+        np.asarray(init(model, dimension).whitened),
+        jnp.arange(len(results), dtype=jnp.int32),
+    )
 
-    def fit_one(inputs: tuple[Array, ModelPrior, Array]) -> tuple[Cokriging, Array]:
-        choice, model_prior, start = inputs
-        given = (replace(model, kernel=model.kernel.choosing(choice)), model_prior, data)
-        fitted, whitened = _fit_model(*jax.lax.stop_gradient((*given, start)), plan)
-        return with_derivatives_of(_conditioned, (*given, whitened), fitted), whitened
+    def next_fit(tried: _Tried) -> _Tried:
+        first, is_second = tried.first, tried.fits > 0
+        below = priors.of_levels(cold[0], dimension, levels < first, jnp.bool_(False))[None, :]
+        is_new = is_second & (first != warm.first)
+        own = plan._replace(
+            stages=jnp.where(is_new, len(levels) + 1, plan.stages),
+            held=(plan.held & ~is_new) | below[0],
+            first=first,
+        )
+        starts = jnp.where(is_second, warm.second, warm.whitened)
+        starts = jnp.where((plan.restart | is_new) & ~own.held[None, :], cold, starts)
+        starts = jnp.where(below, tried.whitened[0], starts)
+        emulator, whitened = _searched(model, runs, warm.noise, starts, own)
+        is_kept = ~is_second | is_better_alone(emulator, tried.emulator, first)
+        # The first fit says how surely `rho` is zero.
+        spread = jnp.where(is_second & (levels == first), tried.emulator.rho_variance, 0)
+        emulator = replace(emulator, rho_variance=emulator.rho_variance + spread)
+        return _Tried(
+            fits=tried.fits + 1,
+            first=jnp.where(is_second, first, first_related(emulator, model.estimate_rho)),
+            whitened=tried.whitened.at[tried.fits].set(whitened),
+            chosen=jnp.where(is_kept, tried.fits, tried.chosen),
+            emulator=jax.tree.map(partial(jnp.where, is_kept), emulator, tried.emulator),
+        )
 
-    afresh = plan.restart & ~plan.held[None, :]
-    starts = jnp.where(afresh, init(model, runs.x.shape[1]).whitened, warm.whitened)
-    models, whitened = jax.lax.map(fit_one, (choices, model_priors, starts))
-    emulator = _weighed(models, runs, members)
+    zero, both = jnp.int32(0), jnp.zeros((2, *cold.shape), cold.dtype)
+    blank = jax.eval_shape(_searched, model, runs, warm.noise, both[0], plan)[0]
+    tried = _Tried(zero, zero, both, zero, jax.tree.map(jnp.zeros_like, blank))
+    tried = jax.lax.while_loop(
+        lambda so_far: so_far.fits <= jnp.sign(so_far.first), next_fit, tried
+    )
+    found = (tried.whitened[tried.chosen], tried.first * tried.chosen)
+    emulator = with_derivatives_of(_ensemble, (*given, *found), tried.emulator)
+    model, runs, _ = given
     if runs.replicates is not None and model.noise is not None:
         learnt = _relearnt_noise(model.noise, emulator, runs, runs.replicates)
         emulator = replace(emulator, noise=learnt)
     return emulator, WarmStarts(
-        whitened=whitened, results=results, extent=extent, noise=emulator.noise
+        whitened=tried.whitened[0],
+        results=results,
+        extent=extent,
+        noise=emulator.noise,
+        first=tried.first,
+        second=tried.whitened[1],
     )
+
+
+@jax.jit  # So that it is traced once.
+def _searched(
+    model: Model, runs: PooledRuns, last: Noise | None, starts: Array, plan: _Plan
+) -> tuple[Ensemble, Array]:
+    """The ensemble that the searches from these starts end at, and its whitened parameters."""
+    fit = partial(_fit_model, plan=plan)
+    models, whitened = _over_models(fit, model, runs, last, starts, plan.first)
+    return weighed(models, runs, members_of(model, runs), plan.first), whitened
+
+
+def _ensemble(
+    model: Model, runs: PooledRuns, last: Noise | None, whitened: Array, first: Array
+) -> Ensemble:
+    """The ensemble at given parameters."""
+    models = _over_models(_conditioned, model, runs, last, whitened, first)
+    return weighed(models, runs, members_of(model, runs), first)
+
+
+def _over_models(
+    function: Callable[[Model, ModelPrior, Observations, Array], Result],
+    model: Model,
+    runs: PooledRuns,
+    last: Noise | None,
+    whitened: Array,
+    first: Array,
+) -> Result:
+    """A function of each model in turn, with no relation between level `first` and those below."""
+    is_first = jnp.arange(len(model.rho), dtype=first.dtype) == first
+    model, options = model.starting_at(is_first), model.kernel.choice
+    data = observations_of(model, runs, last, first)
+    choices = options[:, np.arange(len(MODEL_PRIORS)) % options.shape[1]].T
+
+    def of_one(inputs: tuple[Array, ModelPrior, Array]) -> Result:
+        choice, model_prior, own = inputs
+        return function(
+            replace(model, kernel=model.kernel.choosing(choice)), model_prior, data, own
+        )
+
+    model_priors = ModelPrior(*jnp.asarray(MODEL_PRIORS, runs.y.dtype).T)
+    return jax.lax.map(of_one, (choices, model_priors, whitened))
 
 
 def _plan(
@@ -132,11 +225,17 @@ def _plan(
     thorough, held = search, jnp.zeros(np.shape(warm.whitened)[1], bool)
     if subsets is not None:
         thorough = moved | jnp.any((grown | restart) & subsets.incomplete)
-        held = priors.of_levels(held.astype(dtype), data.runs.x.shape[1], subsets.incomplete)
+        incomplete, dimension = subsets.incomplete, data.runs.x.shape[1]
+        held = priors.of_levels(held.astype(dtype), dimension, incomplete, jnp.any(incomplete))
         held &= ~thorough
     stages = jnp.where(jnp.any(restart), len(results) + 1, search.astype(jnp.int32))
     plan = _Plan(
-        restart=jnp.any(restart), stages=stages, subsets=subsets, thorough=thorough, held=held
+        restart=jnp.any(restart),
+        stages=stages,
+        subsets=subsets,
+        thorough=thorough,
+        held=held,
+        first=jnp.int32(0),
     )
     return plan, jnp.where(thorough, extent, warm.extent)
 
@@ -151,18 +250,20 @@ def _fit_model(
     runs, levels = data.runs, len(model.rho)
     bounds = jnp.array([-FURTHEST_WHITENED, FURTHEST_WHITENED], whitened.dtype)
     members = members_of(model, runs)
-    is_first = first_of(jnp.any(members, axis=1))
+    is_first = first_of(
+        jnp.any(members, axis=1) & (jnp.arange(levels, dtype=jnp.int32) >= plan.first)
+    )
 
     conditioned = jax.jit(partial(_conditioned, model, model_prior, data))  # It is traced once.
 
     def stage(top: Array, state: tuple[Cokriging, Array]) -> tuple[Cokriging, Array]:
-        fitted, seen = conditioned(state[1]), runs.finished & (runs.level <= top)
-
+        fitted = conditioned(state[1])
+        seen = runs.finished & (runs.level >= plan.first) & (runs.level <= top)
         subsets, new = plan.subsets, jnp.arange(levels, dtype=top.dtype) == top
         start = priors.with_rho(state[1], runs.x.shape[1], _slopes(fitted, members), new)
         start = priors.as_first_level(start, runs.x.shape[1], new & is_first)
         start = jnp.where(plan.held, state[1], start)
-        posed = (model, model_prior, data, fitted.sites, seen, subsets and plan.held)
+        posed = (model, model_prior, data, fitted.sites, seen, plan.held)
 
         def search(is_due: Array, rows: Rows, negligible: float, whitened: Array) -> Array:
             """No branch decides, since under `vmap` every member would take them all."""
@@ -179,7 +280,10 @@ def _fit_model(
     # One pass more than the stages conditions on their result, and compiles no second copy.
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(conditioned, whitened))
     return jax.lax.fori_loop(
-        levels + 1 - plan.stages, jnp.int32(levels + 2), stage, (blank, whitened)
+        jnp.maximum(levels + 1 - plan.stages, plan.first),
+        jnp.int32(levels + 2),
+        stage,
+        (blank, whitened),
     )
 
 
@@ -189,14 +293,12 @@ def _objective(
     data: Observations,
     sites: Sites,
     seen: Bool[Array, " n"],
-    held: Bool[Array, " p"] | None,
+    held: Bool[Array, " p"],
     rows: Rows,
     whitened: Float[Array, " p"],
 ) -> Quadratic[None]:
     """The negative log posterior on some `rows`, or on all, with no slope in what is `held`."""
     found = negative_log_posterior(model, model_prior, data, sites, seen, whitened, rows)
-    if held is None:
-        return found
     gradient, curvature = jnp.where(held, 0, found.gradient), padded(found.curvature, ~held, 0)
     return found._replace(gradient=gradient, curvature=curvature)
 
@@ -213,45 +315,6 @@ def _slopes(fitted: Cokriging, members: Array) -> Float[Array, " levels"]:
     return (dot(below, fitted.t) + FIRST_RHO_RIDGE * RHO.mean) / (
         jnp.sum(below**2, axis=1) + FIRST_RHO_RIDGE
     )
-
-
-def _weighed(models: Cokriging, runs: PooledRuns, members: Array) -> Ensemble:
-    """Each model's share goes as one over the RMS error that it expects of the top level."""
-    dtype, dimension = runs.y.dtype, runs.x.shape[1]
-    shares = jnp.ones(len(models.t), dtype) / len(models.t)
-    rise = jax.vmap(lambda model: model.units.rise())(models)
-    emulator = Ensemble(
-        models=models,
-        shares=shares,
-        widening=_widening(models, members),
-        y=runs.y,
-        members=members,
-        rho=models.rho[0],
-        rho_variance=models.rho_variance[0],
-        noise=None,
-        pending=jnp.zeros_like(members),
-    )
-    variances = emulator.moments(jnp.asarray(kronecker(WEIGHING_POINTS, dimension), dtype))[1]
-    expected_error = jnp.maximum(jnp.mean(variances, axis=1), jnp.finfo(dtype).tiny)
-    shares = jax.nn.softmax(-jnp.nan_to_num(jnp.log(expected_error), nan=jnp.inf) / 2)
-    rho, rho_variance = mixed(shares, rise * models.rho, rise**2 * models.rho_variance)
-    return replace(emulator, shares=shares, rho=rho, rho_variance=rho_variance)
-
-
-def _widening(models: Cokriging, members: Array) -> Float[Array, " models"]:
-    """The factor on each model's variance, for hyperparameters that are not really known.
-
-    With few top-level runs, the deviation of their correction is little more than its prior. If its
-    log has the posterior variance `s^2`, its mean is `exp(s^2 / 2)` times the fitted value. With
-    `n` top-level runs, and `z^2` the worst level's mean squared standardised LOO error,
-
-        widening = (1 + OPTIMISM (d + 2) / n) max(z^2, exp(s^2))
-    """
-    count, dimension = jnp.sum(members[-1], dtype=models.t.dtype), models.sites.x.shape[-1]
-    squares = jax.vmap(level_means, (0, None))(models.loo.error**2 / models.loo.variance, members)
-    precision = CORRECTION_DEVIATION.deviation**-2 + 2 * jnp.maximum(count - MATCHED, 0)
-    understatement = jnp.maximum(jnp.max(squares, axis=1), jnp.exp(1 / precision))
-    return (1 + OPTIMISM * (dimension + 2) / count) * understatement
 
 
 def _relearnt_noise(

@@ -10,9 +10,13 @@ from jesloo.emulators.cokriging.scale import Scale
 from jesloo.emulators.data import PooledRuns
 from jesloo.emulators.hierarchy import level_means
 from jesloo.emulators.model import TRANSFORMS, Model
+from jesloo.gp.distances import distances
+from jesloo.gp.sequence import kronecker
 
-# Positive outputs go on the log scale if half of them are below this share of the greatest.
+# Positive outputs go on the log scale if they are below this share of the greatest in half of the
+# runs, or of the space.
 WIDE_RANGING = 0.01
+SPACE_PROBES = 128
 # A plateau at either end draws the likelihood to an infinite curvature, so it keeps the scale
 # linear. This share of the runs, all with the least output or the greatest, counts as one.
 PLATEAU = 0.15
@@ -53,16 +57,22 @@ class Units(NamedTuple):
         return self.unit / jnp.roll(self.unit, 1)
 
 
-def extent_of(model: Model, runs: PooledRuns) -> Extent:
-    """A noisy output near either end would decide a fitted curvature, so with noise none is."""
+def extent_of(model: Model, runs: PooledRuns, first: Array | int = 0) -> Extent:
+    """The range of all the runs, and the scale that suits the levels from the `first` index up.
+
+    A noisy output near either end would decide a fitted curvature, so with noise none is.
+    """
     y, transform = runs.y, model.transform[0]
-    low, high = jnp.nanmin(y), jnp.nanmax(y)
+    low, high, counted = jnp.nanmin(y), jnp.nanmax(y), runs.finished & (runs.level >= first)
 
     def share(kept: Array) -> Array:
-        return jnp.sum(kept, dtype=y.dtype) / jnp.sum(runs.finished, dtype=y.dtype)
+        return jnp.sum(kept & counted, dtype=y.dtype) / jnp.sum(counted, dtype=y.dtype)
 
     automatic = (transform == TRANSFORMS.index("auto")) & ~_from_zero(model)
-    wide = automatic & (share(y < WIDE_RANGING * high) >= 0.5)
+    is_small = y < WIDE_RANGING * high
+    wide = automatic & (
+        jnp.maximum(share(is_small), _share_of_space(runs.x, counted, is_small)) >= 0.5
+    )
     logarithmic = (low > 0) & (wide | (transform == TRANSFORMS.index("log")))
     flat = jnp.maximum(share(y == low), share(y == high)) > PLATEAU
     fallback = jnp.where(low == 0, 1, jnp.abs(low))
@@ -72,6 +82,13 @@ def extent_of(model: Model, runs: PooledRuns) -> Extent:
         curvature=jnp.where(logarithmic, jnp.log(high) - jnp.log(low), 0),
         free=automatic & ~logarithmic & ~flat & (runs.replicates is None),
     )
+
+
+def _share_of_space(x: Array, counted: Array, kept: Array) -> Array:
+    """The share of the cube whose nearest run is `kept`. Adaptive runs are not spread evenly."""
+    gaps = distances(jnp.asarray(kronecker(SPACE_PROBES, x.shape[1]), x.dtype), x)
+    nearest = jnp.argmin(jnp.where(counted[None, :], gaps, jnp.inf), axis=1)
+    return jnp.mean(kept[nearest], dtype=x.dtype)
 
 
 def units_of(model: Model, runs: PooledRuns, scale: Scale) -> Units:

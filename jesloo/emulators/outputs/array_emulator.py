@@ -1,6 +1,6 @@
 """An array's emulator: its modes' emulators, carried back to its elements."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
+from jesloo.emulators.cokriging.scale import WIDEST_LOG_DEVIATION
 from jesloo.emulators.hierarchy import Level
-from jesloo.emulators.interface import UnitEmulator
+from jesloo.emulators.interface import Bounds, UnitEmulator, within
 from jesloo.emulators.outputs.basis import Basis
+from jesloo.emulators.outputs.blocks import Columns, side_by_side
 from jesloo.emulators.outputs.channels import Bases, channel, over_channels
 from jesloo.emulators.outputs.fitting import PROBES, Fits, Fitted
 from jesloo.gp.linalg import dot
@@ -29,6 +31,14 @@ class Truncation(NamedTuple):
     """The part that is a stochastic simulator's noise instead."""
 
 
+class Sizes(NamedTuple):
+    """Root mean squares over the elements, in the user's units."""
+
+    modes: Float[Array, " k"]
+    truncation: Float[Array, ""]
+    range: Float[Array, ""]
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class ArrayEmulator:
@@ -36,6 +46,7 @@ class ArrayEmulator:
 
     With the coefficients' means `m_k` and variances `v_k`, element `j` has the mean
     `truncation mean_j + sum_k m_k mode_kj`, and the variance `truncation_j + sum_k v_k mode_kj^2`.
+    Both are on the basis's scale. Where that is the log, the mean that is given is the median.
     """
 
     coefficients: UnitEmulator
@@ -44,10 +55,16 @@ class ArrayEmulator:
     basis: Basis
     shape: tuple[int, ...] = field(metadata={"static": True})
     dimension: int = field(metadata={"static": True})
+    bounds: Bounds = None
 
     @partial(jax.jit, static_argnames="level")
     def predict(self, points: Float[Array, "m d"], level: Level = None) -> tuple[Array, Array]:
         """A level's mean and variance."""
+        mean, variance = self.modelled(points, level)
+        return self._output(mean), self._shaped(self._spread(mean, variance) ** 2 * variance)
+
+    def modelled(self, points: Float[Array, "m d"], level: Level = None) -> tuple[Array, Array]:
+        """A level's `(m, size)` mean and variance on the basis's scale."""
         means, variances = over_channels(
             lambda mode: mode.predict(points, level), self.fitted, self.coefficients
         )
@@ -66,15 +83,20 @@ class ArrayEmulator:
         alone = (
             jnp.eye(points.shape[0], dtype=points.dtype)[:, :, None] * rest.variance[None, None, :]
         )
-        return self._lifted(means, modes, rest.mean), self._lifted(covariances, modes**2, alone)
+        mean, covariance = (
+            self._lifted(means, modes, rest.mean),
+            self._lifted(covariances, modes**2, alone),
+        )
+        spread = self._spread(mean, jnp.diagonal(covariance).T)
+        return self._output(mean), self._shaped(spread[:, None] * spread[None] * covariance)
 
     @partial(jax.jit, static_argnames="level")
     def quantiles(
         self, points: Float[Array, "m d"], probabilities: Float[Array, " q"], level: Level = None
     ) -> Array:
-        """Normal quantiles, as each element is a sum over many modes."""
-        mean, variance = self.predict(points, level)
-        return jax.vmap(lambda z: mean + z * jnp.sqrt(variance))(ndtri(probabilities))
+        """Those of a normal on the basis's scale, as each element is a sum over many modes."""
+        mean, variance = self.modelled(points, level)
+        return jax.vmap(lambda z: self._output(mean + z * jnp.sqrt(variance)))(ndtri(probabilities))
 
     @partial(jax.jit, static_argnames=("count", "level"))
     def draws(
@@ -90,13 +112,14 @@ class ArrayEmulator:
         )
         normals = jax.random.normal(keys[0], (count, points.shape[0], len(rest.mean)), points.dtype)
         missed = rest.mean[None, None, :] + jnp.sqrt(rest.variance)[None, None, :] * normals
-        return self._lifted(drawn, self.basis.modes, missed)
+        return self._output(self._lifted(drawn, self.basis.modes, missed))
 
     @partial(jax.jit, static_argnames="level")
     def noise_variance(self, points: Float[Array, "m d"], level: Level = None) -> Array:
         """The variance of one run about the mean response."""
         noises = self._noises(points, level)
-        return self._lifted(noises, self.basis.modes**2, self.truncation(level).noise)
+        noise = self._lifted(noises, self.basis.modes**2, self.truncation(level).noise)
+        return self._shaped(self.basis.scale.unit[None] ** 2 * noise)  # A noisy one takes no log.
 
     @partial(jax.jit, static_argnames="level")
     def truncation(self, level: Level = None) -> Truncation:
@@ -118,6 +141,25 @@ class ArrayEmulator:
             noise=share * squares,
         )
 
+    @jax.jit
+    def in_users_units(self, points: Float[Array, "m d"]) -> Sizes:
+        """The sizes of each mode, the truncation's error and the top's range, at some points."""
+        means = over_channels(lambda mode: mode.predict(points)[0], self.fitted, self.coefficients)
+        basis, rest = self.basis, self.truncation()
+
+        def of_block(columns: Columns) -> Array:
+            t, scale = (
+                self._lifted(means, columns(basis.modes), columns(rest.mean[None])),
+                basis.scale.of(columns),
+            )
+            return jnp.stack(
+                [jnp.mean(scale.slope(t) ** 2, axis=0), jnp.ptp(scale.output(t), axis=0)]
+            )
+
+        slopes, ranges = side_by_side(of_block, len(rest.mean))
+        squares = (basis.modes**2 * slopes[None], rest.variance * slopes, ranges**2)
+        return Sizes(*(jnp.sqrt(jnp.mean(part, axis=-1)) for part in squares))
+
     def _noises(self, points: Array, level: Level) -> Float[Array, "k m"]:
         each = jax.vmap(lambda mode: mode.noise_variance(points, level))(self.coefficients)
         return jnp.where(self.fitted[:, None], each, 0)
@@ -126,7 +168,19 @@ class ArrayEmulator:
         """`rest + sum_k values_k modes_k`, over the fitted modes."""
         values = jnp.moveaxis(values, 0, -1)
         total = dot(jnp.where(jnp.broadcast_to(self.fitted, values.shape), values, 0), modes)
-        return (total + jnp.broadcast_to(rest, total.shape)).reshape(*total.shape[:-1], *self.shape)
+        return total + jnp.broadcast_to(rest, total.shape)
+
+    def _spread(self, mean: Array, variance: Array) -> Array:
+        """An element's deviation over that of its `t`. A log-normal's is more than its slope."""
+        scale = self.basis.scale
+        of_log = jnp.where(scale.is_log[None], scale.unit[None] ** 2 * variance, 0)
+        return scale.slope(mean) * jnp.exp(3 / 4 * jnp.minimum(of_log, WIDEST_LOG_DEVIATION**2))
+
+    def _output(self, t: Array) -> Array:
+        return self._shaped(within(self.bounds, self.basis.scale.output(t)))
+
+    def _shaped(self, values: Array) -> Array:
+        return values.reshape(*values.shape[:-1], *self.shape)
 
 
 OutputEmulator = UnitEmulator | ArrayEmulator
@@ -138,14 +192,16 @@ def output_emulator(
 ) -> OutputEmulator:
     """One output's emulator, from those of all the channels."""
     own, basis = channels_of(outputs, index), bases[index]
+    bounds = outputs[index].bounds(fits.results.y.dtype)
     if basis is None:
-        return channel(fits.emulators, own.start)
+        return replace(channel(fits.emulators, own.start), bounds=bounds)
     return ArrayEmulator(
         coefficients=channel(fits.emulators, own),
         fitted=fits.fitted[own],
         basis=basis,
         shape=outputs[index].shape,
         dimension=dimension,
+        bounds=bounds,
     )
 
 

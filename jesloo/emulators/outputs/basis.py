@@ -12,25 +12,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jesloo.gp.linalg import dot
+from jesloo.emulators.outputs.blocks import Columns, side_by_side, summed
+from jesloo.emulators.outputs.element_scale import ElementScale, as_they_stand
+from jesloo.gp.linalg import ROUNDINGS, dot
 
-# Values that differ by no more than this many roundings count as equal.
-ROUNDINGS = 100
 # A run that all but sets a mode alone leaves a residual too small to be scaled up any further.
 MOST_LEVERAGE = 0.95
 # A few runs say little of each element's leftover, so all levels' runs count as this many more.
 BORROWED_RUNS = 4.0
-WIDTH = 2048
-
-Columns = Callable[[Array], Array]
-"""Takes one block's columns from any table of the full width."""
 
 
 class Basis(NamedTuple):
-    """Modes that the runs cannot support are zero."""
+    """All of it is on the elements' `scale`. Modes that the runs cannot support are zero."""
 
+    scale: ElementScale
     modes: Float[Array, "k size"]
-    """Orthogonal, with a mean square of 1. So a coefficient has the array's units."""
+    """Orthogonal, with a mean square of 1. So a coefficient has the elements' units."""
     centre: Float[Array, "levels size"]
     """The part of each level's mean that is outside the modes."""
     leftover: Float[Array, "levels size"]
@@ -48,7 +45,11 @@ class Basis(NamedTuple):
 
 @partial(jax.jit, static_argnames=("levels", "count"))
 def reduced(
-    values: Float[Array, "runs size"], level: Int[Array, " runs"], levels: int, count: int
+    values: Float[Array, "runs size"],
+    level: Int[Array, " runs"],
+    levels: int,
+    count: int,
+    element_scale: ElementScale | None = None,
 ) -> tuple[Basis, Float[Array, "k runs"]]:
     """A basis of `count` modes, and each run's coefficients. A row that starts with NaN is none.
 
@@ -62,14 +63,19 @@ def reduced(
     counts = jnp.sum(members, axis=1, dtype=values.dtype)
     averaging = members.astype(values.dtype) / jnp.maximum(counts, 1)[:, None]
 
+    element_scale = element_scale or as_they_stand(values)
+
+    def modelled(columns: Columns) -> Array:
+        return element_scale.of(columns).modelled(columns(values))
+
     def level_means(columns: Columns) -> Array:
         # Taken from one of the level's runs first, so that a constant element gives exact zeros.
-        block = columns(values)
+        block = modelled(columns)
         origin = jnp.where(counts[:, None] > 0, block[jnp.argmax(members, axis=1)], 0)
         return origin + dot(averaging, jnp.where(given[:, None], block - origin[level], 0))
 
     def centred(columns: Columns) -> Array:
-        return jnp.where(given[:, None], columns(values) - columns(means)[level], 0)
+        return jnp.where(given[:, None], modelled(columns) - columns(means)[level], 0)
 
     means = side_by_side(level_means, size)
     spread = dot(averaging, summed(lambda columns: jnp.sum(centred(columns) ** 2, axis=1), size))
@@ -97,6 +103,7 @@ def reduced(
     centre, widening = means - dot(mean, modes), (counts / jnp.maximum(counts - 1, 1)) ** 2
     shares = jnp.where(usable, variances, 0) / jnp.maximum(jnp.sum(varies, dtype=counts.dtype), 1)
     basis = Basis(
+        scale=element_scale,
         modes=modes,
         centre=centre,
         leftover=_borrowed(leftover, centre, counts == 1),
@@ -153,31 +160,3 @@ def _borrowed(squares: Array, means: Array, alone: Bool[Array, " levels"]) -> Ar
     """One run shows no spread. Its level takes the widest, and its gap from the level below."""
     gaps = jnp.diff(means, axis=0, prepend=jnp.zeros_like(means[:1]))
     return jnp.where(alone[:, None], jnp.max(squares, axis=0, keepdims=True) + gaps**2, squares)
-
-
-def summed(function: Callable[[Columns], Array], size: int) -> Array:
-    """The sum of a function over the blocks of `size` columns."""
-    starts, last = _split(function, size)
-    if not len(starts):
-        return last
-    return jax.lax.scan(lambda total, start: (total + _at(function, start), None), last, starts)[0]
-
-
-def side_by_side(function: Callable[[Columns], Array], size: int) -> Array:
-    """The table of `size` columns whose blocks a function gives."""
-    starts, last = _split(function, size)
-    if not len(starts):
-        return last
-    blocks = jax.lax.map(partial(_at, function), starts)
-    return jnp.hstack([jnp.moveaxis(blocks, 0, 1).reshape(len(last), -1), last])
-
-
-def _split(function: Callable[[Columns], Array], size: int) -> tuple[Array, Array]:
-    """Where the full blocks start, and the result of the last one, which may be narrower."""
-    full = (size - 1) // WIDTH
-    last = _at(function, full * WIDTH, size - full * WIDTH)
-    return WIDTH * jnp.arange(full, dtype=jnp.int32), last
-
-
-def _at(function: Callable[[Columns], Array], start: Array | int, width: int = WIDTH) -> Array:
-    return function(lambda table: jax.lax.dynamic_slice_in_dim(table, start, width, axis=1))

@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jesloo._support.arrays import default_device
 from jesloo.emulators.data import Design, Replicates
 from jesloo.emulators.outputs.basis import Basis, reduced
-from jesloo.space.outputs import Outputs
+from jesloo.emulators.outputs.element_scale import chosen_scale
+from jesloo.space.outputs import Output, Outputs
 
 # Each new run turns an array's modes a little, and so moves all of its coefficients. Their
 # hyperparameters are searched again once their range has moved by this share.
@@ -83,12 +84,30 @@ Bases = tuple[Basis | None, ...]
 
 
 @partial(jax.jit, static_argnames="outputs")
-def channels_from(outputs: Outputs, design: Design, runs: RunTable) -> tuple[Channels, Bases]:
-    """Reduce each array to its coefficients, and enter every channel's values in the design."""
+def channels_from(
+    outputs: Outputs, design: Design, runs: RunTable, may_log: Bool[Array, ""] | None = None
+) -> tuple[Channels, Bases]:
+    """Reduce each array to its coefficients, and enter every channel's values in the design.
+
+    An array is taken as it stands, unless it is said whether its scale `may_log`.
+    """
     dtype, levels = design.x.dtype, len(design.x)
+
+    def of_array(output: Output, table: Array) -> tuple[Basis, Array]:
+        if may_log is None:
+            return reduced(table, runs.level, levels, output.modes)
+        own, above = (
+            design.x[runs.level, runs.row],
+            design.x[(runs.level + 1) % levels, runs.row_above],
+        )
+        x = jnp.where((runs.row >= 0)[:, None], own, above)
+        # The mean of noisy logs is not the log of the mean.
+        scale = chosen_scale(table, x, runs.level, levels, may_log & (design.replicates is None))
+        return reduced(table, runs.level, levels, output.modes, scale)
+
     bases, values = zip(
         *(
-            reduced(table, runs.level, levels, output.modes) if output.shape else (None, table.T)
+            of_array(output, table) if output.shape else (None, table.T)
             for output, table in zip(outputs, runs.values, strict=True)
         ),
         strict=True,

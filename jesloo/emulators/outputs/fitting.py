@@ -12,9 +12,9 @@ from jesloo.emulators.data import Design
 from jesloo.emulators.hierarchy import first_of
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.model import Model
-from jesloo.emulators.outputs.basis import ROUNDINGS
 from jesloo.emulators.outputs.channels import Channels, Results, channel, over_channels
 from jesloo.gp.estimation import value_range
+from jesloo.gp.linalg import ROUNDINGS
 from jesloo.gp.sequence import kronecker
 
 Fitted = TypeVar("Fitted", bound=UnitEmulator)
@@ -73,7 +73,7 @@ def fit_channels(
     def fit(
         results: Results, refit_tolerance: Array | None, warm: WarmStarts
     ) -> tuple[Fitted, WarmStarts, _Probe | None]:
-        own = replace(_from_first_level(model, results), refit_tolerance=refit_tolerance)
+        own = replace(model.starting_at(first_of(results.gives)), refit_tolerance=refit_tolerance)
         emulator, warm = refit(own, results.on(design), warm)
         return emulator, warm, _probe(emulator, results, top, points) if count > 1 else None
 
@@ -117,13 +117,6 @@ def by_squared_error(
 
 
 _Passes = tuple[Array, tuple[Fitted, WarmStarts, _Probe | None]]
-
-
-def _from_first_level(model: Model, results: Results) -> Model:
-    """The cheapest level that gives a channel has none below it."""
-    is_first = first_of(results.gives)
-    rho, estimate = jnp.where(is_first, 0, model.rho), model.estimate_rho & ~is_first
-    return replace(model, rho=rho, estimate_rho=estimate)
 
 
 def _probe(emulator: UnitEmulator, results: Results, top: Array, points: Array) -> _Probe:

@@ -4,7 +4,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import subspace_angles
 
-from jesloo.emulators.outputs.basis import WIDTH, reduced
+from jesloo.emulators.outputs.basis import reduced
+from jesloo.emulators.outputs.blocks import WIDTH
 
 ROWS, MODES = 48, 6
 
