@@ -70,9 +70,12 @@ def amount(name: str, value: object) -> float | None:
     return number
 
 
-def amounts(name: str, values: ArrayLike | None, count: int) -> list[float | None]:
-    """`count` amounts, from one value for all or one for each."""
-    given = [None] if values is None else numbers(name, values).ravel().tolist()
+def amounts(
+    name: str, values: ArrayLike | None, count: int, may_lack: bool = False
+) -> list[float | None]:
+    """`count` amounts, from one value for all or one for each. If they `may_lack`, NaN is None."""
+    listed = [None] if values is None else numbers(name, values).ravel().tolist()
+    given = [None if may_lack and value != value else value for value in listed]
     if len(given) not in (1, count):
         raise InputError(f"{name} has {len(given)} entries; give one value, or {count}")
     return [amount(name, value) for value in given] * (1 if len(given) == count else count)
@@ -142,11 +145,13 @@ def takes(function: Callable[..., object], name: str, even_with_default: bool = 
     return any(p.name == name and (even_with_default or p.default is p.empty) for p in parameters)
 
 
-def refuse_budget(budget: float, needed: float, purpose: str = "the initial design") -> NoReturn:
-    """Raise for a budget that is too small."""
+def refuse_budget(
+    budget: float, needed: float, purpose: str = "the initial design", is_given: bool = True
+) -> NoReturn:
+    """Raise for a budget that is too small. A design that was not given is the least one."""
+    fix = ", or lower initial" if is_given else ": the top level must be run twice"
     raise InputError(
-        f"budget is {budget:g}, but {needed:g} is needed for {purpose};"
-        " raise the budget, or lower initial"
+        f"budget is {budget:g}, but {needed:g} is needed for {purpose}; raise the budget{fix}"
     )
 
 

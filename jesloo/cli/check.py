@@ -3,7 +3,7 @@
 import shlex
 import signal
 import sys
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from itertools import count
 from pathlib import Path
 from typing import Annotated
@@ -26,6 +26,10 @@ from jesloo.study.files import toml
 from jesloo.study.files.columns import value_columns
 from jesloo.study.files.decoding import text_of
 from jesloo.study.files.writing import as_csv
+from jesloo.study.planning.fitter import Fitter
+from jesloo.study.planning.initial import InitialDesign
+from jesloo.study.planning.limits import Limits
+from jesloo.study.records.store import Store
 from jesloo.study.running.decks.protocols import LOG
 from jesloo.study.running.executors.workers import Workers, outcome_of
 from jesloo.study.running.jobs import field_warnings
@@ -64,6 +68,7 @@ def check(
     point = _point(space, study)
     job = Job(1, level, space.named(point), folder / "runs", seed=1, outputs=outputs)
     print("At", ", ".join(f"{name} = {value!r}" for name, value in job.inputs.items()))
+    print(_start_in_words(study, study_at, checked.budget))
     for number, solver in enumerate(solvers, start=1):
         _show_templates(solver, job._replace(level=number), folder / f"level-{number}")
         with toml.naming(f"levels[{number}]"):
@@ -89,6 +94,17 @@ def check(
         _refuse(outcome, attempt[0] if attempt else None, level)
     higher = f"--level {level + 1} tries the next. " * (level < len(solvers))
     console.print(f"Level {level} works. {higher}To start: jesloo run {shlex.quote(str(config))}")
+
+
+def _start_in_words(study: Study, folder: Path, budget: float | None) -> str:
+    """How the budget will start, with any runs that the study's folder has."""
+    fitter = study._fitter
+    with suppress(InputError):  # There is no such study yet, or it needs the user's code.
+        fitter = Fitter(Store.open(folder))
+    (initial := InitialDesign(fitter)).fit_to(Limits.of(budget, None))
+    runs = len(fitter.ledger.runs)
+    had = f"The study has {runs} runs, which cost {float(fitter.ledger.committed):g}. " * bool(runs)
+    return f"{had}{initial.in_words()}{'' if budget is None else f', of the budget of {budget:g}'}."
 
 
 def _point(space: Space, study: Study) -> Floats:

@@ -1,7 +1,7 @@
 """The choices that define the method, shared by studies and compiled campaigns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Array
@@ -15,6 +15,7 @@ from jesloo.design.goals.kinds import as_goal
 from jesloo.design.goals.scope import Scope
 from jesloo.design.sampling import Sampler
 from jesloo.design.scoring import AnyStrategy
+from jesloo.design.sizes import sizes_within, usual_sizes
 from jesloo.design.strategies import as_strategy, built_in_name
 from jesloo.emulators.data import MOST_ROWS
 from jesloo.emulators.model import Kernels, Means, Model, Noises, Rho, make_model, per_level
@@ -28,6 +29,8 @@ class Settings:
 
     strategy: AnyStrategy
     initial: tuple[int, ...]
+    initial_is_given: tuple[bool, ...]
+    """For each level. A size that is not given is the most, and a budget may lower it."""
     initial_design: str
     explore_every: int | None
     model: Model
@@ -41,6 +44,13 @@ class Settings:
             if scope is None
             else Sampler(*choices, scope, scope.probes(self.outputs))
         )
+
+    def within(self, budget: float, costs: Sequence[float], is_thrifty: bool) -> "Settings":
+        """The settings with an initial design that fits a budget, if any does."""
+        sizes = sizes_within(
+            budget, costs, self.initial, self.initial_is_given, is_thrifty=is_thrifty
+        )
+        return replace(self, initial=sizes.points)
 
     def check_goal(self, goal: object) -> None:
         """Raise unless the goal is None, or fits the outputs and the strategy can follow it."""
@@ -123,7 +133,7 @@ def make_settings(
     outputs: object = None,
 ) -> Settings:
     """Check a user's choices, and fill in the defaults."""
-    defaults = [4 * dimension] + [max(4, dimension + 2)] * (levels - 1)
+    defaults = usual_sizes(levels, dimension)
     given = entries("initial", [None] * levels if initial is None else initial, levels)
     sizes = tuple(
         default if size is None else whole(f"initial on level {level}", size, 1, MOST_ROWS)
@@ -166,6 +176,7 @@ def make_settings(
     return Settings(
         strategy=chosen,
         initial=sizes,
+        initial_is_given=tuple(size is not None for size in given),
         initial_design=initial_design,
         explore_every=explore_every,
         model=model,

@@ -158,6 +158,8 @@ class Sweep(toml.Schema):
         unlimited = self.budget is None and self.steps is None
         budget = problem.budget if unlimited else self.budget
         known = None if extras.cost_factor else budget  # Costs that vary do not bound the steps.
+        for _, costs in self._costs(name, problem):  # The group's campaigns share one shape.
+            settings = settings.within(known or np.inf, costs[levels], is_thrifty=False)
         members = [
             Member(
                 cost_ratio=ratio,

@@ -63,7 +63,7 @@ def test_held_out_runs_are_of_the_top_level_and_a_log_file_is_told_of_each_wait(
 def test_every_command_gives_one_figure_for_the_start_with_the_old_runs_counted(cli, tmp_path):
     cli("init", "c.toml", "--out", "s", budget=21)
     (tmp_path / "t.csv").write_text("level,x,y\n" + "".join(f"1,0.{n},1\n" for n in range(9)))
-    figure = "27 is needed for the runs so far (9, for 9) and the rest of the initial design (18)"
+    figure = "25 is needed for the runs so far (9, for 9) and the rest of the initial design (16)"
     assert figure in cli("tell", "s", "t.csv").stderr
     assert figure in cli("init", "c.toml", "--out", "s", budget=21).stderr
     with pytest.raises(jesloo.InputError) as caught:

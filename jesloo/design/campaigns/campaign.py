@@ -111,8 +111,8 @@ def campaign(
             cannot close over anything that is traced.
         steps: The most steps. It fixes the arrays' shapes, so it is needed if the costs or the
             budget are traced, and a tight one saves time.
-        budget: The total cost. If it is traced, a budget too small for the initial design cannot
-            be refused: the campaign makes that design and takes no step.
+        budget: The total cost. If it or the costs are traced, the initial design cannot shrink to
+            fit it: with too small a budget, the campaign makes that design and takes no step.
         test_points: `(m, d)` points at which to measure the error after each refit.
         truth: What the error is measured against, if not the top level: its mean, say.
     """
@@ -141,6 +141,9 @@ def campaign(
             raise InputError("costs or budget are traced or vary, so give steps to bound the scan")
         length = whole("steps", steps, 0)
     else:
+        settings = settings.within(
+            float(ceiling), run_costs.tolist(), settings.strategy.emulator.pooled
+        )
         length = most_steps(
             settings, run_costs.tolist(), None if budget is None else float(ceiling), steps
         )
@@ -237,7 +240,7 @@ def most_steps(
     needed = float(each @ settings.initial)
     left = positive("budget", budget) * (1 + rounds.BUDGET_ROUNDING * np.finfo(float).eps) - needed
     if left < 0:
-        refuse_budget(budget, needed)
+        refuse_budget(budget, needed, is_given=any(settings.initial_is_given))
     alone = settings.strategy.emulator.pooled or settings.model.noise is not None
     affordable = int(left / min(checked if alone else each))
     return affordable if steps is None else min(affordable, whole("steps", steps, 0))

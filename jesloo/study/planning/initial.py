@@ -1,5 +1,6 @@
 """A study's initial design: what it lacks, what it costs, and whether its results are in."""
 
+from collections import Counter
 from collections.abc import Iterator
 from decimal import Decimal
 
@@ -14,6 +15,7 @@ from jesloo._support.compiling.programs import precompiled
 from jesloo._support.errors import InputError
 from jesloo.design.initial import design_below, hypercube_points, propose_below, sampler_below
 from jesloo.design.sampling import Sampler
+from jesloo.design.sizes import FEWEST, Existing, Sizes, cost_of, sizes_within
 from jesloo.design.state import State
 from jesloo.emulators.data import Design
 from jesloo.gp.sequence import kronecker
@@ -32,12 +34,42 @@ class InitialDesign:
 
     def __init__(self, fitter: Fitter) -> None:
         self._fitter, self._store, self._ledger = fitter, fitter.store, fitter.ledger
+        self.sizes = Sizes(self._store.settings.initial)
+
+    def fit_to(self, limits: Limits) -> None:
+        """Size the design for a budget. Once steps have begun, it grows only to two points."""
+        ledger, settings, pooled = self._ledger, self._store.settings, self._fitter.pooled
+        most, first = settings.initial, [run for run in ledger.runs if not run.step]
+        if ledger.steps:
+            begun = Counter(run.level - 1 for run in first if not run.partner)
+            most = tuple(
+                size if is_given else min(size, max(begun[level], FEWEST))
+                for level, (size, is_given) in enumerate(
+                    zip(most, settings.initial_is_given, strict=True)
+                )
+            )
+        self.sizes = Sizes(most)
+        if limits.budget.is_finite():
+            spent, levels = (
+                sum(run.cost for run in first if run.id not in ledger.added),
+                range(len(most)),
+            )
+            partners = [len(self._to_reuse(level, level - 1)) for level in levels]
+            self.sizes = sizes_within(
+                float(limits.budget - ledger.committed) + spent,
+                self._store.cost_model.typical(),
+                most,
+                settings.initial_is_given,
+                is_thrifty=pooled,
+                may_skip=pooled,
+                existing=Existing(list(map(ledger.count_inside, levels)), partners, spent),
+            )
 
     def missing(self) -> list[int]:
         """How many points each level's initial design still lacks. Only those inside count."""
         return [
             int(max(min(wanted - self._ledger.count_inside(level), self._ledger.unused(level)), 0))
-            for level, wanted in enumerate(self._store.settings.initial)
+            for level, wanted in enumerate(self.sizes.points)
         ]
 
     def is_ready(self) -> bool:
@@ -62,7 +94,7 @@ class InitialDesign:
             )
 
     def check_budget(self, limits: Limits) -> None:
-        """Raise if the budget does not cover the pending runs and the initial design."""
+        """Raise if the budget does not cover the pending runs and the least initial design."""
         if limits.budget.is_infinite():
             return
         ledger, cost_model = self._ledger, self._store.cost_model
@@ -76,8 +108,10 @@ class InitialDesign:
                 with self._fitter.computing():
                     unit = np.array(list(self._hypercube(level, missing)))
             points = self._store.space.from_unit(unit)
-            levels = range(max(level - 1, 0), level + 1)
-            needed += sum(exact(cost_model.of(at, x)) for at in levels for x in points)
+            needed += sum(exact(cost_model.of(level, x)) for x in points)
+            if level and self.sizes.paired:
+                alone = points[len(self._to_reuse(level, level - 1)) :]
+                needed += sum(exact(cost_model.of(level - 1, x)) for x in alone)
         if needed > limits.budget and needed > ledger.spent:
             self.refuse(limits, needed)
 
@@ -89,7 +123,18 @@ class InitialDesign:
                 f"the runs so far ({float(ledger.committed):g}, for {len(ledger.runs)}) and the"
                 f" rest of the initial design ({float(needed - ledger.committed):g})"
             )
-        refuse_budget(float(limits.budget), float(needed), what)
+        is_given = any(self._store.settings.initial_is_given)
+        refuse_budget(float(limits.budget), float(needed), what, is_given)
+
+    def in_words(self) -> str:
+        """How the budget will start."""
+        missing, costs = self.missing(), self._store.cost_model.typical()
+        waiting = [len(self._to_reuse(level, level - 1)) for level in range(len(missing))]
+        left = Sizes(tuple(missing), self.sizes.paired)
+        cost = cost_of(left, costs, Existing([0] * len(missing), waiting, 0))
+        counts = ", ".join(f"{count} on level {at}" for at, count in enumerate(missing, start=1))
+        partners = " with their partners" * (self.sizes.paired and any(missing[1:]))
+        return f"The initial points are {counts}. They cost {cost:g}{partners}"
 
     def widest_gap(self, design: Design) -> NDArray[np.floating] | None:
         """A cheap point to run while the upper levels' first results are out.
@@ -97,7 +142,7 @@ class InitialDesign:
         Nothing yet says that it is worth having, so level 1's initial design at most doubles.
         """
         waiting = self._ledger.levels > 1 and self._ledger.has_results(0)
-        if not waiting or design.size[0] >= 2 * self._store.settings.initial[0]:
+        if not waiting or design.size[0] >= 2 * self.sizes.points[0]:
             return None
         if (candidates := self._fitter.typical_points(GAP_CANDIDATES)) is None:
             candidates = kronecker(GAP_CANDIDATES, self._store.space.dimension)
@@ -107,8 +152,10 @@ class InitialDesign:
     def _is_settled(self, level: int) -> bool:
         """Whether the level's initial design is chosen and has all its results in."""
         self.check_not_all_failed(level)
+        if not self.sizes.points[level] and not self._ledger.points[level]:
+            return True
         if self._ledger.steps and not self.missing()[level]:
-            enough = min(FEWEST_RESULTS, self._store.settings.initial[level])
+            enough = min(FEWEST_RESULTS, self.sizes.points[level])
             points = self._ledger.points[level]
             if sum(bool(self._ledger.at(level, key, "finished")) for key in points) >= enough:
                 return True
@@ -134,18 +181,39 @@ class InitialDesign:
 
     def _hypercube(self, level: int, missing: int) -> Iterator[NDArray[np.floating]]:
         """The level's Latin hypercube, less the points that are nearest to those it already has."""
-        shape = (self._store.settings.initial[level], self._store.space.dimension)
+        shape = (self.sizes.points[level], self._store.space.dimension)
         points = np.asarray(
             hypercube_points(self._fitter.sampler(), self._store.key, *shape, level)
         )
         free = np.ones(len(points), bool)
         for taken in self._ledger.inside(level):
             free[np.where(free, np.sum((points - taken) ** 2, axis=1), np.inf).argmin()] = False
-        return iter(points[free][:missing])
+        points = points[free][:missing]
+        is_new = np.ones(len(points), bool)
+        for others in (self._to_reuse(level, level - 1), self._to_reuse(level, level + 1)):
+            if others and is_new.any():
+                gaps = scipy.spatial.distance.cdist(points[is_new], others, "sqeuclidean")
+                rows, nearest = scipy.optimize.linear_sum_assignment(gaps)
+                rows = np.flatnonzero(is_new)[rows]
+                points[rows], is_new[rows] = np.array(others)[nearest], False
+        return iter(points[np.argsort(is_new, kind="stable")])
+
+    def _to_reuse(self, level: int, other: int) -> list[NDArray[np.float64]]:
+        """The points of runs that were added on an `other` level, and that this one lacks."""
+        ledger, is_lhs = self._ledger, self._store.settings.initial_design == "lhs"
+        if not (self._fitter.pooled and is_lhs and ledger.added and 0 <= other < ledger.levels):
+            return []
+        return [
+            point
+            for key, point in ledger.points[other].items()
+            if key not in ledger.ids[level] and key not in ledger.outside
+            for run in ledger.at(other, key, "finished")[:1]
+            if run.id in ledger.added and self._store.is_feasible(run.x[None])[0]
+        ]
 
     def _batch_below(self, level: int, missing: int) -> Iterator[NDArray[np.floating]]:
         """A single-level ES-LOO batch on the level below."""
-        ledger, count = self._ledger, self._store.settings.initial[level]
+        ledger, count = self._ledger, self.sizes.points[level]
         rows = len(row_keys(ledger, pooled=False)[level - 1]) + count * (1 + any(ledger.noisy))
         design, sampler = design_of(ledger, pooled=False, at_least=rows), self._fitter.sampler()
         table, _ = run_table_of(ledger, False, design.x.shape[1])

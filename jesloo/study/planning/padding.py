@@ -92,6 +92,7 @@ def run_table_of(ledger: Ledger, pooled: bool, at_least: int) -> tuple[RunTable,
         for column, output in enumerate(ledger.outputs):
             values[column][index] = np.ravel(run.outputs.get(output.name, np.nan))
             errors[column, index] = run.errors.get(output.name, np.nan)
+    _fill_zero_errors(ledger, errors, levels)
     table = RunTable(
         level=on_host(levels),
         row=on_host(own),
@@ -100,6 +101,17 @@ def run_table_of(ledger: Ledger, pooled: bool, at_least: int) -> tuple[RunTable,
         errors=on_host(errors),
     )
     return table, [run for run, _ in entries]
+
+
+def _fill_zero_errors(
+    ledger: Ledger, errors: NDArray[np.float64], levels: NDArray[np.int32]
+) -> None:
+    """On a noisy level, an `se` of zero says only that a few trials agreed. It takes the least."""
+    for level in np.flatnonzero(ledger.noisy):
+        for row in errors:
+            told = row[(levels == level) & (row > 0)]
+            if len(told) or ledger.description["levels"][level]["noise"] != "none":
+                row[(levels == level) & (row == 0)] = told.min() if len(told) else np.nan
 
 
 def failures_of(ledger: Ledger, pooled: bool, design: Design) -> Array | None:

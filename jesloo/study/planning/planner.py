@@ -1,6 +1,6 @@
 """Drive the sampler from a store: the initial design, then picks."""
 
-from itertools import starmap
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -54,7 +54,7 @@ class Planner:
         """
         ledger = self.store.current()
         runs: list[Run] = []
-        initial = starmap(_Point, self.initial.points())
+        initial = self._initial_points()
         while count:
             known = len(ledger.runs)
             with self._fitter.computing():
@@ -74,7 +74,7 @@ class Planner:
                 if len(ledger.runs) == known:
                     events += [ask] if proposal.fit is None else [proposal.fit, ask]
             if not events:  # Another process has entered runs, which this point has not seen.
-                initial = starmap(_Point, self.initial.points())
+                initial = self._initial_points()
                 continue
             runs += [ledger.run(entry["id"]) for entry in ask["runs"]]
             count, batch = count - 1, proposal.batch or batch
@@ -99,6 +99,10 @@ class Planner:
             len(ledger.runs) + sum(initial) + sum(initial[1:]) + (int(more) if more < np.inf else 0)
         )
 
+    def _initial_points(self) -> Iterator[_Point]:
+        paired = self.initial.sizes.paired
+        return (_Point(level, unit, paired=paired) for level, unit in self.initial.points())
+
     def _ask_event(self, proposal: _Point) -> AskEvent:
         """The point with the runs that it needs, the partner first."""
         ledger, space, level = self._ledger, self.store.space, proposal.level
@@ -108,6 +112,9 @@ class Planner:
             x = ledger.run(ledger.ids[level][key][0]).x
         else:
             x = self._free_point(x, level, may_repeat=bool(proposal.step and ledger.noisy[level]))
+        twins = [ids[space.key(x)][0] for ids in ledger.ids if space.key(x) in ids]
+        if twins and self._fitter.pooled:  # To the last digit.
+            x = ledger.run(twins[0]).x
         levels = range(max(level - proposal.paired, 0), level + 1)
         known = (at for at in levels if ledger.at(at, space.key(x), "pending", "finished"))
         needed = sorted({*levels} - {at for at in known if not ledger.noisy[at]})

@@ -1,6 +1,8 @@
 """The arguments that define a study, as the JSON at the top of its journal, and back."""
 
+import inspect
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NoReturn, NotRequired, TypedDict
 
 import numpy as np
@@ -26,6 +28,7 @@ _LOST = (
     "which its folder cannot hold; to go on with it, repeat the call to Study that made it, with"
     " the same path, or jesloo run"
 )
+OPTIONAL_KEYS = ("distribution", "low", "high")
 
 
 class LevelDescription(TypedDict):
@@ -36,6 +39,8 @@ class LevelDescription(TypedDict):
     cost_varies: bool
     noise: str
     initial: int
+    initial_may_shrink: NotRequired[bool]
+    """Whether `initial` was left to the default, which fits the budget."""
     kernel: str | dict[str, object]
     """A name, or a tinygp class with its fields."""
     mean: str
@@ -50,6 +55,8 @@ class Description(TypedDict):
     levels: list[LevelDescription]
     strategy: str | dict[str, object]
     """The strategy's `name` and options, or `CUSTOM`."""
+    own_code: NotRequired[dict[str, str]]
+    """The names of what is `CUSTOM`, so that no other code is taken for it."""
     transform: str
     initial_design: str
     explore_every: int | None
@@ -73,6 +80,7 @@ def describe(
             "cost_varies": callable(cost),
             "noise": NOISES[0 if model.noise is None else model.noise[level]],
             "initial": settings.initial[level],
+            "initial_may_shrink": not settings.initial_is_given[level],
             "kernel": _describe_kernel([kernel.options[index] for index in kernel.choice[level]]),
             "mean": _describe_mean(model.mean, level),
             "rho": "estimate" if model.estimate_rho[level] else float(model.rho[level]),
@@ -85,6 +93,7 @@ def describe(
         "outputs": description_of(settings.outputs),
         "levels": levels,
         "strategy": _describe_strategy(settings.strategy),
+        "own_code": _own_code(settings),
         "transform": TRANSFORMS[model.transform[0]],
         "initial_design": settings.initial_design,
         "explore_every": settings.explore_every,
@@ -104,7 +113,7 @@ def settings_of(description: Description, dimension: int) -> Settings:
         len(levels),
         dimension,
         strategy=_parse_strategy(description["strategy"]),
-        initial=[level["initial"] for level in levels],
+        initial=[None if level.get("initial_may_shrink") else level["initial"] for level in levels],
         initial_design=description["initial_design"],
         explore_every=description["explore_every"],
         kernel=[_parse_kernel(level["kernel"]) for level in levels],
@@ -139,7 +148,9 @@ def differences(
     if isinstance(stored, dict) and isinstance(given, dict):
         if list(stored) != list(given) and place in ("inputs", "outputs"):
             yield place, list(stored), list(given)
-        for key in stored | ({"distribution": None} if "distribution" in given else {}):
+        keys = stored | {key: None for key in OPTIONAL_KEYS if key in given}
+        # The same size is the same argument, whether or not it was spelt out.
+        for key in (key for key in keys if key != "initial_may_shrink"):
             yield from differences(stored.get(key), given.get(key), f"{place}.{key}".lstrip("."))
     elif place == "levels" and isinstance(stored, list) and isinstance(given, list):
         if len(stored) != len(given):
@@ -163,6 +174,30 @@ def _describe_strategy(strategy: AnyStrategy) -> str | dict[str, object]:
     if name is None and not isinstance(strategy, ScoreFunction):
         return CUSTOM
     return {"name": name or CUSTOM, **options}  # Its options say how to fit, so it can predict.
+
+
+def _own_code(settings: Settings) -> dict[str, str]:
+    """Only names: a module's differs as a script, and code may be corrected between two runs."""
+
+    def name_of(code: object) -> str:
+        code = inspect.unwrap(code) if callable(code) else code
+        return (
+            name_of(code.func)
+            if isinstance(code, partial)
+            else getattr(code, "__name__", type(code).__name__)
+        )
+
+    strategy, model, found = settings.strategy, settings.model, {}
+    if built_in_name(strategy) is None:
+        own = strategy.function if isinstance(strategy, ScoreFunction) else strategy
+        found["strategy"] = name_of(own)
+    if means := [name_of(function) for function in model.mean.functions if function is not centred]:
+        found["mean"] = ", ".join(means)
+    if kernels := [
+        name_of(kernel) for kernel in model.kernel.options if not isinstance(kernel, Fixed)
+    ]:
+        found["kernel"] = ", ".join(kernels)
+    return found
 
 
 def _parse_strategy(entry: str | dict[str, object]) -> AnyStrategy:

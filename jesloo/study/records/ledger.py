@@ -156,8 +156,16 @@ class Ledger:
         return self.is_full(self.levels - 1)
 
     def levels_without_results(self) -> list[int]:
-        """The levels that keep the study from having an emulator."""
-        return [level for level in range(self.levels) if not self.has_results(level)]
+        """The levels that keep the study from having an emulator.
+
+        One with no point does not, once the top level has been asked for: the budget left it out.
+        """
+        lacking = [level for level in range(self.levels) if not self.has_results(level)]
+        if lacking and any(
+            run.level == self.levels and run.id not in self.added for run in self.runs
+        ):
+            return [level for level in lacking if self.points[level] or level == self.levels - 1]
+        return lacking
 
     def has_results(self, level: int) -> bool:
         """Whether any of the level's design points has finished."""

@@ -94,7 +94,7 @@ def told_errors(outputs: Outputs, se: Any, x: object, count: int) -> list[dict[s
     for name, values in (se if isinstance(se, Mapping) else {outputs[0].name: se}).items():
         if outputs[output_index(outputs, name, "a name in se")].shape:
             raise InputError(f"se is given for {name}, which is an array; set noise on its level")
-        columns[name] = amounts("se", in_order_of(x, "se", values), count)
+        columns[name] = amounts("se", in_order_of(x, "se", values), count, may_lack=True)
     rows = ({name: column[row] for name, column in columns.items()} for row in range(count))
     return [{name: error for name, error in row.items() if error is not None} for row in rows]
 

@@ -119,6 +119,10 @@ class Store:
             levels = enumerate(description["levels"], start=1)
             varying = {f"levels[{number}].cost" for number, level in levels if level["cost_varies"]}
             changes = (change for change in changes if change[0] not in varying)
+        if "own_code" not in store.ledger.description:  # Before format 3, more axes took the log.
+            inputs = store.ledger.description["inputs"].items()
+            axes = {f"inputs.{name}.scale" for name, entry in inputs if "distribution" in entry}
+            changes = (at for at in changes if at[0] not in axes or at[1:] != ("log", "linear"))
         # A change of strategy comes first, as it changes the defaults of other arguments too.
         for place, stored, given in sorted(changes, key=lambda found: found[0] != "strategy.name"):
             raise InputError(
@@ -149,16 +153,22 @@ class Store:
     def past(self) -> Iterator[tuple["Store", Event]]:
         """One copy in memory, as it stood before each event in turn, with that event."""
         head, *events = self._journal.events()
-        journal = MemoryJournal()
-        journal.append([head])
-        copy = Store(journal, self._code._replace(settings=self.settings), self.ledger.arrays)
+        copy = self._in_memory([head])
         for event in events:
             if event["event"] == "region":  # The function is that of the last one alone.
                 feasible = self._code.feasible if event == self.ledger.region else None
                 copy._code = copy._code._replace(feasible=feasible)
             yield copy, event
-            journal.append([event])
+            copy._journal.append([event])
             copy.sync()
+
+    def copy(self) -> "Store":
+        """The study as it stands, in memory. No change to the copy is stored."""
+        return self._in_memory(list(self._journal.events()))
+
+    def _in_memory(self, events: list[Event]) -> "Store":
+        (journal := MemoryJournal()).append(events)
+        return Store(journal, self._code._replace(settings=self.settings), self.ledger.arrays)
 
     def driving(self) -> AbstractContextManager[object]:
         """Be the only one to make the pending runs."""

@@ -22,6 +22,7 @@ def drive(
     with store.driving(), dispatcher:
         store.sync()
         dispatcher.reread()
+        initial_design.fit_to(limits)
         # To run again after a level's whole initial design has failed is to try it again.
         store.cancel(
             run.id
@@ -29,6 +30,7 @@ def drive(
             for run in initial_design.runs_if_all_failed(level)
         )
         dispatcher.recover()
+        initial_design.fit_to(limits)  # Now with the real costs of what was recovered.
         initial_design.check_budget(limits)
         planner.prepare(limits)
         while True:

@@ -81,7 +81,10 @@ class AnyOrder(RuleBasedStateMachine):
                 self.study.add(level, [[x, x]], [y])
             return
         self.study.add(level, [[x, x]], [y])
-        if not there:
+        here = [e for e in self.model if (e.level, e.point) == (level, (x, x))]
+        if not there and (waiting := [e for e in here if e.status == "pending"]):
+            waiting[0].settle(y)
+        elif not there:
             self.model.append(Entry(level, (x, x), True))
             self.model[-1].settle(y)
 
