@@ -1,6 +1,7 @@
 """The commands that set a study's goal, and ask it questions."""
 
 import json
+from dataclasses import asdict
 from itertools import chain
 from typing import Annotated
 
@@ -9,11 +10,13 @@ import typer
 
 from jesloo._support.errors import InputError
 from jesloo.cli.arguments import File, Folder, OutputName
-from jesloo.cli.console import console, print_rows
+from jesloo.cli.console import console, doing, print_rows
+from jesloo.cli.report import stored_validations
 from jesloo.design.goals.match import Match
 from jesloo.design.goals.threshold import Threshold
 from jesloo.space.space import Space
 from jesloo.study import Study
+from jesloo.study.analysis.report.verdicts import forecast_in_words
 from jesloo.study.files.numerals import plain_number
 from jesloo.study.files.sheets import read_points
 
@@ -105,7 +108,28 @@ def implausibility(folder: Folder, file: File) -> None:
     print_rows(chain([[*space.names, "implausibility"]], ([*x, score] for x, score in rows)))
 
 
-COMMANDS = (goal, probability, propagate, plausible, implausibility)
+def forecast(
+    folder: Folder,
+    budget: Annotated[
+        float | None, typer.Option(help="A total.", show_default="twice the spend")
+    ] = None,
+    accuracy: Annotated[float | None, typer.Option(help="Or the NRMSE that is wanted.")] = None,
+    error: Annotated[float | None, typer.Option(help="Or the error, in the output's unit.")] = None,
+    output: OutputName = None,
+) -> None:
+    """Print what a total budget would give, or what budget an accuracy needs, as JSON."""
+    study = Study.open(folder)
+    with doing("Looking ahead"):
+        tests = stored_validations(study, folder)
+        found = study.forecast(
+            budget=budget, accuracy=accuracy, error=error, output=output, held_out=tests
+        )
+    console.print(forecast_in_words(found, is_of_budget=accuracy is None and error is None))
+    content = json.dumps(asdict(found))
+    print(json.dumps(json.loads(content, parse_constant=lambda _: None)))  # JSON has no infinity.
+
+
+COMMANDS = (forecast, goal, probability, propagate, plausible, implausibility)
 
 
 def _observation(text: str) -> tuple[str, list[float | None]]:

@@ -176,9 +176,13 @@ def _summarise(study: Study, ending: str, tests: list[Validation]) -> None:
             console.print(study.answer().in_words())
     for name in emulated(study):
         of = f" of {name}" * (len(study.outputs) > 1)
-        console.print(f"Estimated NRMSE{of}: {study.estimated_nrmse(output=name):.3g}")
+        own = study.estimated_error(output=name)
+        ends = " ({:.2g} to {:.2g})".format(*own.interval) * math.isfinite(own.nrmse)
+        console.print(f"Estimated NRMSE{of}: {own.nrmse:.3g}{ends}")
         for test in (test for test in tests if test.output == name):
             console.print(
                 f"NRMSE{of} on {len(test.y)} unseen top-level runs: {test.nrmse:.3g}"
                 f" ({test.coverage:.0%} of them inside the 95% interval)"
             )
+            if study.estimated_error(output=name, held_out=test).disagrees:
+                console.print("The two disagree: go by the unseen runs.", style="yellow")

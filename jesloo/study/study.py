@@ -50,7 +50,9 @@ from jesloo.study.analysis.answers.matching import (
 from jesloo.study.analysis.answers.propagation import Propagation, propagation_of
 from jesloo.study.analysis.answers.threshold import Probability, probability_of
 from jesloo.study.analysis.emulator import Emulator, emulator_of
+from jesloo.study.analysis.estimate import ErrorEstimate, estimate_of
 from jesloo.study.analysis.explanation import Explanation, explanation_of
+from jesloo.study.analysis.forecast import Forecast, forecast_of
 from jesloo.study.analysis.history import History, histories_of
 from jesloo.study.analysis.levels import LevelWorth, levels_of
 from jesloo.study.analysis.report.html import summary_html
@@ -78,6 +80,7 @@ from jesloo.study.running.simulators.simulator import Simulator
 logger = logging.getLogger("jesloo")
 
 Columns = ArrayLike | Mapping[str, ArrayLike]
+HeldOut = Validation | Sequence[Validation] | None
 
 
 class Study:
@@ -88,6 +91,7 @@ class Study:
     """
 
     _sources: Sources
+    _has_warned = False
 
     def __init__(
         self,
@@ -124,13 +128,14 @@ class Study:
             outputs: What a run gives, if not one number called `y`: a list of names, or a table for
                 each name. An array's has its `shape`, and the most `modes` of its basis. `weight`
                 is a factor on an output's error over its range: 1 by default, and 0 not to steer.
+                No mean, interval or sample goes past its `low` or its `high`, if it has those.
                 It may also hold a `Command`'s rule, for commands with none. That is not stored.
             feasible: From a point to whether it may be run. No error counts where it is false. It
                 is called some thousands of times at each step, so it should be quick.
             goal: A `Threshold` or a `Match`, to spend the budget on that question alone. If this or
                 `feasible` is left out, a stored study keeps its own.
             initial: The number of initial points on each level. With `d` inputs, the default is
-                `4 d` on level 1 and `max(4, d + 2)` above it.
+                `4 d` on level 1 and `max(4, d + 2)` above it, or fewer to suit the budget.
             strategy: `"loogain"`, the default; `"esloo"`, the published method;
                 `"esloo_interior"`, the same with the paper's advice on the boundary; the baselines
                 `"ivar"`, `"maxvar"`, `"mice"`, `"eigf"`, `"loo_variance"` and `"space_filling"`; a
@@ -282,6 +287,8 @@ class Study:
         """
         count, limits = whole("n", n, 0), Limits.of(budget, steps)
         opened = open_batch(batch, count, self._store.ledger.levels)
+        self._store.sync()
+        self._planner.initial.fit_to(limits)
         if any(self._planner.initial.missing()):
             self._planner.initial.check_budget(limits)
         return self._planner.ask(count, opened, limits)
@@ -505,6 +512,50 @@ class Study:
         """An estimate of the top level's root mean squared error over its range."""
         return self._fitter.estimated_nrmse(self._output(output))
 
+    def estimated_error(
+        self, *, output: str | None = None, held_out: HeldOut = None
+    ) -> ErrorEstimate:
+        """`estimated_nrmse` with its range, and in the output's unit.
+
+        `held_out` is a result of `validate(x, y)`. Five runs or more overrule the estimate.
+        """
+        which = self._output(output)
+        return estimate_of(
+            self._fitter, which, self._tests(held_out).get(self._store.outputs[which].name)
+        )
+
+    def forecast(
+        self,
+        *,
+        budget: float | None = None,
+        accuracy: float | None = None,
+        error: float | None = None,
+        output: str | None = None,
+        held_out: HeldOut = None,
+    ) -> Forecast:
+        """What a total `budget` would give, and on which levels; or what budget an accuracy needs.
+
+        With none of the three, it is for twice the spend. Nothing is run or stored.
+
+        Args:
+            budget: The total, as in `run`.
+            accuracy: The NRMSE that is wanted, as in `run`.
+            error: Or the root mean squared error, in the output's unit.
+            output: By default, whichever fares worst once its error is multiplied by its weight.
+            held_out: As in `estimated_error`.
+        """
+        asked = {"budget": budget, "accuracy": accuracy, "error": error}
+        if len(given := {k: positive(k, v) for k, v in asked.items() if v is not None}) > 1:
+            raise InputError(
+                f"give one of budget, accuracy and error, and not {' with '.join(given)}"
+            )
+        outputs, tests = self._store.outputs, self._tests(held_out)
+        which = [at for at in range(len(outputs)) if self._fitter.emulators().steers(at)]
+        if output is not None or error is not None or not which:
+            which = [self._output(output)]
+        estimates = {at: estimate_of(self._fitter, at, tests.get(outputs[at].name)) for at in which}
+        return forecast_of(self._fitter, estimates, **dict.fromkeys(asked) | given)
+
     def validate(
         self,
         x: ArrayLike | None = None,
@@ -539,7 +590,7 @@ class Study:
     def is_feasible(self, points: ArrayLike) -> NDArray[np.bool_]:
         """Whether each of `(m, d)` points is in the feasible region. With none, they all are."""
         self._store.sync()
-        return self._store.is_feasible(self._points(points))
+        return self._store.is_feasible(self._store.space.table("points", points, as_runs=False))
 
     def probability(
         self,
@@ -606,7 +657,7 @@ class Study:
         self,
         path: Folder | None = None,
         *,
-        held_out: Validation | Sequence[Validation] | None = None,
+        held_out: HeldOut = None,
     ) -> Path:
         """Write one self-contained HTML page, by default `report.html` in the study's folder.
 
@@ -621,13 +672,8 @@ class Study:
         target = target / "report.html" if target.is_dir() else target
         if not target.parent.is_dir():
             raise InputError(f"there is no folder {target.parent} to write {target.name} in")
-        given = [held_out] if isinstance(held_out, Validation) else held_out or []
-        if not all(isinstance(test, Validation) and test.output in self.outputs for test in given):
-            raise InputError(
-                "held_out must be a result of this study's validate, or a list of them"
-            )
         title = self.path.name if self.path else "Study"
-        page = page_of(self._fitter, title, {test.output: test for test in given})
+        page = page_of(self._fitter, title, self._tests(held_out))
         write_whole(target, [page.encode(errors="backslashreplace")])
         return target
 
@@ -635,8 +681,21 @@ class Study:
         """A notebook's summary. It fits nothing, so that looking at a study is instant."""
         return summary_html(self._store.current())
 
+    def _tests(self, held_out: HeldOut) -> dict[str, Validation]:
+        given = [held_out] if isinstance(held_out, Validation) else held_out or []
+        if not all(isinstance(test, Validation) and test.output in self.outputs for test in given):
+            raise InputError(
+                "held_out must be a result of this study's validate, or a list of them"
+            )
+        return {test.output: test for test in given}
+
     def _points(self, points: ArrayLike) -> NDArray[np.float64]:
-        return self._store.space.table("points", points, as_runs=False)
+        """Points to ask the emulator about. The first that could not be run gets a warning."""
+        table = self._store.space.table("points", points, as_runs=False)
+        if not self._has_warned and (cause := self._store.space.why_unrunnable(table)):
+            self._has_warned = True
+            logger.warning("%s. No run has been there, so do not rely on the emulator.", cause)
+        return table
 
     def _output(self, output: str | None) -> int:
         return output_index(self._store.outputs, output)

@@ -32,7 +32,10 @@ class History:
 
     @property
     def doubling(self) -> float:
-        """The factor on the error for twice the spend, by the recent trend; NaN if too early."""
+        """The factor by which the estimate fell as the spend last doubled; NaN if too early.
+
+        It is no forecast. `Study.forecast` gives one.
+        """
         recent = (TREND_SPAN * self.cost >= self.cost[-1]) & (self.cost > 0)
         recent &= np.isfinite(self.nrmse) & (self.nrmse > 0)
         cost, nrmse = np.log(self.cost[recent]), np.log(self.nrmse[recent])

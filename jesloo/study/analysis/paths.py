@@ -1,13 +1,20 @@
 """An output's posterior samples at many points."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
 from jesloo._support.arrays import Floats, on_host
 from jesloo._support.compiling.programs import compiled
 from jesloo._support.compute import in_chunks
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.outputs.array_emulator import ArrayEmulator
+from jesloo.emulators.outputs.element_scale import ElementScale
+from jesloo.space.outputs import Output
 from jesloo.study.planning.fitter import Fitter
 
 SEQUENCES = 8  # An integral takes this many independent ones, whose spread gives its error.
@@ -16,6 +23,7 @@ SAMPLES = 200
 ANCHORS = 192
 CHUNK = 448
 TAILS = (2.5, 97.5)
+BLOCK_VALUES = 2**23
 
 
 def sobol_sequences(dimension: int, rows: int, rng: np.random.Generator) -> Floats:
@@ -25,18 +33,49 @@ def sobol_sequences(dimension: int, rows: int, rng: np.random.Generator) -> Floa
     )
 
 
-def expansion(fitter: Fitter, output: int) -> tuple[list[UnitEmulator], Floats, Floats]:
-    """An output's channels, their modes, and the mean of the rest. A number's one mode is 1."""
-    emulator = fitter.emulator(output)
+class Expansion(NamedTuple):
+    """An output as a function of its channels. A number is one element, with the one mode 1."""
+
+    modes: Floats
+    """`(channels, size)`, on the `scale`."""
+    rest: Floats
+    scale: ElementScale
+    output: Output
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether each element is a linear function of the channels. A number clips its own."""
+        return not (
+            self.output.shape and (self.output.bounds() is not None or self.scale.is_log.any())
+        )
+
+    def at(self, channels: Floats) -> Floats:
+        """The elements, on a first axis, from the channels' values on theirs."""
+        t = np.tensordot(channels, self.modes, (0, 0)) + self.rest
+        return np.moveaxis(self.output.clipped(self.scale.output(t)), -1, 0)
+
+    def of(self, elements: slice | NDArray[np.intp]) -> "Expansion":
+        """The expansion of some of the elements."""
+        scale = ElementScale(self.scale.unit[elements], self.scale.is_log[elements])
+        return self._replace(modes=self.modes[:, elements], rest=self.rest[elements], scale=scale)
+
+    def blocks(self, values_each: int) -> Iterator["Expansion"]:
+        """All the elements in turn, so few at a time that their values fit in memory."""
+        step = max(BLOCK_VALUES // values_each, 1)
+        return (self.of(slice(start, start + step)) for start in range(0, len(self.rest), step))
+
+
+def expansion(fitter: Fitter, output: int) -> tuple[list[UnitEmulator], Expansion]:
+    """An output's channels, and how it is made of them."""
+    emulator, declared = fitter.emulator(output), fitter.ledger.outputs[output]
     with fitter.computing():
         channels = fitter.emulators().channels(output)
         if not isinstance(emulator, ArrayEmulator):
-            return list(channels.values()), np.ones((1, 1)), np.zeros(1)
-        modes, rest = (
-            np.asarray(emulator.basis.modes),
-            np.asarray(compiled(emulator.truncation)().mean),
-        )
-    return list(channels.values()), modes[list(channels)], rest
+            plain = ElementScale(on_host(np.ones(1)), on_host(np.zeros(1, bool)))
+            return [emulator], Expansion(np.ones((1, 1)), np.zeros(1), plain, declared)
+        basis, rest = jax.device_get((emulator.basis, compiled(emulator.truncation)().mean))
+    modes = basis.modes[list(channels)]
+    return list(channels.values()), Expansion(modes, rest, basis.scale, declared)
 
 
 def paths(

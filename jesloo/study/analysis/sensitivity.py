@@ -8,10 +8,12 @@ from numpy.typing import NDArray
 
 from jesloo._support.arrays import Floats
 from jesloo._support.errors import InputError
+from jesloo.gp.linalg import ROUNDINGS
+from jesloo.space.domain import systematic
 from jesloo.space.inputs import InputDescription
 from jesloo.study.analysis.paths import (
-    SAMPLES,
     SEQUENCES,
+    Expansion,
     expansion,
     mean_at,
     paths,
@@ -29,6 +31,7 @@ POINTS = 45_000
 # Samples are expensive, so they are drawn on one sequence, or this many rows. How far each moves
 # the indices there is then added to the estimate from all the rows.
 SAMPLED_ROWS = 256
+SAMPLED_ELEMENTS, AVERAGED_ELEMENTS = 32, 128
 # A main effect is drawn at this many values, as an average over this many of the other inputs.
 KNOTS = 21
 BACKGROUND = 64
@@ -74,17 +77,30 @@ def sensitivity_of(fitter: Fitter, output: int, seed: int) -> Sensitivity:
         raise InputError("Sobol indices need independent inputs, and a feasible region ties them")
     space, rng = fitter.ledger.space, np.random.default_rng(seed)
     count, dimension = len(space.names), space.dimension
-    channels, modes, rest = expansion(fitter, output)
+    channels, elements = expansion(fitter, output)
     points = POINTS / len(channels)  # An array's modes share them.
     rows = 2 ** int(np.log2(np.clip(points / SEQUENCES / (dimension + 2), *ROWS)))
     a, b = np.hsplit(sobol_sequences(2 * dimension, rows, rng).reshape(SEQUENCES * rows, -1), 2)
     crossed = np.where(np.eye(dimension, dtype=bool)[None], b[:, None], a[:, None])
     groups = space.at_shares(np.concatenate([a[:, None], b[:, None], crossed], axis=1))
-    means = [mean_at(fitter, emulator, groups) for emulator in channels]
-    apart = _shares(np.sum([_variances(mean.reshape(SEQUENCES, rows, -1)) for mean in means], 0))
+    means = np.array([mean_at(fitter, emulator, groups) for emulator in channels])
+    if np.ptp(means) <= ROUNDINGS * np.finfo(float).eps * np.abs(means).max():
+        means[:] = means.flat[0]
+    variances, overall = _by_element(means, elements)
+    estimate = _shares(variances.sum(axis=0, keepdims=True))
+    # A few elements, each drawn by its share of the variance, show how uncertain the indices are.
+    picked, counts = np.unique(systematic(variances[:, 2, 0], SAMPLED_ELEMENTS), return_counts=True)
+    weights = counts / np.where(variances[picked, 2, 0] > 0, variances[picked, 2, 0], np.inf)
+
+    def shares(values: Floats) -> Floats:
+        each = (
+            _variances(elements.of(picked[at : at + 1]).at(values)[0]) for at in range(len(picked))
+        )
+        return _shares(np.tensordot(weights, np.array(list(each)), 1))
+
+    apart = shares(means.reshape(len(means), SEQUENCES, rows, -1))
     sampled = groups[: max(rows, SAMPLED_ROWS)]
-    drawn = _shares(np.sum([_variances(paths(fitter, each, sampled, rng)) for each in channels], 0))
-    estimate = _shares(np.sum([_variances(mean[None]) for mean in means], axis=0))
+    drawn = shares(np.array([paths(fitter, each, sampled, rng) for each in channels]))
     found = with_sampling_error(estimate + drawn - drawn[:1], apart, rng)
     indices = np.zeros((2, count, 3))
     indices[:, space.columns] = np.clip(with_interval(found), 0, 1)
@@ -93,17 +109,20 @@ def sensitivity_of(fitter: Fitter, output: int, seed: int) -> Sensitivity:
     along = np.eye(dimension, dtype=bool)[:, None, None, :]
     lines = np.where(along, knots[None, None, :, None], background[None, :, None, :])
     lines = space.at_shares(lines, EFFECT_TAIL)
-    curves = np.zeros((1 + SAMPLES, dimension, KNOTS))
-    for emulator, loading in zip(channels, modes.mean(axis=1), strict=True):
-        along_lines = paths(fitter, emulator, lines.reshape(-1, KNOTS, dimension), rng)
-        curves += loading * along_lines.reshape(-1, dimension, BACKGROUND, KNOTS).mean(axis=2)
+    along_lines = np.array(
+        [paths(fitter, each, lines.reshape(-1, KNOTS, dimension), rng) for each in channels]
+    )
+    curves = (
+        _mean_element(along_lines, elements).reshape(-1, dimension, BACKGROUND, KNOTS).mean(axis=2)
+    )
     # So few points misplace each curve as a whole, and the indices' many points put it right.
-    overall = rest.mean() + modes.mean(axis=1) @ [mean[:, :2].mean() for mean in means]
     curves += overall - scipy.integrate.simpson(curves[0], x=knots)[None, :, None]
     effects = np.full((count, KNOTS, 3), overall)
-    effects[space.columns] = with_interval(curves)
-    by_element = np.zeros((2, count, modes.shape[1]))
-    by_element[:, space.columns] = np.clip(_by_element(np.array(means), modes), 0, 1)
+    effects[space.columns] = elements.output.clipped(with_interval(curves))
+    by_element = np.zeros((2, count, len(variances)))
+    own = variances[:, 2, 0] / np.where(elements.scale.is_log, 1, elements.scale.unit) ** 2
+    varies = own > CONSTANT**2 * np.where(elements.scale.is_log, 0, own.max())
+    by_element[:, space.columns] = np.clip(np.moveaxis(_shares(variances), 0, -1), 0, 1) * varies
     by_element = by_element.reshape(2, count, *fitter.ledger.outputs[output].shape)
     return Sensitivity(
         inputs=space.description(),
@@ -137,21 +156,33 @@ def _shares(variances: Floats) -> Floats:
     return variances[:, :2] / np.where(variances[:, 2:] > 0, variances[:, 2:], np.inf)
 
 
-def _by_element(values: Floats, modes: Floats) -> Floats:
-    """`(2, d, size)` indices, from `values` with a row for each mode.
+def _by_element(values: Floats, elements: Expansion) -> tuple[Floats, float]:
+    """Each element's `_variances`, and the mean of them all, from a row of values for each mode.
 
-    Each variance is a quadratic form in an element's loadings, so no array need be predicted.
+    A linear element's are quadratic forms in its loadings, so no array need be predicted.
     """
-    values = _centred(values)
+    if not elements.is_linear:
+        blocks = (block.at(values) for block in elements.blocks(values[0].size))
+        found = [(_variances(y), y[..., :2].mean(axis=(1, 2))) for y in blocks]
+        variances, means = map(np.concatenate, zip(*found, strict=True))
+        return variances, float(means.mean())
+    mean, values = elements.at(values[..., :2].mean(axis=(1, 2))).mean(), _centred(values)
     change, ends = values[..., 2:] - values[..., :1], values[..., :2].reshape(len(values), -1)
     first = np.einsum("kr,lrd->dkl", values[..., 1], change) / values.shape[1]
     total = np.einsum("krd,lrd->dkl", change, change) / (2 * values.shape[1])
-    whole, *parts = (
-        np.sum(form @ modes * modes, axis=0)
-        for form in (ends @ ends.T / ends.shape[1], *first, *total)
-    )
-    varies = whole > CONSTANT**2 * whole.max()
-    return np.reshape(parts, (2, len(first), -1)) / np.where(varies, whole, np.inf)
+    forms, modes = (*first, *total, *[ends @ ends.T / ends.shape[1]] * len(first)), elements.modes
+    parts = np.array([np.sum(form @ modes * modes, axis=0) for form in forms])
+    return (parts * elements.scale.unit**2).T.reshape(-1, 3, len(first)), float(mean)
+
+
+def _mean_element(values: Floats, elements: Expansion) -> Floats:
+    """The mean of the elements, but for a constant. Unless they are linear, it is of only some."""
+    if elements.is_linear:
+        return np.tensordot(np.mean(elements.modes * elements.scale.unit, axis=1), values, 1)
+    size = len(elements.rest)
+    some = elements.of(np.unique(systematic(np.ones(size), AVERAGED_ELEMENTS)))
+    totals = [block.at(values).sum(axis=0) for block in some.blocks(values[0].size)]
+    return np.asarray(np.sum(totals, axis=0) / len(some.rest))
 
 
 def _centred(values: Floats) -> Floats:

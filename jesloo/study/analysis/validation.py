@@ -105,7 +105,7 @@ def leave_one_out(fitter: Fitter, output: int, level: int | None) -> Validation:
     return Validation(
         x=fitter.ledger.space.from_unit(found.sites, within_bounds=False),
         y=found.y,
-        mean=found.y + found.error,
+        mean=fitter.ledger.outputs[output].clipped(found.y + found.error),
         sd=np.sqrt(found.variance),
         output=fitter.ledger.outputs[output].name,
     )
@@ -128,14 +128,19 @@ def _of_array(
     basis, rest = jax.tree.map(np.asarray, (emulator.basis, truncation))
     sites = next(iter(each.values())).sites
     y, leverage, replicates = _arrays_at(fitter, output, sites, level, basis.leverage)
-    coefficients = (y - basis.centre[level]) @ basis.modes.T / y.shape[1]
-    outside = y - basis.centre[level] - coefficients @ basis.modes
+    t = basis.scale.modelled(y)
+    coefficients = (t - basis.centre[level]) @ basis.modes.T / y.shape[1]
+    outside = t - basis.centre[level] - coefficients @ basis.modes
     errors = (basis.mean[level] - coefficients) * len(y) / (len(y) - 1)
     variances = np.zeros_like(errors)
     for mode, found in each.items():
         errors[:, mode], variances[:, mode] = found.error, found.variance
     error = errors @ basis.modes - outside / (1 - leverage[:, None])
     variance = variances @ basis.modes**2 + rest.variance + rest.noise / replicates[:, None]
+    variance *= np.maximum(basis.scale.slope(t), basis.scale.slope(t + error)) ** 2
+    error = np.where(
+        basis.scale.is_log, basis.scale.output(t + error) - y, basis.scale.unit * error
+    )
     y, error, variance = (part.reshape(len(y), *emulator.shape) for part in (y, error, variance))
     return _LeftOut(sites=sites, y=y, error=error, variance=variance)
 

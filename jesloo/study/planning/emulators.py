@@ -1,24 +1,46 @@
 """The emulators of one set of results, output by output. An output is given by its index."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jesloo._support.arrays import on_host
 from jesloo._support.compiling.programs import compiled
 from jesloo._support.errors import InputError
-from jesloo.emulators.accuracy import estimated_accuracy
+from jesloo.emulators.accuracy import Accuracy, estimated_accuracy, variance_left
+from jesloo.emulators.data import Design
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.outputs.array_emulator import ArrayEmulator, OutputEmulator, output_emulator
 from jesloo.emulators.outputs.channels import Bases, channel
-from jesloo.emulators.outputs.fitting import Fits
+from jesloo.emulators.outputs.fitting import PROBES, Fits
+from jesloo.gp.sequence import kronecker
 from jesloo.space.outputs import Outputs, channels_of
 from jesloo.study.records.runs import Run
 
 _channel = compiled(channel)
+
+
+@compiled
+def _variance_left(
+    fits: Fits[UnitEmulator], index: Array, design: Design, points: Array | None
+) -> Array:
+    emulator, results = channel((fits.emulators, fits.results), index)
+    return variance_left(emulator, results.awaited(design), points)
+
+
+class OutputAccuracy(NamedTuple):
+    """An output's estimated error, over its range and in its unit. The rest are `Accuracy`'s."""
+
+    nrmse: float
+    error: float
+    spread: float
+    density: float
 
 
 class Emulators:
@@ -40,6 +62,7 @@ class Emulators:
         self.outputs, self.fits, self.bases, self.runs = outputs, fits, bases, runs
         self._dimension, self._typical = dimension, typical
         self._made: dict[int, OutputEmulator] = {}
+        self._accuracy: dict[int, list[Accuracy]] = {}
 
     @property
     def capacity(self) -> int:
@@ -58,7 +81,9 @@ class Emulators:
         if output not in self._made:
             own = channels_of(self.outputs, output)
             if self.bases[output] is None:  # Numbers share one compiled program.
-                self._made[output] = _channel(self.fits.emulators, on_host(np.int32(own.start)))
+                number = _channel(self.fits.emulators, on_host(np.int32(own.start)))
+                bounds = self.outputs[output].bounds(self.fits.results.y.dtype)
+                self._made[output] = replace(number, bounds=bounds)
             else:
                 arguments = (self.fits, self.bases, self._dimension)
                 self._made[output] = compiled(output_emulator)(self.outputs, output, *arguments)
@@ -83,20 +108,55 @@ class Emulators:
             mode: _channel(self.fits.emulators, on_host(np.int32(first + mode))) for mode in modes
         }
 
-    def estimated_nrmse(self, output: int) -> float:
+    def accuracy(self, output: int) -> OutputAccuracy:
         """An array's squared error is the sum of its coefficients' and of the truncation's.
 
-        Its squared range is the sum of theirs. It is infinite without evidence.
+        Its squared range is the sum of theirs, unless it is on the log scale.
         """
-        channels = self.channels(output).values()
-        points = None if self._typical is None else on_host(self._typical)
-        found = jax.device_get([compiled(estimated_accuracy)(each, points) for each in channels])
-        if not any(accuracy.has_evidence for accuracy in found):
-            return np.inf
-        errors = [float(accuracy.error) for accuracy in found]
-        if isinstance(emulator := self.of(output), ArrayEmulator):
-            errors.append(math.sqrt(np.mean(np.asarray(compiled(emulator.truncation)().variance))))
-        return math.hypot(*errors) / math.hypot(*(accuracy.range for accuracy in found))
+        channels, emulator = self.channels(output), self.of(output)
+        found = self._accuracies(output)
+        errors, ranges = np.array([(at.error, at.range) for at in found]).T
+        extent, missed = math.hypot(*ranges), 0.0
+        if isinstance(emulator, ArrayEmulator):
+            points = (
+                kronecker(PROBES, self._dimension)
+                if self._typical is None
+                else self._typical[:: len(self._typical) // PROBES]
+            )
+            sizes = jax.device_get(compiled(emulator.in_users_units)(on_host(points)))
+            factors, missed = sizes.modes[list(channels)], float(sizes.truncation)
+            errors, extent = errors * factors, math.hypot(*ranges * factors)
+            extent = float(sizes.range) if np.any(emulator.basis.scale.is_log) else extent
+        error = math.hypot(*errors, missed)
+        nrmse = error / extent if any(accuracy.has_evidence for accuracy in found) else math.inf
+        worst = found[np.argmax(errors)]
+        return OutputAccuracy(nrmse, error, float(worst.spread), float(worst.density))
+
+    def estimated_nrmse(self, output: int) -> float:
+        """It is infinite without evidence."""
+        return self.accuracy(output).nrmse
+
+    def share_left(self, output: int, design: Design) -> float:
+        """How much of the emulator's deviation the `design`'s pending runs would leave."""
+        first, points = (
+            channels_of(self.outputs, output).start,
+            jax.tree.map(on_host, self._typical),
+        )
+        places = (on_host(np.int32(first + mode)) for mode in self.channels(output))
+        shares = [_variance_left(self.fits, place, design, points) for place in places]
+        errors = np.array([accuracy.error for accuracy in self._accuracies(output)])
+        weights = (errors / errors.max()) ** 2 if 0 < errors.max() < np.inf else None
+        return math.sqrt(np.average(np.array(shares), weights=weights))
+
+    def _accuracies(self, output: int) -> list[Accuracy]:
+        if output not in self._accuracy:
+            points = jax.tree.map(on_host, self._typical)
+            found = [
+                compiled(estimated_accuracy)(each, points)
+                for each in self.channels(output).values()
+            ]
+            self._accuracy[output] = jax.device_get(found)
+        return self._accuracy[output]
 
     @cached_property
     def _gives(self) -> NDArray[np.bool_]:

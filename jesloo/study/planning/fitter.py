@@ -27,6 +27,8 @@ from jesloo.emulators.data import Design
 from jesloo.emulators.hierarchy import Level, checked_level
 from jesloo.emulators.model import TRANSFORMS, Model
 from jesloo.emulators.outputs.array_emulator import OutputEmulator
+from jesloo.emulators.outputs.fitting import PROBES
+from jesloo.gp.sequence import kronecker
 from jesloo.space.domain import typical_points
 from jesloo.space.outputs import channel_count
 from jesloo.study.planning.emulators import Emulators
@@ -41,6 +43,7 @@ logger = logging.getLogger("jesloo")
 # study of a few numbers starts here. With more channels, the smaller ones repay their compiling.
 FIRST_CAPACITY = 128
 FEW_CHANNELS = 4
+BOUND_SLACK = 1e-6
 
 
 def first_capacity(settings: Settings) -> int:
@@ -76,6 +79,7 @@ class Fitter:
         self._at_least = max(at_least, first_capacity(store.settings))
         self._fit: _Fit | None = None
         self._learnt: State | None = None
+        self._noted: set[str] = set()
         self._search_points: tuple[object, SearchPoints | None] | None = None
 
     @property
@@ -96,6 +100,8 @@ class Fitter:
         store = self.store
         scope = store.scope if compiler is compiled else replace(store.scope, runnable=None)
         sampler = store.settings.sampler(on_host(np.array(store.cost_model.typical())), scope)
+        if self.pooled and len(store.outputs) > 1 and store.space.grid() is not None:
+            sampler = replace(sampler, probes=jax.tree.map(on_host, self.typical_points(PROBES)))
         return replace(sampler, model=self.model, compiler=compiler)
 
     def computing(self) -> AbstractContextManager[None]:
@@ -120,6 +126,10 @@ class Fitter:
             # JAX returns before a fit has run, and it must run while BLAS's threads are limited.
             jax.block_until_ready(emulators.fits)
         return emulators
+
+    def emulators_for(self, design: Design) -> Emulators:
+        """The emulators in the shape of the ledger's `design`, which pending runs may widen."""
+        return self._fitted(design).emulators
 
     def emulator(self, output: int, level: int = -1) -> OutputEmulator:
         """An output's emulator, to be asked about a level."""
@@ -170,9 +180,15 @@ class Fitter:
 
     def typical_points(self, count: int, dtype: str = "float64") -> NDArray[np.floating] | None:
         """Points of the unit cube that follow the inputs; None if those fill it evenly."""
-        if self.store.is_plain:
+        store, space = self.store, self.ledger.space
+        if store.is_plain and space.grid() is None:
             return None
-        return typical_points(self.store.domain, count).astype(dtype)
+        unit = (
+            kronecker(count, space.dimension)
+            if store.is_plain
+            else typical_points(store.domain, count)
+        )
+        return (unit if space.grid() is None else space.runnable(unit)).astype(dtype)
 
     def fit_afresh(self, model: Model, dtype: str = "float64") -> Emulators:
         """The emulators under another model or precision, from a cold start. Nothing is kept."""
@@ -183,6 +199,7 @@ class Fitter:
         revision, layout = ledger.revision, (design.x.shape[1], len(ledger.cancelled), thinned)
         if self._fit is None or (self._fit.revision, self._fit.layout) != (revision, layout):
             self._check_scale()
+            self._note_bounds()
             if thinned:
                 _say_thinned()
             self._fit = self._learnt = None  # So that two fits are never held at once.
@@ -205,6 +222,30 @@ class Fitter:
         return Emulators(
             self.ledger.outputs, state.fits, bases, runs, self.ledger.space.dimension, typical
         ), state
+
+    def _note_bounds(self) -> None:
+        """Say once if a result without noise is past a bound by more than a solver's rounding."""
+        ledger = self.ledger
+        for output in ledger.outputs:
+            if output.bounds() is None or output.name in self._noted:
+                continue
+            runs = [
+                run
+                for run in ledger.runs
+                if output.name in run.outputs and not ledger.noisy[run.level - 1]
+            ]
+            ends = np.array([(np.min(y := run.outputs[output.name]), np.max(y)) for run in runs])
+            past = np.abs(ends - output.clipped(ends))
+            if runs and past.max() > BOUND_SLACK * np.abs(ends).max():
+                self._noted.add(output.name)
+                row, side = np.unravel_index(past.argmax(), past.shape)
+                logger.warning(
+                    "Run %d gave %s = %g, which is outside its bounds. The run counts, but every"
+                    " prediction keeps to the bounds.",
+                    runs[row].id,
+                    output.name,
+                    ends[row, side],
+                )
 
     def _check_scale(self) -> None:
         if TRANSFORMS[self.store.settings.model.transform[0]] != "log":

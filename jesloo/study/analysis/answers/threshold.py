@@ -12,7 +12,9 @@ from scipy.special import ndtr
 from jesloo._support.arrays import Floats, on_host
 from jesloo._support.compiling.programs import compiled
 from jesloo._support.compute import CHUNK, in_chunks
+from jesloo._support.errors import InputError
 from jesloo.design.goals.threshold import WIDE, Side, Threshold, number_index
+from jesloo.emulators.cokriging.units import PLATEAU
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.space.distributions import FURTHEST_SCORE
 from jesloo.space.domain import systematic, typical_points
@@ -28,6 +30,8 @@ ROWS = 2**14
 EDGE_POINTS = 1024  # The emulator is sampled jointly at this many points near the edge.
 SAMPLES = 1000
 SHOWN = 600
+FEWEST_ON_A_PLATEAU = 3
+RIPPLE = 0.005  # A threshold within this share of the range from a plateau is on it.
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -86,8 +90,13 @@ class Probability:
 def probability_of(
     fitter: Fitter, output: int, side: str, threshold: float, seed: int
 ) -> Probability:
-    """The estimate is that of the emulator's median, and the interval that of its samples."""
-    rng, index, value = np.random.default_rng(seed), SIDES.index(side), np.float64(threshold)
+    """The estimate is that of the emulator's median, and the interval that of its samples.
+
+    The rarer side is the one that is integrated, so that the two add up to 1.
+    """
+    _check_no_plateau(fitter, output, threshold)
+    rarer, value = _rarer_side(fitter, output, threshold), np.float64(threshold)
+    rng, index = np.random.default_rng(seed), SIDES.index(rarer)
     interest = Side(value=on_host(value), side=on_host(np.int32(index)), outputs=(output,))
     unit, weights = weighted_around(fitter.store, population_of(fitter, interest, seed), ROWS, rng)
     emulator = cast(UnitEmulator, fitter.emulator(output))
@@ -110,6 +119,8 @@ def probability_of(
         2 * fitter.ledger.space.dimension * ndtr(-FURTHEST_SCORE)
     )  # Beyond where the tails are cut.
     estimate, low, high = np.clip([estimate, low - unseen, high + unseen], 0, 1).tolist()
+    if side != rarer:
+        estimate, low, high, happens = 1 - estimate, 1 - high, 1 - low, ~happens
     shown = systematic(masses * happens, SHOWN) if estimate else np.array([], int)
     return Probability(
         output=fitter.ledger.outputs[output].name,
@@ -120,6 +131,29 @@ def probability_of(
         sampling_error=float(apart.std(ddof=1) / np.sqrt(len(apart))),
         points=fitter.ledger.space.from_unit(unit[shown]),
     )
+
+
+def _check_no_plateau(fitter: Fitter, output: int, threshold: float) -> None:
+    """An emulator ripples about a plateau, so it cannot say which side of that value it is on."""
+    ledger, name = fitter.ledger, fitter.ledger.outputs[output].name
+    y = np.array(
+        [
+            run.outputs[name]
+            for run in ledger.runs
+            if run.level == ledger.levels and name in run.outputs
+        ]
+    )
+    if ledger.noisy[-1] or not len(y) or not np.ptp(y):
+        return
+    values, counts = np.unique(y, return_counts=True)
+    is_flat = counts >= max(FEWEST_ON_A_PLATEAU, PLATEAU * len(y))
+    if (found := is_flat & (np.abs(values - threshold) <= RIPPLE * np.ptp(y))).any():
+        raise InputError(
+            f"the threshold {threshold:g} lies on a plateau: {counts[found][0]} of {len(y)}"
+            f" top-level runs gave {name} = {values[found][0]:g}, and the emulator cannot tell the"
+            " sides of that apart; move the threshold away from it, or emulate the output before it"
+            " is clipped"
+        )
 
 
 @compiled

@@ -36,6 +36,10 @@ MOST_STRIPS = 30
 # A criterion falls to minus infinity at every run. Its colours span this far below its peak.
 LOG_DEPTH = 8.0
 STAR: dict[str, Any] = {"marker": "*", "ms": 15, "mfc": "#ff2e88", "mec": "white", "ls": ""}
+SET_APART: dict[str, dict[str, Any]] = {
+    "Partner run, which does not repel": {"marker": "+", "color": "black", "linestyle": ""},
+    "Pseudo point": {"marker": "D", "mfc": "white", "mec": "black", "ms": 4, "linestyle": ""},
+}
 
 
 def design(space: Space, runs: list[Run]) -> Figure:
@@ -103,9 +107,15 @@ def criterion(explanation: Explanation) -> Figure:
         runs = [
             run for run in explanation.earlier if run.level == index + 1 and space.contains(run.x)
         ]
+        apart = _set_apart(explanation, index, [run for run in runs if run.partner])
+        runs = [run for run in runs if not (apart and run.partner)]
         for axes, (name, field) in zip(row, fields.items(), strict=True):
             values, star = _floored(field[index]), chosen.x[space.columns[pair]]
             places = places_of(space, pair, runs)
+            for kind, x in apart.items():
+                along = x[:, space.columns[pair]].T
+                height = [np.full(len(x), values.min())] * (2 - len(pair))
+                axes.plot(*along, *height, **SET_APART[kind], label=kind, clip_on=False, zorder=4)
             if len(pair) == 2:
                 _map(axes, space, pair, points, values, "viridis")
             else:
@@ -119,8 +129,18 @@ def criterion(explanation: Explanation) -> Figure:
             axes.set_title(f"Level {index + 1}: log {name}", fontsize=11, pad=9)
     note = "; slices through the chosen point, with the runs projected" * (space.dimension > 2)
     figure.suptitle(f"Step {chosen.step} chose level {chosen.level}{note}")
-    add_legend(figure, explanation.earlier, Line2D([], [], label="Chosen", **STAR))
+    marks = ({} if explanation.ei is None else SET_APART) | {"Chosen": STAR}
+    handles = (Line2D([], [], label=kind, **style) for kind, style in marks.items())
+    add_legend(figure, explanation.earlier, *handles)
     return figure
+
+
+def _set_apart(explanation: Explanation, index: int, partners: list[Run]) -> dict[str, Floats]:
+    """Under ES-LOO, a level's runs that do not repel, and the points that repel though not run."""
+    if explanation.ei is None or explanation.pseudo_points is None:
+        return {}
+    x = np.reshape([run.x for run in partners], (-1, len(explanation.inputs)))
+    return dict(zip(SET_APART, (x, explanation.pseudo_points[index]), strict=True))
 
 
 def _floored(values: Floats) -> Floats:

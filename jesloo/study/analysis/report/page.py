@@ -13,7 +13,9 @@ from matplotlib.figure import Figure
 from jesloo._support.errors import InputError
 from jesloo.study.analysis.answers.answer import pictured_answer
 from jesloo.study.analysis.answers.propagation import propagation_of
+from jesloo.study.analysis.estimate import ErrorEstimate, estimate_of
 from jesloo.study.analysis.explanation import Explanation, explanation_of
+from jesloo.study.analysis.forecast import Forecast, forecasts_for_budget, twice_the_spend
 from jesloo.study.analysis.history import History, histories_of
 from jesloo.study.analysis.levels import LevelWorth, levels_of
 from jesloo.study.analysis.outliers import outliers_of
@@ -37,6 +39,7 @@ TERMS = {
     "improvement": "Expected improvement",
     "repulsion": "Distance from other runs",
 }
+WORTH, GOING_ON = "Was each level worth its cost?", "Should I go on?"
 SUSPECT = "Is any result suspect?"
 
 
@@ -73,6 +76,7 @@ def page_of(fitter: Fitter, title: str, held_out: Mapping[str, Validation]) -> s
         summary=summary_html(ledger),
         goal=goal,
         sections=sections,
+        advice=_advice(sections),
         accurate=ACCURATE,
         suspect=SUSPECT,
         explanation=explanation,
@@ -99,8 +103,11 @@ def _terms(explanation: Explanation) -> dict[str, list[str]]:
 
 
 def _goal(fitter: Fitter) -> Section | None:
-    if (found := pictured_answer(fitter)) is None:
-        return None
+    try:
+        if (found := pictured_answer(fitter)) is None:
+            return None
+    except InputError as error:
+        return Section("", {"What is the answer?": [f"There is none, as {error}."]})
     answer, figure = found
     return Section("", {answer.question(): [answer.in_words()]}, _encoded({"answer": figure}))
 
@@ -109,23 +116,49 @@ def _sections(fitter: Fitter, held_out: Mapping[str, Validation]) -> list[Sectio
     outputs, absent = fitter.ledger.outputs, "There is no emulator: the top level has not given it."
     sections = [Section(output.name, {ACCURATE: [absent]}) for output in outputs]
     given = [index for index in range(len(outputs)) if fitter.emulators().gives(index)[-1]]
+    estimates = {at: estimate_of(fitter, at, held_out.get(outputs[at].name)) for at in given}
+    forecasts = _forecasts(fitter, estimates)
     shared = zip(given, histories_of(fitter, given), levels_of(fitter, given), strict=True)
     for index, history, levels in shared:
         test = held_out.get(outputs[index].name)
-        sections[index] = _section(fitter, index, history, levels, test)
+        section = _section(fitter, index, estimates[index], history, levels, test)
+        if section.levels:
+            section.verdicts[GOING_ON] = [verdicts.going_on(estimates[index], forecasts.get(index))]
+        sections[index] = section
     return sections
+
+
+def _forecasts(fitter: Fitter, estimates: dict[int, ErrorEstimate]) -> dict[int, Forecast]:
+    known = {at: now for at, now in estimates.items() if verdicts.RESOLVED < now.nrmse < np.inf}
+    with suppress(InputError):  # The strategy is the user's own, and the folder lacks it.
+        found = forecasts_for_budget(fitter, known, twice_the_spend(fitter)) if known else []
+        return dict(zip(known, found, strict=True))
+    return {}
+
+
+def _advice(sections: list[Section]) -> Section | None:
+    """What holds for a study of several outputs as a whole."""
+    judged = [section for section in sections if section.levels]
+    if len(sections) == 1 or not judged:
+        return None
+    said = {WORTH: verdicts.levels({section.name: section.levels for section in judged})}
+    if found := [section.sensitivity for section in judged if section.sensitivity]:
+        said["Which inputs could be fixed?"] = [verdicts.idle_inputs(found)]
+    said[GOING_ON] = [f"{section.name}. {section.verdicts[GOING_ON][0]}" for section in judged]
+    return Section("", said)
 
 
 def _section(
     fitter: Fitter,
     index: int,
+    estimate: ErrorEstimate,
     history: History,
     levels: list[LevelWorth],
     held_out: Validation | None,
 ) -> Section:
     ledger, output = fitter.ledger, fitter.ledger.outputs[index]
-    loo, estimate = _left_out(fitter, index, None), history.nrmse[-1]
-    if len(ledger.outputs) > 1 and loo is not None and np.all(loo.y == loo.y[0]):
+    loo, is_only = _left_out(fitter, index, None), len(ledger.outputs) == 1
+    if not is_only and loo is not None and np.all(loo.y == loo.y[0]):
         return Section(output.name, {ACCURATE: [verdicts.constant(loo)]})
     by_level = [_left_out(fitter, index, at) for at in range(ledger.levels) if ledger.levels > 1]
     sensitivity = None if ledger.region else sensitivity_of(fitter, index, seed=0)
@@ -141,9 +174,8 @@ def _section(
         "How uncertain is the output?": spread,
         SUSPECT: list(map(verdicts.outlier, suspects)),
         ACCURATE: [verdicts.accuracy(estimate, loo, held_out)],
-        "Which inputs matter?": [verdicts.inputs(sensitivity, estimate)],
-        "Was each level worth its cost?": [level.reason for level in reversed(levels)],
-        "Should I go on?": [verdicts.going_on(history)],
+        "Which inputs matter?": [verdicts.inputs(sensitivity, estimate.nrmse, is_only)],
+        WORTH: [level.reason for level in reversed(levels) if is_only],
     }
     tests = {"Held-out runs": held_out, "Top-level prediction, leave-one-out": loo}
     for level, test in enumerate(by_level, start=1):

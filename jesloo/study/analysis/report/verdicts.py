@@ -1,10 +1,14 @@
 """A study's diagnostics in words."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 import scipy
 
 from jesloo.emulators.accuracy import FEWEST_TOP_RESULTS
-from jesloo.study.analysis.history import History
+from jesloo.study.analysis.estimate import ErrorEstimate
+from jesloo.study.analysis.forecast import Forecast
+from jesloo.study.analysis.levels import LevelWorth
 from jesloo.study.analysis.outliers import Outlier
 from jesloo.study.analysis.sensitivity import Sensitivity
 from jesloo.study.analysis.validation import Validation
@@ -19,19 +23,28 @@ INTERACTING = 0.1
 MOST_NAMED = 6
 # Doubling the spend is said to pay if it leaves this share of the error or less.
 PAYING = 0.8
-STEEPEST = 0.1  # A steeper fall does not last, so no figure is forecast from it.
 RESOLVED = 1e-5  # Near the jitter, past which more runs cannot help.
 
 
-def accuracy(estimate: float, loo: Validation | None, held_out: Validation | None) -> str:
+def accuracy(estimate: ErrorEstimate, loo: Validation | None, held_out: Validation | None) -> str:
     """How accurate is it?"""
-    if not np.isfinite(estimate):
+    if not np.isfinite(estimate.nrmse):
         return (
             f"It is too early to say: that takes {FEWEST_TOP_RESULTS} top-level results, at least"
             " two of which differ from the commonest, and two results on every other level."
         )
-    text = f"The typical error is estimated at {percent(estimate)} of the output's range."
-    if held_out is not None and np.isfinite(held_out.nrmse):
+    own, ends = percent(estimate.own_nrmse), " to ".join(map(percent, estimate.interval))
+    text = f"The typical error is estimated at {own} of the output's range ({ends})."
+    if held_out is not None and estimate.is_held_out:
+        text = (
+            f"On {len(held_out.y)} held-out runs, the typical error is {percent(estimate.nrmse)} of"
+            f" the output's range ({ends})."
+        )
+        if estimate.disagrees:
+            text += f" The study's own estimate, {own}, disagrees: go by the held-out runs."
+        elif np.isfinite(estimate.own_nrmse):
+            text += f" The study's own estimate is {own}."
+    elif held_out is not None and np.isfinite(held_out.nrmse):
         text += f" On {len(held_out.y)} held-out runs it is {percent(held_out.nrmse)}."
     if (test := held_out or loo) is None:
         return text
@@ -65,8 +78,8 @@ def outlier(found: Outlier) -> str:
     )
 
 
-def inputs(found: Sensitivity | None, estimate: float) -> str:
-    """Which inputs matter?"""
+def inputs(found: Sensitivity | None, estimate: float, is_only: bool = True) -> str:
+    """Which inputs matter? Advice on fixing them is given only for a study's only output."""
     if found is None:
         return "Sobol indices cannot say, since the feasible region ties the inputs together."
     names = list(found.inputs)
@@ -79,7 +92,8 @@ def inputs(found: Sensitivity | None, estimate: float) -> str:
     strong = order[:1] + [index for index in order[1:] if found.total[index] >= MATTERS]
     shares = [f"{names[index]} ({found.total[index]:.0%})" for index in strong]
     text = f"By share of the output's variance, interactions included: {listed(shares)}."
-    if idle := [names[index] for index in order if found.total_interval[index, 1] < IDLE]:
+    idle = [names[index] for index in order if found.total_interval[index, 1] < IDLE]
+    if idle and is_only:
         text += f" You could fix {listed(idle)}, at under {IDLE:.0%}{' each' * (len(idle) > 1)}."
     if (shared := 1 - found.first.sum()) >= INTERACTING:
         text += (
@@ -89,28 +103,78 @@ def inputs(found: Sensitivity | None, estimate: float) -> str:
     return text + " The emulator is still rough, so these may change." * (not estimate < ROUGH)
 
 
-def going_on(history: History) -> str:
+def going_on(now: ErrorEstimate, forecast: Forecast | None) -> str:
     """Should I go on?"""
-    now, factor = history.nrmse[-1], history.doubling
-    if now <= RESOLVED:
+    if now.nrmse <= RESOLVED:
         return (
             "No, unless there is a feature that every run has missed: no error is left to remove."
         )
-    if not now < ROUGH and not factor <= PAYING:
-        return "Yes: the emulator is still rough, and its error shows no steady fall to go by."
-    if np.isnan(factor):
-        return "There are too few steps to show a trend. Go on if the error above is too large."
-    if factor <= PAYING:
-        forecast = f"would bring it to about {percent(now * factor)}"
-        return (
-            "Yes, if you need more accuracy: the error is still falling. On the recent trend, a"
-            f" total spend of {2 * history.cost[-1]:g}"
-            f" {forecast if factor >= STEEPEST else 'could cut it tenfold'}."
-        )
-    return (
-        "The estimated error has barely fallen of late, so expect little from a few more runs. That"
-        " happens while new features are being found, and with noise that was not declared."
+    if not np.isfinite(now.nrmse):
+        return "Yes: there are too few top-level results that differ to say how good it is."
+    if forecast is None or not any(forecast.runs):
+        return "No further run can be chosen from here, so there is no forecast."
+    text = (
+        f"a total spend of {forecast.budget:g} would bring the error to about"
+        f" {percent(forecast.nrmse)} ({' to '.join(map(percent, forecast.interval))}), with"
+        f" {further_runs(forecast)}."
     )
+    if forecast.nrmse <= PAYING * now.nrmse:
+        return f"Yes, if you need more accuracy: {text}"
+    return f"Expect little from it: {text}"
+
+
+def forecast_in_words(found: Forecast, is_of_budget: bool) -> str:
+    """What a budget would give, or else what an accuracy needs."""
+    low, high = found.interval
+    if not np.isfinite(found.nrmse):
+        return (
+            f"It is too early to say what the error would be. It would buy {further_runs(found)}."
+        )
+    if not np.isfinite(found.budget):
+        return f"That accuracy of {found.output} is out of reach: the error falls too slowly."
+    if is_of_budget:
+        return (
+            f"A total of {found.budget:g} would bring the error of {found.output} to about"
+            f" {percent(found.nrmse)} of its range ({percent(low)} to {percent(high)}), with"
+            f" {further_runs(found)}."
+        )
+    most = f"{high:.3g}" if np.isfinite(high) else "far more"
+    return (
+        f"For {found.output}, that takes a total of about {found.budget:.3g} ({low:.3g} to {most}),"
+        f" with {further_runs(found)}."
+    )
+
+
+def further_runs(forecast: Forecast) -> str:
+    """A forecast's runs, level by level."""
+    levels = [f"{count} on level {at}" for at, count in enumerate(forecast.runs, start=1) if count]
+    return listed(levels).replace(" on", " more runs on", 1) if levels else "no more runs"
+
+
+def levels(by_output: Mapping[str, Sequence[LevelWorth]]) -> list[str]:
+    """Was each level worth its cost? One that serves any output was."""
+
+    def of_level(worths: Sequence[LevelWorth]) -> str:
+        level, pairs = worths[0].level, list(zip(by_output, worths, strict=True))
+        if useful := [name for name, worth in pairs if worth.verdict == "useful"]:
+            return f"Level {level} was worth its cost, for {listed(useful)}."
+        if unclear := [name for name, worth in pairs if worth.verdict == "unclear"]:
+            return f"Level {level} cannot be judged yet, for {listed(unclear)}."
+        return f"Level {level} was not worth its cost, for any output."
+
+    return [of_level(worths) for worths in zip(*by_output.values(), strict=True)][::-1]
+
+
+def idle_inputs(found: Sequence[Sensitivity]) -> str:
+    """Which inputs could be fixed? Only those that no output depends on."""
+    highest = np.max([each.total_interval[:, 1] for each in found], axis=0)
+    entries = zip(found[0].inputs.items(), highest, strict=True)
+    idle = [
+        name for (name, entry), share in entries if share < IDLE and entry["low"] < entry["high"]
+    ]
+    if not idle:
+        return "None: each may matter to some output."
+    return f"You could fix {listed(idle)}: no output owes over {IDLE:.0%} of its variance to that."
 
 
 def percent(share: float) -> str:

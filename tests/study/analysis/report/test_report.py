@@ -9,7 +9,8 @@ from oracles import PAPER
 
 import jesloo
 from jesloo import plots
-from jesloo.study.analysis.history import History
+from jesloo.study.analysis.estimate import ErrorEstimate
+from jesloo.study.analysis.forecast import Forecast
 from jesloo.study.analysis.report import verdicts
 from jesloo.study.analysis.validation import Validation
 from jesloo.study.files.run_tables import read_held_out
@@ -100,14 +101,26 @@ def test_a_held_out_table_gives_its_finished_top_level_runs(tmp_path):
 
 
 def test_verdicts_follow_the_figures():
-    ones, cost = np.ones(40), np.arange(10.0, 101, 10)
+    def estimate(nrmse, own=None):
+        return ErrorEstimate("y", nrmse, nrmse, own is not None, own or nrmse, 0.4, 0.1)
+
+    def forecast(nrmse):
+        return Forecast("y", 200, nrmse, nrmse, (nrmse / 2, 2 * nrmse), (20, 0, 10))
+
+    ones = np.ones(40)
     narrow, fair = (Validation(ones, 0 * ones, ones, sd * ones) for sd in (0.1, 1))
-    assert "too narrow" in verdicts.accuracy(0.01, narrow, None)
-    assert "too narrow" not in verdicts.accuracy(0.01, fair, None)
-    assert "200 would bring it to about 0.5%" in verdicts.going_on(History(cost, 1 / cost))
-    assert "barely fallen" in verdicts.going_on(History(cost, 0 * cost + 0.05))
-    assert "still rough" in verdicts.going_on(History(cost, 0 * cost + 0.2))
-    assert "tenfold" in verdicts.going_on(History(cost, (cost / 20) ** -5))
+    assert "too narrow" in verdicts.accuracy(estimate(0.01), narrow, None)
+    assert "too narrow" not in verdicts.accuracy(estimate(0.01), fair, None)
+    assert "0.2%, disagrees: go by the held-out" in verdicts.accuracy(
+        estimate(0.01, 0.002), None, fair
+    )
+    assert "disagrees" not in verdicts.accuracy(estimate(0.01, 0.008), None, fair)
+    assert verdicts.going_on(estimate(0.01), forecast(0.005)) == (
+        "Yes, if you need more accuracy: a total spend of 200 would bring the error to about 0.5%"
+        " (0.25% to 1%), with 20 more runs on level 1 and 10 on level 3."
+    )
+    assert "Expect little" in verdicts.going_on(estimate(0.01), forecast(0.009))
+    assert "too few top-level results" in verdicts.going_on(estimate(np.inf), None)
 
 
 @pytest.mark.slow
