@@ -19,33 +19,45 @@ import numpy as np
 from harness import set_up_jax, unit_inputs
 from methods import CHECKPOINTS, CONSTANTS, METHODS, OPTIONS, REFITTED, TOP_ONLY, problems_of
 from peers import nested_design, outputs
-from suites import EVERYTHING, problem_of, seeds_of, truth
+from suites import EVERYTHING, REAL, problem_of, seeds_of, truth
 from threadpoolctl import threadpool_limits
 
 import jesloo
 
 
 def measure(study: jesloo.Study, name: str, cost: float, folder: Path) -> list[float]:
-    """The cost, the NRMSE, the coverage of the 95% interval, and the estimated NRMSE."""
-    points, y = truth(name, folder)
+    """The cost, the NRMSE, the 95% interval's coverage, and the estimated NRMSE with its range."""
+    (points, y), estimate = truth(name, folder), study.estimated_error()
     error, (low, high) = study.validate(points, y).nrmse, study.interval(points)
-    return [cost, error, np.mean((low <= y) & (y <= high)), study.estimated_nrmse()]
+    return [cost, error, np.mean((low <= y) & (y <= high)), estimate.nrmse, *estimate.interval]
 
 
-def campaign(study: jesloo.Study, name: str, simulators: tuple, folder: Path) -> list[list[float]]:
-    """Spend the budget, and measure at evenly spaced costs from the initial design's on."""
-    study.run(simulators, steps=0)
-    budget, rows = problem_of(name).budget, []
+def campaign(study: jesloo.Study, name: str, simulators: tuple, folder: Path) -> dict:
+    """Spend the budget, and measure at evenly spaced costs from the initial design's on.
+
+    On a real simulator's ordinary budget, it forecasts the end once half is spent.
+    """
+    budget, rows, forecast = problem_of(name).budget, [], []
+    study.run(simulators, budget=budget, steps=0)
     marks = list(np.linspace(study.spent, budget, CHECKPOINTS + 1)[:-1])
 
     def checkpoint(run: jesloo.Run | None = None) -> None:
-        while marks and study.spent >= marks[0] and not (run and run.partner):
+        if run and run.partner:
+            return
+        while marks and study.spent >= marks[0]:
             marks.pop(0)
             rows.append(measure(study, name, study.spent, folder))
+        if name in REAL and not forecast and study.spent >= budget / 2:
+            found = study.forecast(budget=budget)
+            top_runs = found.runs[-1] + sum(
+                at.level == len(simulators) and at.status != "pending" for at in study.runs
+            )
+            forecast.extend([found.nrmse, *found.interval, top_runs])
 
     checkpoint()
     study.run(simulators, budget=budget, callback=checkpoint)
-    return rows + [measure(study, name, mark, folder) for mark in [*marks, budget]]
+    rows += [measure(study, name, mark, folder) for mark in [*marks, budget]]
+    return {"rows": rows, "forecast": forecast}
 
 
 def job(name: str, method: str, seed: int, folder: Path) -> None:
@@ -63,12 +75,12 @@ def job(name: str, method: str, seed: int, folder: Path) -> None:
         for level in range(1, len(problem.costs) + 1):
             study.add(level, runs[runs[:, 0] == level, 2:], runs[runs[:, 0] == level, 1])
     if study.runs:
-        rows = [measure(study, name, problem.budget, folder)]
+        found = {"rows": [measure(study, name, problem.budget, folder)]}
     else:
-        rows = campaign(study, name, problem.simulators[levels], folder)
+        found = campaign(study, name, problem.simulators[levels], folder)
     runs = [[run.level, run.y, *run.x] for run in study.runs]
     picks = [run.x.tolist() for run in study.runs if run.step and not run.partner]
-    found = {"rows": rows, "runs": runs, "picks": picks}
+    found |= {"runs": runs, "picks": picks}
     path_of(folder, name, method, seed).write_text(json.dumps(found))
 
 

@@ -9,16 +9,16 @@ from harness import boundary_share, print_table
 from matplotlib.figure import Figure
 from methods import CHECKPOINTS, OF_THE_DESIGN, OF_THE_EMULATOR, TOP_ONLY, UNHELPFUL, problems_of
 from peer_figures import ADAPTIVE, best_one_shot, stored
-from suites import REAL, SHORT, SUITES, problem_of, seeds_of
+from suites import REAL, SHORT, SUITES, TIGHT, problem_of, seeds_of
 
-COST, ERROR, COVERAGE, ESTIMATE = range(4)
+COST, ERROR, COVERAGE, ESTIMATE, LOW, HIGH = range(6)
 
 
 def rows_of(results: dict, name: str, method: str) -> np.ndarray:
-    """`(seeds, checkpoints, 4)`; NaN unless every seed has been run."""
+    """`(seeds, checkpoints, 6)`; NaN unless every seed has been run."""
     found = [result["rows"] for result in results.get((name, method), [])]
     whole = len(found) == len(seeds_of(name))
-    return np.array(found) if whole else np.full((1, CHECKPOINTS + 1, 4), np.nan)
+    return np.array(found) if whole else np.full((1, CHECKPOINTS + 1, 6), np.nan)
 
 
 def final(results: dict, name: str, method: str) -> np.ndarray:
@@ -118,16 +118,50 @@ def against_one_level(results: dict) -> None:
 
 
 def estimation(results: dict) -> None:
-    """How often the estimated NRMSE is within a factor of 2 of the truth, and under a third."""
+    """How often the estimate is within a factor of 2, under a third, and has the truth in range."""
     table = []
     for method, (suite, names) in product(["loogain", "esloo"], SUITES.items()):
         rows = np.concatenate([rows_of(results, name, method) for name in names])
-        ratios = (rows[..., ESTIMATE] / rows[..., ERROR]).T[[CHECKPOINTS, CHECKPOINTS // 2]]
-        if not np.isnan(ratios).any():
-            shares = np.mean([np.abs(np.log2(ratios)) <= 1, ratios < 1 / 3], axis=2).T.ravel()
+        _, error, _, estimate, low, high = rows[:, [CHECKPOINTS, CHECKPOINTS // 2]].T
+        if not np.isnan(ratios := estimate / error).any():
+            tests = [np.abs(np.log2(ratios)) <= 1, ratios < 1 / 3, (low <= error) & (error <= high)]
+            shares = np.mean(tests, axis=2).T.ravel()
             table.append([suite, method, str(len(rows)), *(f"{share:.0%}" for share in shares)])
-    columns = ["At the budget", "Under a third", "Halfway", "Under a third"]
-    print_table(["Suite", "Strategy", "Runs", *columns], table)
+    others = ["Under a third", "In its range"]
+    print_table(["Suite", "Strategy", "Runs", "At the budget", *others, "Halfway", *others], table)
+
+
+def forecasting(results: dict) -> None:
+    """The forecast from half of the budget, against the end."""
+    table = []
+    for suite, names in SUITES.items():
+        found = [
+            each
+            for name in names
+            for each in results.get((name, "loogain"), [])
+            if each["forecast"]
+        ]
+        if not found:
+            continue
+        nrmse, low, high, top_runs = np.transpose([each["forecast"] for each in found])
+        error = np.array([each["rows"][-1][ERROR] for each in found])
+        levels = [[run[0] for run in each["runs"]] for each in found]
+        misses = np.abs(top_runs / [own.count(max(own)) for own in levels] - 1)
+        shares = [
+            np.mean(np.abs(np.log(nrmse / error)) <= np.log(1.5)),
+            np.mean((low <= error) & (error <= high)),
+            np.median(misses),
+        ]
+        table.append(
+            [
+                suite,
+                str(len(found)),
+                f"{np.median(nrmse / error):.2f}",
+                *(f"{share:.0%}" for share in shares),
+            ]
+        )
+    header = ["Suite", "Runs", "Forecast over truth", "Within 1.5", "In its range"]
+    print_table([*header, "Top-level runs off by"], table)
 
 
 def curves(names: list[str], results: dict, path: Path) -> None:
@@ -154,6 +188,7 @@ def show(results: dict, folder: Path) -> None:
     for suite, names in SUITES.items():
         if any((name, "loogain") in results for name in names):
             comparison(names, results)
+        if any((name, "loogain") in results for name in names if TIGHT not in name):
             curves(names, results, folder / f"accuracy_{suite}.png")
     print(f"{SHORT}: NRMSE {final(results, SHORT, 'loogain')[ERROR]:.3g}\n")
     ablation(results, OF_THE_EMULATOR, "refitted")
@@ -162,3 +197,4 @@ def show(results: dict, folder: Path) -> None:
     readings(results)
     against_one_level(results)
     estimation(results)
+    forecasting(results)

@@ -25,7 +25,6 @@ import psutil
 from harness import print_table, set_up_jax, unit_inputs
 
 import jesloo
-from jesloo.study.planning.planner import Planner
 
 # It notes its start, works for up to 0.09 s, and answers with its input.
 SOLVER = 'echo "$1" >>"$3"; sleep "0.0$(($1 % 10))"; echo "$2"'
@@ -68,15 +67,15 @@ def start(target, folder: Path, *arguments) -> multiprocessing.Process:
 
 
 def drive(folder: Path, steps: int) -> None:
-    Planner.ask = watched(Planner.ask)
     initial = [8, 4] if steps else [40, 10]
     study = jesloo.Study(unit_inputs(2), [1, 8], initial=initial, path=folder / "study")
     solver = jesloo.Command(["sh", "-c", SOLVER, "sh", "{id}", "{x1}", folder / "starts"])
     with ThreadPoolExecutor(4) as pool:
-        study.run([solver, solver], steps=steps, executor=pool)
+        study.run([solver, solver], steps=0, executor=pool)
+        watched(study.run)([solver, solver], steps=steps, executor=pool)
 
 
-def kill(driver: multiprocessing.Process, way: str, rng: random.Random) -> None:
+def kill(driver: multiprocessing.Process, folder: Path, way: str, rng: random.Random) -> None:
     number, everything = WAYS[way]
     with suppress(psutil.Error):
         victims = [psutil.Process(driver.pid)]
@@ -85,9 +84,14 @@ def kill(driver: multiprocessing.Process, way: str, rng: random.Random) -> None:
         for victim in victims:
             with suppress(psutil.Error):
                 victim.send_signal(number)
+    driver.join(5)
+    # Python drops an exception that it raises while collecting garbage. A user would press again.
+    if driver.exitcode is None and "Exception ignored" in (log := folder / "log").read_text():
+        log.write_text("")
+        kill(driver, folder, way, rng)
     driver.join(120)
     if driver.exitcode is None:
-        sys.exit(f"A driver hung after {way}")
+        sys.exit(f"A driver hung after {way}:\n{(folder / 'log').read_text()[-2000:]}")
 
 
 def wait_for_a_moment(driver: multiprocessing.Process, folder: Path, rng: random.Random) -> None:
@@ -129,8 +133,10 @@ def one_study(
         else:
             wait_for_a_moment(driver, folder, rng)
         if driver.exitcode is None:
-            tally["Kills that fell in a fit"] += bool(steps and busy.value)
-            kill(driver, way := rng.choice(list(WAYS)), rng)
+            tally["Kills that fell among the steps, which are mostly fitting"] += bool(
+                steps and busy.value
+            )
+            kill(driver, folder, way := rng.choice(list(WAYS)), rng)
             kills[way] += driver.exitcode != 0
         elif driver.exitcode:
             sys.exit(f"A driver failed by itself:\n{(folder / 'log').read_text()[-2000:]}")
@@ -205,7 +211,7 @@ def one_change(folder: Path, kills: Counter, most: int, rng: random.Random, name
         process.join(0.01)
     process.join(rng.uniform(0, WHILE_CHANGING))
     has_failed, was_busy = process.exitcode is not None, busy.value
-    kill(process, way := rng.choice(list(WAYS)), rng)
+    kill(process, folder, way := rng.choice(list(WAYS)), rng)
     kills[way] += 1
     (auditor := start(audit, folder)).join()
     if has_failed or auditor.exitcode:

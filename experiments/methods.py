@@ -6,7 +6,7 @@ This ablation is the only script that reaches into the package.
 from functools import partial
 from unittest.mock import patch
 
-from suites import EVERYTHING, REAL, SUITES
+from suites import EVERYTHING, REAL, SUITES, TIGHT
 
 import jesloo
 from jesloo.emulators.cokriging import priors, training
@@ -79,7 +79,7 @@ METHODS = [*TOP_ONLY, "hypercube", *TOP_ONLY.values(), *OF_THE_DESIGN, *REFITTED
 
 
 def problems_of(method: str) -> list[str]:
-    compared = [name for names in SUITES.values() for name in names]
+    compared = [name for names in SUITES.values() for name in names if TIGHT not in name]
     special = {
         "loogain": EVERYTHING,
         "hypercube": compared,

@@ -5,13 +5,14 @@ This script measures what that file lacks. Delete a problem's rows when the prob
 
 import argparse
 import csv
+from contextlib import nullcontext
 from pathlib import Path
 
 import jax
 import numpy as np
 from harness import coverage, nrmse
 from peers import emukit_adaptive, one_shot
-from suites import REAL, SUITES, problem_of, seeds_of, truth
+from suites import SUITES, TIGHT, is_real, problem_of, seeds_of, truth
 from threadpoolctl import threadpool_limits
 
 FIGURES = Path(__file__).with_suffix(".csv")
@@ -53,8 +54,15 @@ def measure(name: str, method: str, seed: int, folder: Path) -> tuple[float, flo
 def applies(name: str, method: str, folder: Path) -> bool:
     """The log is for real simulators whose output is positive, and Emukit's loop for formulas."""
     if method.startswith("log-"):
-        return name in REAL and truth(name, folder)[1].min() > 0
-    return method != ADAPTIVE or name not in REAL
+        return is_real(name) and truth(name, folder)[1].min() > 0
+    return method != ADAPTIVE or not is_real(name)
+
+
+def _quicker(name: str):
+    """The tight suite's fits use `quick_smt.py`, which differs from SMT only by rounding."""
+    from quick_smt import quickly
+
+    return quickly() if name.endswith(TIGHT) else nullcontext()
 
 
 def main() -> None:
@@ -69,7 +77,7 @@ def main() -> None:
         for name in options.problems:
             if (name, method) in stored() or not applies(name, method, options.out):
                 continue
-            with threadpool_limits(1):
+            with threadpool_limits(1), _quicker(name):
                 found = [measure(name, method, seed, options.out) for seed in seeds_of(name)]
             error, covered = np.median(found, axis=0)
             with FIGURES.open("a") as file:

@@ -11,9 +11,12 @@ from harness import from_unit, heat_plate, scoring_points
 
 from jesloo.problems import CONFIRMATION, MISLEADING, PROBLEMS, TUNING, Problem
 
+TIGHT, TIGHT_TOP_RUNS = "_tight", 8  # A real simulator's name with this ending has this budget.
 SUITES = {
     "real_tuning": list(real.TUNING),
     "real_confirmation": list(real.CONFIRMATION),
+    "tight_tuning": [name + TIGHT for name in real.TUNING],
+    "tight_confirmation": [name + TIGHT for name in real.CONFIRMATION],
     "tuning": list(TUNING),
     "confirmation": [*CONFIRMATION, "heat_plate"],
 }
@@ -22,8 +25,12 @@ SHORT = "paper_at_130"  # At about the cost of the run in the paper.
 EVERYTHING = [*(name for names in SUITES.values() for name in names), *MISLEADING, SHORT]
 
 
+def is_real(name: str) -> bool:
+    return name.removesuffix(TIGHT) in REAL
+
+
 def seeds_of(name: str) -> range:
-    return range(5 if name in REAL else 20 if name == SHORT else 10)
+    return range(5 if is_real(name) else 20 if name == SHORT else 10)
 
 
 @cache
@@ -37,6 +44,9 @@ def problem_of(name: str) -> Problem:
         simulators = tuple(partial(output, level) for level in module.LEVELS)
         budget = module.TOP_RUNS * module.COSTS[-1]
         return Problem(simulators, len(module.INPUTS), budget, module.COSTS)
+    if name.endswith(TIGHT):
+        problem = problem_of(name.removesuffix(TIGHT))
+        return problem._replace(budget=TIGHT_TOP_RUNS * problem.costs[-1])
     if name == SHORT:
         return problem_of("paper")._replace(budget=130)
     if name == "heat_plate":
@@ -48,10 +58,10 @@ def problem_of(name: str) -> Problem:
 @cache
 def truth(name: str, folder: Path) -> tuple[np.ndarray, np.ndarray]:
     """The test points, and the top level there."""
-    path = folder / "test_sets" / f"{name}.npy"
+    path = folder / "test_sets" / f"{name.removesuffix(TIGHT)}.npy"
     if not path.exists():
         problem = problem_of(name)
-        points = scoring_points(problem.dimension, 1024 if name in REAL else 2048)
+        points = scoring_points(problem.dimension, 1024 if is_real(name) else 2048)
         path.parent.mkdir(parents=True, exist_ok=True)
         np.save(path, [[*x, float(problem.simulators[-1](x))] for x in points])
     table = np.load(path)
