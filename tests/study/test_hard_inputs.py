@@ -87,6 +87,7 @@ print(open("/proc/self/status").read())
     assert int(re.search(r"VmHWM:\s*(\d+) kB", status)[1]) < 3e6
 
 
+@pytest.mark.slow
 def test_a_million_points_are_predicted_in_flat_memory():
     study, points = with_runs("loogain", random_points(0, [12, 6])), np.tile(GRID, (100, 1))
     expected = study.predict(GRID)[0]
@@ -151,6 +152,7 @@ def test_an_integer_input_refuses_fractions():
         jesloo.Study({"n": {"low": 0, "high": 3, "integer": True}}, [1]).add(1, [1.5], [0])
 
 
+@pytest.mark.core
 @every
 def test_later_points_avoid_a_region_where_every_run_fails(strategy):
     simulators = [lambda x, f=f: f(x) if x[0] < 0.6 else None for f in PAPER]
@@ -191,6 +193,7 @@ def test_a_study_past_a_limit_is_refused(options, message):
         jesloo.Study(**{"inputs": SQUARE, "costs": [1, 8]} | options)
 
 
+@pytest.mark.slow
 def test_ten_thousand_runs_are_kept_though_they_are_too_many_for_es_loo():
     study, (x,) = jesloo.Study(SQUARE, [1], strategy="esloo"), random_points(0, [10_000])
     study.add(1, x, x[:, 0])

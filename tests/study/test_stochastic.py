@@ -34,6 +34,7 @@ def replicated(noise, count, upper=deviation):
     return study
 
 
+@pytest.mark.core
 def test_varying_noise_is_learnt_and_kept_apart_from_the_uncertainty_about_the_mean():
     study = replicated("varying", 60)
     ratios = np.sqrt(study.noise_variance(POINTS)) / deviation(POINTS.T)
@@ -81,6 +82,7 @@ def test_a_told_standard_error_sets_a_runs_weight():
     assert variance[1:].max() < 0.011**2
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("strategy", ["loogain", pytest.param("esloo", marks=slow)])
 def test_steps_mix_replicates_with_new_points_and_resume_exactly(strategy, tmp_path):
     options = {"noise": "varying", "initial": [6, 4], "strategy": strategy}

@@ -103,6 +103,7 @@ def test_mapped_campaigns_evaluate_no_more_than_they_do_in_turn(strategy, module
     assert made == [8 * (12 + 11), 8 * (4 + 11)]  # Each simulator, once in each round.
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("strategy", ["esloo", pytest.param("loogain", marks=pytest.mark.slow)])
 def test_float32_campaigns_lower_for_gpus_and_tpus_with_no_callback(strategy):
     def one(key):

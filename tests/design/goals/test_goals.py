@@ -42,6 +42,7 @@ def test_a_goal_is_stored_and_may_be_set_changed_and_taken_away(tmp_path):
     assert_array_equal(study.ask()[-1].x, plain.ask()[-1].x)
 
 
+@pytest.mark.core
 def test_a_reopened_study_with_a_goal_goes_on_as_an_unbroken_one_and_explains_itself(tmp_path):
     unbroken = jesloo.Study(SQUARE, [1, 8], goal=jesloo.Threshold(EDGE))
     unbroken.run(PAPER, steps=4)

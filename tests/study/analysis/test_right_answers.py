@@ -31,6 +31,7 @@ def ran(inputs, function, count=30, **options):
     return study
 
 
+@pytest.mark.slow
 def test_the_error_is_estimated_only_where_an_integer_is_whole():
     def wave(a, k):
         return np.sin(k * a) * (-1) ** k
@@ -65,6 +66,7 @@ def test_a_rate_over_nine_decades_stays_positive_though_most_runs_are_where_it_i
     assert np.mean((low <= y) & (y <= high)) > 0.88
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("kind", ["default", "differences", "gp"])
 def test_the_second_derivative_at_a_run_is_that_beside_it(kind):
     x = np.linspace(0, 1, 8)[:, None]
@@ -92,6 +94,7 @@ def test_a_folder_is_refused_under_another_strategy_of_ones_own(tmp_path):
         jesloo.Study(SQUARE, [1], strategy=jesloo.design.strategy(rightmost), path=tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("point", "cause"), [([0.5, 1.5], "it is an integer input"), ([7, 2], "a = 7, outside 0 to 1")]
 )
@@ -140,6 +143,7 @@ def test_a_distribution_has_the_moments_that_it_was_given(entry, mean, sd, tmp_p
     assert_allclose([x.mean(), x.std()], [mean, sd], rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_standard_error_of_zero_on_a_noisy_level_is_not_exact():
     def chance(x):
         return 1 / (1 + np.exp(-12 * (x[:, 0] - 0.5)))
@@ -160,12 +164,14 @@ def test_a_missing_standard_error_is_a_blank():
     assert [run.se for run in study.runs] == [0.1, None, None, 0.2, None]
 
 
+@pytest.mark.slow
 def test_a_gamma_input_that_is_mostly_near_zero_keeps_its_share():
     study = ran({"k": stats.gamma(0.1), "b": (0, 1)}, np.add)
     assert_allclose(study.sensitivity().first[0], 0.545, atol=0.03)
     assert_allclose(study.predict([[4, 0.5]])[0], 4.5, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_heavy_tail_counts_in_the_deviation():
     inputs = {"k": {"distribution": "lognormal", "log_mean": 0, "log_sd": 1.5}, "b": (1, 2)}
     found = ran(inputs, np.multiply).propagate()
@@ -180,6 +186,7 @@ def test_the_two_sides_of_a_threshold_add_up_to_one():
     assert_allclose([1 - below, above], 3.4e-6, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_cheap_level_that_is_constant_does_no_harm():
     def top(a, b):
         return a**2 + np.cos(2 * b)
@@ -193,6 +200,7 @@ def test_a_cheap_level_that_is_constant_does_no_harm():
     assert errors[0] < 1.5 * errors[1]
 
 
+@pytest.mark.slow
 def test_each_element_of_an_array_is_right_on_its_own_scale():
     def both(a, b):
         t = np.linspace(1, 2, 10)
@@ -204,6 +212,7 @@ def test_each_element_of_an_array_is_right_on_its_own_scale():
     assert_allclose(study.sensitivity().total_by_element[1], [0] * 10 + [1] * 10, atol=0.03)
 
 
+@pytest.mark.core
 def test_a_curve_over_decades_takes_the_log_and_every_answer_follows():
     def decay(a, b):
         return (1 + b) * np.exp(-(5 + 15 * a) * np.linspace(0, 1, 20))
@@ -221,6 +230,7 @@ def test_a_curve_over_decades_takes_the_log_and_every_answer_follows():
     assert 0.1 < study.estimated_nrmse() / study.validate(TESTS, truth).nrmse < 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["loogain", "esloo"])
 @pytest.mark.parametrize("shape", [[], [3]])
 def test_no_mean_interval_or_sample_leaves_an_outputs_bounds(strategy, shape):
@@ -241,6 +251,7 @@ def test_a_result_past_a_bound_is_kept_and_pointed_out(caplog):
     assert caplog.text.count("outside its bounds") == 1
 
 
+@pytest.mark.slow
 def test_es_loos_picture_sets_partners_and_pseudo_points_apart():
     study = jesloo.Study({"x1": (0, 1), "x2": (0, 1)}, [1, 8], strategy="esloo")
     study.run([coarse, fine], steps=1)

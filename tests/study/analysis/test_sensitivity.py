@@ -39,6 +39,7 @@ def test_a_main_effect_and_its_interval_are_those_of_the_exact_posterior(ishigam
     assert_allclose(np.ptp(found.effect_interval[1, ::4], axis=1), np.ptp(exact, axis=0), rtol=0.25)
 
 
+@pytest.mark.slow
 def test_main_effects_intervals_cover_the_true_curves(ishigami):
     """Along one curve the errors move together, so coverage is taken over several designs."""
     covered = []

@@ -17,6 +17,7 @@ def steep(x):
 COSTS = [steep, lambda x: 8 * steep(x)]
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("strategy", ["loogain", pytest.param("esloo", marks=pytest.mark.slow)])
 def test_a_cost_function_is_charged_and_the_budget_is_never_exceeded(strategy):
     for seed, extra in enumerate([24, 29, 42]):
@@ -40,6 +41,7 @@ def test_an_initial_design_that_turns_out_too_expensive_stops_within_the_budget_
     assert_allclose(points_of(study.runs), points_of(whole.runs))
 
 
+@pytest.mark.slow
 def test_the_cost_moves_the_point_itself_whether_it_is_known_or_learnt():
     def first_top_point(seed, costs, told):
         study = jesloo.Study(SQUARE, costs, seed=seed)
@@ -90,6 +92,7 @@ def test_a_compiled_campaign_charges_a_cost_function():
     assert 95 < found.cost[-1] <= 100
 
 
+@pytest.mark.slow
 def test_a_cost_function_is_called_only_inside_the_feasible_region(tmp_path):
     def cost(x):
         assert x[0] < 0.6

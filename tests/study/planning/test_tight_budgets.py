@@ -60,6 +60,7 @@ def test_only_a_budget_below_two_top_level_runs_or_a_given_design_is_refused():
     assert counts(jesloo.Study(SIX, [1, 10], initial=[None, 5]).ask(99, budget=80))[1] == 5
 
 
+@pytest.mark.slow
 def test_two_top_level_runs_alone_give_an_emulator_and_a_larger_budget_goes_on():
     study = jesloo.Study(SQUARE, [1, 8])
     assert study.run(CURRIN, budget=16) == "budget"
@@ -87,6 +88,7 @@ def test_existing_runs_count_and_are_the_partners(level, rows, runs):
     assert len({tuple(run.x) for run in asked} & set(map(tuple, X[:rows]))) == min(rows, sum(runs))
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("top_runs", [2, 3, 5])
 def test_a_few_top_level_runs_do_about_as_well_as_the_cheap_emulator_shifted_and_scaled(top_runs):
     def cheap(x):

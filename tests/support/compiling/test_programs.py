@@ -258,6 +258,7 @@ with computing():
 """
 
 
+@pytest.mark.core
 def test_a_patch_neither_meets_a_cached_program_nor_leaves_one_for_others(tmp_path):
     def result(*patches):
         clean = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}

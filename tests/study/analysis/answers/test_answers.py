@@ -46,6 +46,7 @@ def test_an_event_that_never_happens_has_a_bound(study):
     assert 0 < found.interval[1] < 1e-8
 
 
+@pytest.mark.slow
 def test_a_rough_emulator_gives_a_wide_interval_and_accuracy_stops_once_it_is_narrow():
     study = jesloo.Study(INPUTS, [1], goal=jesloo.Threshold(10, side="above"))
     distance = [lambda x: np.hypot(x[0] - 5, 0.75 * x[1])]
