@@ -111,10 +111,8 @@ def _fit(model: Model, runs: PooledRuns, warm: WarmStarts) -> tuple[Ensemble, Wa
     results, dimension = jnp.sum(members, axis=1, dtype=jnp.int32), runs.x.shape[1]
     data = observations_of(model, runs, warm.noise)
     plan, extent = _plan(model, data, subsets_of(runs, members), warm, results)
-    cold, levels = (
-        np.asarray(init(model, dimension).whitened),
-        jnp.arange(len(results), dtype=jnp.int32),
-    )
+    cold = np.asarray(init(model, dimension).whitened)
+    levels = jnp.arange(len(results), dtype=jnp.int32)
 
     def next_fit(tried: _Tried) -> _Tried:
         first, is_second = tried.first, tried.fits > 0

@@ -3,7 +3,6 @@
 A Gaussian process's variance needs no results, so the runs stay pending in a copy of the study.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -38,32 +37,27 @@ def look_ahead(
     is_enough: Callable[[Floats], bool] = lambda _: False,
 ) -> Ahead:
     """Choose runs up to a total `budget`, or until the outputs' shares are enough."""
-    store, limits = fitter.store.copy(), Limits.of(budget, None)
-    ledger, known = store.ledger, len(store.ledger.runs) - len(store.ledger.pending)
-    ended = np.bincount(
-        [run.level - 1 for run in ledger.runs if run.status != "pending"], minlength=ledger.levels
-    )
-    most = min(
-        (float(limits.budget) - float(ledger.spent)) / min(store.cost_model.least()), FIRST_CAPACITY
-    )
-    # Each capacity compiles anew, so the small ones are passed over.
-    copy = Fitter(store, min(known + math.ceil(most), FIRST_CAPACITY) * fitter.pooled)
-    planner, batch = Planner(copy), open_batch("free", PICKS_A_ROUND, ledger.levels)
+    limits = Limits.of(budget, None)
+    copy = _copy_with_room(fitter, limits)
+    ledger, planner = copy.ledger, Planner(copy)
+    batch = open_batch("free", PICKS_A_ROUND, ledger.levels)
     planner.initial.fit_to(limits)
-    spend, runs, shares = [float(ledger.spent)], [0 * ended], [np.ones(len(outputs))]
+    spend, runs, shares = [float(ledger.spent)], [[0] * ledger.levels], [np.ones(len(outputs))]
     is_whole = False
     while len(spend) <= ROUNDS and not (is_whole or is_enough(shares[-1])):
-        picks = sum(
-            not run.partner for run in planner.ask(PICKS_A_ROUND, batch, limits, eager=True)
-        )
-        is_whole = picks < PICKS_A_ROUND
+        asked = planner.ask(PICKS_A_ROUND, batch, limits, eager=True)
+        is_whole = sum(not run.partner for run in asked) < PICKS_A_ROUND
         if float(ledger.committed) > spend[-1]:
             with copy.computing():
-                design = copy.design()
-                emulators = copy.emulators_for(design)
+                emulators = copy.emulators_for(design := copy.design())
                 shares.append(np.array([emulators.share_left(at, design) for at in outputs]))
             spend.append(float(ledger.committed))
-            runs.append(
-                np.bincount([run.level - 1 for run in ledger.runs], minlength=len(ended)) - ended
-            )
+            runs.append(ledger.counts("pending"))
     return Ahead(np.array(spend), np.array(runs), np.minimum.accumulate(shares), is_whole)
+
+
+def _copy_with_room(fitter: Fitter, limits: Limits) -> Fitter:
+    """Each capacity compiles anew, so the copy passes over the small ones that it would outgrow."""
+    store = fitter.store.copy()
+    more = float(limits.budget - store.ledger.spent) / min(store.cost_model.least())
+    return Fitter(store, int(min(len(store.ledger.runs) + more, FIRST_CAPACITY)) * fitter.pooled)
