@@ -44,6 +44,7 @@ def test_varying_noise_is_learnt_and_kept_apart_from_the_uncertainty_about_the_m
     assert np.mean(np.abs(mean - smooth(POINTS.T)) < 1.96 * np.sqrt(variance)) > 0.8
 
 
+@pytest.mark.core
 def test_constant_noise_is_one_number_and_a_level_may_have_none():
     study = replicated("constant", 20, upper=lambda x: 0.3)
     assert_allclose(np.sqrt(study.noise_variance(POINTS)), 0.3, rtol=0.1)
@@ -71,6 +72,7 @@ def test_noise_in_partner_runs_does_not_draw_rho_towards_zero():
     assert abs(ours - 2) < (2 - regression_on_partners) / 2
 
 
+@pytest.mark.core
 def test_a_told_standard_error_sets_a_runs_weight():
     (x,) = random_points(0, [14])
     study = jesloo.Study(SQUARE, [1, 4])
@@ -97,6 +99,7 @@ def test_steps_mix_replicates_with_new_points_and_resume_exactly(strategy, tmp_p
     assert_array_equal([run.y for run in broken.runs], [run.y for run in unbroken.runs])
 
 
+@pytest.mark.core
 def test_a_command_gets_its_runs_seed_and_a_default_seed_is_left_alone_without_noise():
     study = jesloo.Study({"x": (0, 1)}, [1, 2], initial=[2, 2], noise=["none", "constant"])
     echo = jesloo.Command([sys.executable, "-I", "-S", "-c", "print({seed})"])
@@ -104,6 +107,7 @@ def test_a_command_gets_its_runs_seed_and_a_default_seed_is_left_alone_without_n
     assert [run.y for run in study.runs] == [7 if r.level == 1 else r.seed for r in study.runs]
 
 
+@pytest.mark.core
 def test_a_file_of_replicates_told_twice_counts_once_unless_it_is_fresh(tmp_path):
     jesloo.Study({"x": (0, 1)}, [1], noise="constant", path=tmp_path)
     (file := tmp_path / "runs.csv").write_text("x,y\n0.5,1\n0.5,1\n0.5,2\n")
@@ -112,6 +116,7 @@ def test_a_file_of_replicates_told_twice_counts_once_unless_it_is_fresh(tmp_path
     assert told == [3, 0, 3]
 
 
+@pytest.mark.core
 @slow
 @pytest.mark.parametrize("strategy", ["loogain", "esloo"])
 def test_a_compiled_campaign_replicates_and_learns(strategy):

@@ -27,6 +27,7 @@ def relative_error(study, function):
     return np.median(np.abs(study.predict(POINTS)[0] / function(POINTS.T) - 1))
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("transform", ["auto", "log"])
 def test_nine_decades_are_predicted_positive_and_to_a_few_percent(transform):
     study = jesloo.Study(SQUARE, [1, 8], transform=transform)
@@ -37,6 +38,7 @@ def test_nine_decades_are_predicted_positive_and_to_a_few_percent(transform):
     assert np.mean((low <= decades(POINTS.T)) & (decades(POINTS.T) <= high)) > 0.85
 
 
+@pytest.mark.core
 def test_the_design_removes_error_in_the_users_units_and_not_in_the_log():
     study = jesloo.Study(SQUARE, [1, 8])
     study.run(WIDE, steps=8)
@@ -44,6 +46,7 @@ def test_the_design_removes_error_in_the_users_units_and_not_in_the_log():
     assert np.median(chosen) > np.quantile(decades(POINTS.T), 0.8)
 
 
+@pytest.mark.core
 def test_a_scale_that_is_neither_linear_nor_the_log_is_found():
     def saturating(x):
         return 5 - np.exp(3 * np.sin(3 * x[0]) * np.cos(2 * x[1]))
@@ -52,12 +55,14 @@ def test_a_scale_that_is_neither_linear_nor_the_log_is_found():
     assert relative_error(auto, saturating) < relative_error(none, saturating) / 3
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("options", [{"rho": 1.0}, {"strategy": "esloo"}])
 def test_a_given_rho_and_the_published_method_leave_the_scale_alone(options):
     auto, none = (with_runs(WIDE, transform=name, **options) for name in ("auto", "none"))
     assert_array_equal(auto.predict(POINTS), none.predict(POINTS))
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("strategy", ["loogain", "esloo"])
 def test_an_interval_holds_its_share_of_the_samples(strategy):
     study = with_runs([lambda x, f=f: np.exp(f(x)) for f in PAPER], strategy=strategy)
@@ -68,6 +73,7 @@ def test_an_interval_holds_its_share_of_the_samples(strategy):
     assert_allclose(emulator.interval(x, 0.8), [low, high], rtol=1e-6)
 
 
+@pytest.mark.core
 def test_the_log_of_a_negative_result_is_refused_and_the_run_is_kept():
     study = with_runs(PAPER, transform="log")
     with pytest.raises(jesloo.InputError, match=r"run \d+ gave -\S+, which is not positive"):
@@ -75,6 +81,7 @@ def test_the_log_of_a_negative_result_is_refused_and_the_run_is_kept():
     assert len(study.runs) == 28
 
 
+@pytest.mark.core
 def test_the_transform_is_stored_with_the_study(tmp_path):
     study = with_runs(WIDE, transform="none", path=tmp_path)
     assert_array_equal(jesloo.Study.open(tmp_path).predict(POINTS), study.predict(POINTS))

@@ -57,6 +57,7 @@ def test_a_later_process_traces_nothing_and_fixes_a_damaged_entry(tmp_path):
     assert in_a_new_process(**home) == (False, result)
 
 
+@pytest.mark.slow
 def test_an_entry_that_will_not_load_is_compiled_anew(tmp_path):
     home = {"XDG_CACHE_HOME": str(tmp_path)}
     _, result = in_a_new_process(**home)
@@ -68,6 +69,7 @@ def test_an_entry_that_will_not_load_is_compiled_anew(tmp_path):
     assert in_a_new_process(**home) == (False, result)
 
 
+@pytest.mark.slow
 def test_a_program_that_jax_has_cached_too_still_runs_from_our_cache(tmp_path):
     own = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
     own["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
