@@ -94,13 +94,13 @@ def test_calculix_runs_from_a_config_alone_and_agrees_with_beam_theory(tmp_path)
     runs = jesloo.Study.open(tmp_path / "results" / "study").runs
     assert {run.status for run in runs} == {"finished"}
     for run in (run for run in runs if run.level == 2):
-        width, height, load, expansion = run.x
-        inertia, thermal = width * height**3 / 12, 210_000 * expansion * 20
-        assert_allclose(run.outputs["sag"], -load * 1e9 / (3 * 210_000 * inertia), rtol=0.03)
+        width, height, load, density = run.x
+        inertia, weight = width * height**3 / 12, density * 9810 * width * height * 1000
+        sag = -(load / 3 + weight / 8) * 1e9 / (210_000 * inertia)
+        assert_allclose(run.outputs["sag"], sag, rtol=0.03)
         # The stress is taken at integration points, a little inside the surface.
-        assert_allclose(
-            run.outputs["peak_stress"], thermal + load * 500 * height / inertia, rtol=0.15
-        )
+        moment = (load + weight / 2) * 1000
+        assert_allclose(run.outputs["peak_stress"], moment * height / 2 / inertia, rtol=0.15)
     errors = re.findall(r"NRMSE of \w+ on \d+ unseen top-level runs: (\S+)", printed)
     assert len(errors) == 2
     assert max(map(float, errors)) < 0.05
