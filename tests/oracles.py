@@ -163,7 +163,7 @@ def dense_cokriging(model, runs, y, targets, noise=0.0):
     level, x = map(np.array, zip(*runs, *targets, strict=True))
     parameters, n = model.parameters, len(runs)
     t = np.array(model.units.standardised(np.array(y), level[:n]))
-    warped = np.expm1(parameters.warp * x) / np.expm1(parameters.warp)
+    warped = np.expm1(parameters.warp.values * x) / np.expm1(parameters.warp.values)
     extra = np.diag(parameters.nugget[level[:n]] + noise)
     mean, prior = np.zeros(len(x)), 0
     for j in range(len(parameters.rho)):

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from jesloo._support.errors import InputError
 
 MOST_LEVELS = 16
+MOST_CHOICES = 24  # Of one input. A fit has the square of this many parameters for it.
 # Python 3.14 evaluates annotations for a signature, and fails on a name that only types import.
 _UNEVALUATED: dict[str, Any] = {}
 if sys.version_info >= (3, 14):
@@ -59,6 +60,13 @@ def positive(name: str, value: object) -> float:
     if (number := finite(name, value)) <= 0:
         raise InputError(f"{name} is {value!r}; use a number above zero")
     return number
+
+
+def text(name: str, value: object) -> str:
+    """`value` as a name or a unit: one line of text, or empty for None."""
+    if value is not None and (not isinstance(value, str) or not value.isprintable()):
+        raise InputError(f"{name} is {value!r:.80}; use one line of text, in quotes")
+    return str(value or "")
 
 
 def amount(name: str, value: object) -> float | None:

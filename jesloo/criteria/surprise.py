@@ -20,7 +20,7 @@ def surprise(emulator: Ensemble, points: Float[Array, "r d"]) -> Float[Array, " 
     The levels then count by their share of the top level's LOO variance. A level of `n`
     runs gives `(n average + PSEUDO_OBSERVATIONS) / (n + PSEUDO_OBSERVATIONS)`.
     """
-    residuals = emulator.residuals()
+    residuals, centred = emulator.residuals(), emulator.models.parameters.warp.features.centred
     members, loo, signal = residuals.mask, residuals.loo, residuals.signal
     squares = jnp.where(members, loo.error**2 / loo.variance, 0)
     typical = level_means(squares, members)[:, None]
@@ -29,7 +29,7 @@ def surprise(emulator: Ensemble, points: Float[Array, "r d"]) -> Float[Array, " 
 
     def shrunk(inverse_lengthscales: Array, x: Array, mask: Array, values: Array) -> Array:
         scale = (inverse_lengthscales / jnp.max(inverse_lengthscales))[None, :]
-        average = nearby(points * scale, x * scale, mask, values, 4)
+        average = nearby(centred(points) * scale, centred(x) * scale, mask, values, 4)
         count = jnp.sum(mask, dtype=values.dtype)
         return (count * average + PSEUDO_OBSERVATIONS) / (count + PSEUDO_OBSERVATIONS)
 

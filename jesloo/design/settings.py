@@ -131,9 +131,10 @@ def make_settings(
     noise: Noises = "none",
     transform: str = "auto",
     outputs: object = None,
+    choices: Sequence[int] = (),
 ) -> Settings:
     """Check a user's choices, and fill in the defaults."""
-    defaults = usual_sizes(levels, dimension)
+    defaults = usual_sizes(levels, dimension, max(choices, default=0))
     given = entries("initial", [None] * levels if initial is None else initial, levels)
     sizes = tuple(
         default if size is None else whole(f"initial on level {level}", size, 1, MOST_ROWS)
@@ -150,6 +151,11 @@ def make_settings(
         raise InputError(
             f'transform is "log", but "{name}" models the outputs as they stand; use the'
             " default strategy, or have the simulators return the log"
+        )
+    if any(choices) and (not chosen.emulator.pooled or initial_design == "esloo"):
+        raise InputError(
+            "the paper's emulator would put an input's choices in an order; use the default"
+            " strategy and initial design"
         )
     declared = outputs_of(outputs)
     if transform == "log" and (arrays := [output.name for output in declared if output.shape]):
@@ -171,6 +177,7 @@ def make_settings(
         default_kernel=chosen.emulator.kernel,
         noise=noise,
         transform=transform,
+        choices=choices,
     )
     check_distance(model.kernel, dimension)
     return Settings(

@@ -28,9 +28,9 @@ class Existing(NamedTuple):
     """On the initial design so far."""
 
 
-def usual_sizes(levels: int, dimension: int) -> tuple[int, ...]:
-    """The sizes with no budget to keep to."""
-    return (4 * dimension, *[max(FEW, dimension + 2)] * (levels - 1))
+def usual_sizes(levels: int, dimension: int, most_choices: int = 0) -> tuple[int, ...]:
+    """The sizes with no budget to keep to. Level 1 tries each choice of an input three times."""
+    return (max(4 * dimension, 3 * most_choices), *[max(FEW, dimension + 2)] * (levels - 1))
 
 
 def cost_of(sizes: Sizes, costs: Sequence[float], existing: Existing | None = None) -> float:

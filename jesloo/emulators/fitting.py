@@ -1,6 +1,6 @@
 """The two emulators by name, and their fits to a caller's arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -48,6 +48,7 @@ def fit(
     rho: Rho = None,
     noise: Noises = "none",
     transform: str = "auto",
+    choices: Sequence[int] = (),
 ) -> Ensemble:
     """The default emulator: a mixture of three co-kriging models, each of every run.
 
@@ -65,6 +66,8 @@ def fit(
         rho: As in `Study`.
         noise: As in `Study`.
         transform: As in `Study`.
+        choices: For each input, how many unordered choices it has, or 0 for a number. Choice `i`
+            of `k` is at `(i + 0.5) / k`.
 
     Examples:
         >>> import numpy as np
@@ -76,7 +79,9 @@ def fit(
         3.0 3.0
     """
     levels = checked_levels(xs, ys, masks)
-    model = make_model(len(levels), kernel, mean, rho, "auto", noise, transform)
+    model = make_model(len(levels), kernel, mean, rho, "auto", noise, transform, choices)
+    if len(choices) not in (0, levels[0].x.shape[1]):
+        raise InputError(f"choices has {len(choices)} entries; give one for each input")
     check_distance(model.kernel, levels[0].x.shape[1])
     return _fit(model, levels)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, Self
 
@@ -13,8 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 from tinygp.kernels import Kernel
 
 from jesloo._support.arrays import as_array, is_traced, on_host
+from jesloo._support.checks import MOST_CHOICES, whole
 from jesloo._support.errors import InputError
-from jesloo.gp.kernels import Fixed, OneOf, options_of, parameter_count
+from jesloo.gp.kernels import Fixed, OneOf, is_isotropic, options_of, parameter_count
 from jesloo.gp.means import Mean, Regressors, means_of
 
 NOISES = ("none", "constant", "varying")
@@ -43,6 +44,8 @@ class Model:
     """An index into `NOISES`; or None if no run has noise, which compiles none of its code."""
     refit_tolerance: Float[Array, "*levels"] | None = None
     """The share of their range by which results may move between fits before a search is due."""
+    choices: tuple[int, ...] = field(default=(), metadata={"static": True})
+    """How many choices each input has, and zero for a number; empty if they are all numbers."""
 
     @property
     def kernel_parameters(self) -> int:
@@ -63,6 +66,7 @@ def make_model(
     default_kernel: str = "matern52",
     noise: Noises = "none",
     transform: str = "auto",
+    choices: Sequence[int] = (),
 ) -> Model:
     """Check a user's choices, each given once or per level, and stack them."""
     kernels = per_level("kernel", kernel, levels)
@@ -83,6 +87,13 @@ def make_model(
         raise InputError(f'transform is {transform!r}; use "auto", "none" or "log"')
     if transform == "auto" and (not all(estimated) or any(map(callable, means))):
         transform = "none"  # A given rho or mean is a statement about the outputs as they stand.
+    counts = tuple(whole("an entry of choices", count, 0, MOST_CHOICES) for count in choices)
+    if 1 in counts:
+        raise InputError("an entry of choices is 1; give 2 or more, or 0 for a number")
+    if any(counts) and (any(map(callable, means)) or not is_isotropic(stacked)):
+        raise InputError(
+            "a mean or a kernel of your own would take a choice for a number; use named ones"
+        )
     return Model(
         kernel=stacked,
         mean=means_of(means),
@@ -90,6 +101,7 @@ def make_model(
         estimate_rho=on_host(np.array([False, *estimated])),
         transform=on_host(np.full(levels, TRANSFORMS.index(transform), np.int32)),
         noise=on_host(kinds) if kinds.any() else None,
+        choices=counts if any(counts) else (),
     )
 
 

@@ -1,11 +1,11 @@
 """`Z_l`, what a level adds to `rho` times the one below: its covariance, and the derivatives.
 
 With `w` the warped point, `u` the centred prediction of the level below, and `s` the product
-`sum_k relevance_k (x_k - 1/2) (x'_k - 1/2)`, the covariance is
+`sum_k relevance_k c_k c'_k` of the centred features, the covariance is
 
     a(x) a(x') k(|inverse_lengthscales * ((w, u) - (w', u'))|)
         + offset + rho_prior_variance u u' + linear s + quadratic s^2
-    a(x)^2 = variance exp(tilt . (x - 1/2)) + drift u^2
+    a(x)^2 = variance exp(tilt . c) + drift u^2
 
 A kernel that is not a function of the distance alone sees only `w`, and a Matérn 5/2 in `u`
 multiplies it. A mean's regressors `h` add `sum_j variance_j h_j(x) h_j(x')`.
@@ -17,7 +17,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import NDArray
 from tinygp.kernels import Kernel
 
 from jesloo.gp.distances import distances, reciprocal
@@ -48,16 +50,16 @@ class RegressionPrior:
 class Component(NamedTuple):
     """One level's hyperparameters, in its standardised units."""
 
-    inverse_lengthscales: Float[Array, "*levels d+1"]
-    """One over the length scale of each input, and of the level below as one more input."""
+    inverse_lengthscales: Float[Array, "*levels f+1"]
+    """One over the length scale of each feature, and of the level below as one more input."""
     variance: Float[Array, "*levels"]
-    tilt: Float[Array, "*levels d"]
+    tilt: Float[Array, "*levels f"]
     drift: Float[Array, "*levels"]
     """How much `rho` may vary over the space."""
     offset: Float[Array, "*levels"]
     rho_prior_variance: Float[Array, "*levels"]
     """How much `rho` may be off by, everywhere."""
-    relevance: Float[Array, "*levels d"]
+    relevance: Float[Array, "*levels f"]
     linear: Float[Array, "*levels"]
     quadratic: Float[Array, "*levels"]
     log_factors: Float[Array, "*levels k"] | None = None
@@ -68,8 +70,8 @@ class Component(NamedTuple):
 class Inputs(NamedTuple):
     """Points as a component sees them."""
 
-    centred: Float[Array, "m d"]
-    warped: Float[Array, "m d"]
+    centred: Float[Array, "m f"]
+    warped: Float[Array, "m f"]
     below: Float[Array, " m"]
 
     def coordinates(self) -> Float[Array, "m coordinates"]:
@@ -126,12 +128,18 @@ def terms(part: Component, kernel: Kernel, at: Inputs) -> Terms:
 
 
 def contracted(
-    part: Component, at: Inputs, found: Terms, moves: Float[Array, "n d"], weights: Array
-) -> tuple[Component, Float[Array, "n d"]]:
+    part: Component,
+    at: Inputs,
+    found: Terms,
+    moves: Float[Array, "n q"],
+    moved: NDArray[np.intp],
+    weights: Array,
+) -> tuple[Component, Float[Array, "n q"]]:
     """For each row `i` and hyperparameter, `sum_j weights_ij` times the derivative of entry `ij`.
 
-    The second result is for the warps, of which `moves` are the derivatives of `at.warped`. All of
-    it is matrix products. Automatic differentiation would need an `n` by `n` matrix for each.
+    The second result is for the warp, and `moves` are the derivatives of the features that are
+    `moved`. All of it is matrix products. Automatic differentiation would need an `n` by `n` matrix
+    for each.
     """
     x, u, w = at.centred, at.below[:, None], at.coordinates()
     count = w.shape[1]
@@ -143,7 +151,7 @@ def contracted(
     stationary = found.stationary * weights
     sizes = shifts * jnp.sum(stationary, axis=1, keepdims=True) + dot(stationary, shifts)
 
-    left, right = jnp.hstack([w, at.warped]), jnp.hstack([w, moves])
+    left, right = jnp.hstack([w, at.warped[:, moved]]), jnp.hstack([w, moves])
     decay = found.decay * weights
     first, second, both = jnp.split(dot(decay, jnp.hstack([left, right, left * right])), 3, axis=1)
     spreads = left * right * jnp.sum(decay, 1, keepdims=True) - left * second - right * first + both
@@ -160,7 +168,7 @@ def contracted(
         linear=jnp.sum(product * weights, axis=1),
         quadratic=jnp.sum(product**2 * weights, axis=1),
     )
-    return rows, -(part.inverse_lengthscales[None, :-1] ** 2) * spreads[:, count:]
+    return rows, -(part.inverse_lengthscales[None, moved] ** 2) * spreads[:, count:]
 
 
 def _amplitude(part: Component, at: Inputs) -> Float[Array, " m"]:

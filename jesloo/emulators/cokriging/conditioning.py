@@ -14,7 +14,6 @@ from jesloo.emulators.cokriging import component
 from jesloo.emulators.cokriging.component import Component, Inputs
 from jesloo.emulators.cokriging.observations import Observations, Observed
 from jesloo.emulators.cokriging.priors import Parameters, chance_related
-from jesloo.emulators.cokriging.scale import exponential_warp
 from jesloo.emulators.cokriging.units import Units, members_of
 from jesloo.emulators.cokriging.whitening import BLOCKS, extended, whiten, whitened
 from jesloo.emulators.hierarchy import level_means, loadings
@@ -187,9 +186,8 @@ def prior_at(
     is given, the levels above the first add to the covariances with those sites alone.
     """
     sites, parameters = emulator.sites, emulator.parameters
-    ours, theirs = (
-        (x - 0.5, exponential_warp(x, parameters.warp[None, :])) for x in (points, sites.x)
-    )
+    warp = parameters.warp
+    ours, theirs = ((warp.features.centred(x), warp.of(x)) for x in (points, sites.x))
     levels = jnp.broadcast_to(level, points.shape[0])
     zero = jnp.zeros(points.shape[0], points.dtype)
     mean, variance, belows = zero, zero, []
@@ -224,7 +222,7 @@ def condition(model: Model, data: Observations, found: Observed) -> Cokriging:
     errors `-weights_i / inv(K)_ii`, with the variances `1 / inv(K)_ii` (Dubrule, 1983).
     """
     runs, parameters = data.runs, found.parameters
-    points = (runs.x - 0.5, exponential_warp(runs.x, parameters.warp[None, :]))
+    points = (parameters.warp.features.centred(runs.x), parameters.warp.of(runs.x))
     extra = jnp.diag(parameters.nugget[runs.level] + found.noise)
 
     def next_level(

@@ -69,7 +69,8 @@ class Ensemble(UnitEmulator):
         parts, units = model.parameters.components, model.units
         unit = units.unit * units.scale.slope(units.centre)
         return Hyperparameters(
-            lengthscales=1 / parts.inverse_lengthscales[:, :-1],
+            lengthscales=1
+            / model.parameters.warp.features.by_input(parts.inverse_lengthscales[:, :-1]),
             variance=unit**2 * parts.variance,
             noise=unit**2 * model.parameters.nugget,
             mean=units.scale.output(units.centre),

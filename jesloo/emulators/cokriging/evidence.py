@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 from jesloo.emulators.cokriging import component
 from jesloo.emulators.cokriging.component import Component, Inputs, Terms
 from jesloo.emulators.cokriging.conditioning import Sites
+from jesloo.emulators.cokriging.features import Warp
 from jesloo.emulators.cokriging.observations import Observations, observed
 from jesloo.emulators.cokriging.priors import ModelPrior
-from jesloo.emulators.cokriging.scale import exponential_warp
 from jesloo.emulators.cokriging.subset import Rows
 from jesloo.emulators.cokriging.whitening import whiten
 from jesloo.emulators.hierarchy import loadings
@@ -28,7 +28,7 @@ class _Shape(NamedTuple):
     """What the covariance `K` is made from."""
 
     components: Component
-    warp: Float[Array, " d"]
+    warp: Warp
     loading: Float[Array, "levels levels"]
 
 
@@ -110,9 +110,13 @@ def _covariance(
     """`K`, and the function that takes a matrix `B` to `sum_j B_ij dK_ij / d whitened`."""
     if not component.has_closed_derivatives(shape.components, model.kernel):
         return with_contraction(partial(_plain_covariance, model.kernel, sites), shape, by_whitened)
-    warps = jnp.broadcast_to(shape.warp, sites.x.shape)
-    warped, moves = jax.jvp(partial(exponential_warp, sites.x), (warps,), (jnp.ones_like(warps),))
-    inputs, loading = partial(Inputs, sites.x - 0.5, warped), shape.loading[sites.level].T
+    features, warped, moves = (
+        shape.warp.features,
+        shape.warp.of(sites.x),
+        shape.warp.slopes(sites.x),
+    )
+    inputs = partial(Inputs, features.centred(sites.x), warped)
+    loading = shape.loading[sites.level].T
     on_level = jax.nn.one_hot(sites.level, len(loading), dtype=warped.dtype)
 
     def level_terms(level: tuple[Component, OneOf, Array]) -> Terms:
@@ -128,12 +132,13 @@ def _covariance(
             loaded = jnp.outer(loads, loads) * matrix
             sums = dot(own.covariance * matrix, jnp.column_stack([loads, on_level]))
             by_loading = on_level * sums[:, :1] + loads[:, None] * sums[:, 1:]
-            return *component.contracted(part, inputs(below), own, moves, loaded), by_loading
+            rows = component.contracted(part, inputs(below), own, moves, features.moved, loaded)
+            return *rows, by_loading
 
         parts, warp, loads = jax.vmap(level_rows, out_axes=(1, 0, 2))(
             shape.components, sites.below, terms, loading
         )
-        by_shape = jax.tree.leaves(_Shape(parts, jnp.sum(warp, axis=0), loads))
+        by_shape = jax.tree.leaves((parts, jnp.sum(warp, axis=0), loads))
         rows = jnp.hstack([part.reshape(len(matrix), -1) for part in by_shape])
         chain = [part.reshape(-1, part.shape[-1]) for part in jax.tree.leaves(by_whitened)]
         return dot(rows, jnp.vstack(chain))
@@ -144,11 +149,11 @@ def _covariance(
 
 def _plain_covariance(kernels: OneOf, sites: Sites, shape: _Shape) -> Float[Array, "n n"]:
     """`K` alone, for automatic differentiation."""
-    warped = exponential_warp(sites.x, shape.warp[None, :])
+    points = (shape.warp.features.centred(sites.x), shape.warp.of(sites.x))
 
     def of_level(level: tuple[Component, OneOf, Array, Array]) -> Array:
         part, kernel, below, loads = level
-        at = Inputs(sites.x - 0.5, warped, below)
+        at = Inputs(*points, below)
         return jnp.outer(loads, loads) * component.covariance(part, kernel, at, at)
 
     levels = (shape.components, kernels, sites.below, shape.loading[sites.level].T)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import NDArray
 
 from jesloo.emulators.cokriging.component import Component, RegressionPrior
+from jesloo.emulators.cokriging.features import Features, Warp
 from jesloo.emulators.cokriging.scale import Scale
 from jesloo.emulators.cokriging.units import Extent, Units, units_of
 from jesloo.emulators.data import PooledRuns
@@ -29,7 +30,9 @@ class ModelPrior(NamedTuple):
     """What sets one model apart. With `kernel="auto"`, each also has its own of `AUTO`."""
 
     warp: Array | float
-    """The prior deviation of each input's warp."""
+    """The prior deviation of each number's warp."""
+    likeness: Array | float
+    """The prior deviation of each choice's position."""
     tilt: Array | float
     """The prior deviation of the log variance's slope along each input."""
     trend: Array | float
@@ -39,9 +42,10 @@ class ModelPrior(NamedTuple):
 
 
 MODEL_PRIORS = (
-    ModelPrior(warp=0, tilt=0, trend=0, inherits=0),  # For a response that is alike everywhere.
-    ModelPrior(warp=1.75, tilt=0, trend=1, inherits=1),
-    ModelPrior(warp=1, tilt=1, trend=1, inherits=1),
+    # The first is for a response that is alike everywhere.
+    ModelPrior(warp=0, likeness=0.25, tilt=0, trend=0, inherits=0),
+    ModelPrior(warp=1.75, likeness=0.5, tilt=0, trend=1, inherits=1),
+    ModelPrior(warp=1, likeness=0.5, tilt=1, trend=1, inherits=1),
 )
 
 
@@ -85,9 +89,9 @@ class WhitenedParameters(NamedTuple):
     """Standard normal under the prior."""
 
     curvature: Float[Array, ""]
-    warp: Float[Array, " d"]
+    warp: Float[Array, " moves"]
     own_length: Float[Array, "levels d"]
-    tilt: Float[Array, "levels d"]
+    tilt: Float[Array, "levels features"]
     common_length: Float[Array, " levels"]
     below_length: Float[Array, " levels"]
     deviation: Float[Array, " levels"]
@@ -104,7 +108,7 @@ class Parameters(NamedTuple):
     """One model's hyperparameters."""
 
     components: Component
-    warp: Float[Array, " d"]
+    warp: Warp
     rho: Float[Array, " levels"]
     """Between standardised values."""
     nugget: Float[Array, " levels"]
@@ -113,11 +117,20 @@ class Parameters(NamedTuple):
     """The log variance of a stochastic simulator's noise, over the square of the outputs' range."""
 
 
+def features_of(model: Model, dimension: int) -> Features:
+    return Features(model.choices or (0,) * dimension)
+
+
 def blank_whitened(
-    levels: int, dimension: int, dtype: np.dtype, kernel_parameters: int = 0
+    levels: int, features: Features, dtype: np.dtype, kernel_parameters: int = 0
 ) -> WhitenedParameters:
     """The most probable whitened parameters."""
-    shapes = [(), (dimension,), (levels, dimension), (levels, dimension)]
+    shapes = [
+        (),
+        features.moved.shape,
+        (levels, len(features.choices)),
+        (levels, len(features.axis)),
+    ]
     shapes += [(levels,)] * (len(WhitenedParameters._fields) - len(shapes) - 1) + [
         (levels, kernel_parameters)
     ]
@@ -130,31 +143,32 @@ def first_whitened(model: Model, dimension: int) -> NDArray[np.floating]:
     From there it is easily smoothed. From too smooth a model the first steps are wild, and end in a
     poor optimum, above all where a smooth cheap level has handed on its length scales.
     """
-    whitened = blank_whitened(len(model.rho), dimension, model.rho.dtype, model.kernel_parameters)
+    features = features_of(model, dimension)
+    whitened = blank_whitened(len(model.rho), features, model.rho.dtype, model.kernel_parameters)
     whitened.deviation[1:] = 0.8
     whitened.common_length[0], whitened.common_length[1:] = FIRST_WHITENED_LENGTH, -3
     return np.concatenate([part.ravel() for part in whitened])
 
 
-def with_rho(flat: Float[Array, " p"], dimension: int, rho: Array, where: Array) -> Array:
+def with_rho(flat: Float[Array, " p"], features: Features, rho: Array, where: Array) -> Array:
     """The whitened parameters that give some levels another `rho`."""
-    whitened = _named(flat, len(rho), dimension)
+    whitened = _named(flat, len(rho), features)
     wanted = (rho - RHO.mean) / RHO.deviation
     return ravel_pytree(whitened._replace(rho=jnp.where(where, wanted, whitened.rho)))[0]
 
 
-def as_first_level(flat: Float[Array, " p"], dimension: int, where: Array) -> Array:
+def as_first_level(flat: Float[Array, " p"], features: Features, where: Array) -> Array:
     """The parameters that start a level as rough as the first, if none below it has results."""
-    whitened = _named(flat, len(where), dimension)
+    whitened = _named(flat, len(where), features)
     lengths = jnp.where(where, FIRST_WHITENED_LENGTH, whitened.common_length)
     return ravel_pytree(whitened._replace(common_length=lengths))[0]
 
 
 def of_levels(
-    flat: Float[Array, " p"], dimension: int, where: Array, shared: Array
+    flat: Float[Array, " p"], features: Features, where: Array, shared: Array
 ) -> Bool[Array, " p"]:
     """Which parameters belong to some levels, with those that all levels share if `shared`."""
-    whitened = _named(flat, len(where), dimension)
+    whitened = _named(flat, len(where), features)
     marks = [jnp.broadcast_to(shared, part.shape) for part in whitened[:2]]
     marks += [jnp.repeat(where, part.size // len(where)) for part in whitened[2:]]
     return jnp.concatenate([part.ravel() for part in marks])
@@ -178,8 +192,8 @@ def parameters_of(
     flat: Float[Array, " p"],
 ) -> tuple[Parameters, Units]:
     """The hyperparameters at some whitened parameters, which are given as one vector."""
-    levels, dimension = len(model.rho), runs.x.shape[1]
-    whitened = _named(flat, levels, dimension)
+    features = features_of(model, runs.x.shape[1])
+    whitened = _named(flat, len(model.rho), features)
     curvature = jnp.where(extent.free, CURVATURE.at(whitened.curvature), extent.curvature)
     units = units_of(model, runs, Scale(extent.low, extent.width, curvature))
 
@@ -196,22 +210,27 @@ def parameters_of(
     is_linear = np.array([function is centred for function in model.mean.functions], bool)
     vague = VAGUE_TREND * jnp.any(model.mean.uses & is_linear[None, :], axis=1).astype(flat.dtype)
     components = Component(
-        inverse_lengthscales=jnp.column_stack([jnp.exp(-log_lengths), inverse_below]),
+        inverse_lengthscales=jnp.column_stack(
+            [features.by_feature(jnp.exp(-log_lengths)), inverse_below]
+        ),
         variance=jnp.exp(2 * log_deviation),
         tilt=model_prior.tilt * whitened.tilt,
         drift=estimated * jnp.exp(2 * DRIFT.at(whitened.drift)),
         offset=has_mean,
         rho_prior_variance=estimated * RHO.deviation**2,
         # A uniform input has variance 1/12, so a point's product with itself is 1 on average.
-        relevance=12 * jax.nn.softmax(-RELEVANCE_POWER * log_lengths, axis=1),
+        relevance=12 * features.by_feature(jax.nn.softmax(-RELEVANCE_POWER * log_lengths, axis=1)),
         linear=vague + trend * jnp.exp(2 * LINEAR.at(whitened.linear)),
         quadratic=trend * jnp.exp(2 * QUADRATIC.at(whitened.quadratic)),
         log_factors=KERNEL_FACTOR.at(whitened.kernel) if whitened.kernel.size else None,
         regression=None if is_linear.all() else _regression_prior(model, is_linear, runs.x),
     )
+    is_choice = np.array(features.choices)[features.axis[features.moved]] > 0
     parameters = Parameters(
         components=components,
-        warp=model_prior.warp * whitened.warp,
+        warp=Warp(
+            jnp.where(is_choice, model_prior.likeness, model_prior.warp) * whitened.warp, features
+        ),
         rho=jnp.where(model.estimate_rho, RHO.at(whitened.rho), model.rho / units.rise()),
         # A given `rho` hands on all of the level below, and the top level hands on nothing.
         nugget=jnp.roll(estimated, -1) * jnp.exp(2 * NUGGET.at(whitened.nugget)),
@@ -220,9 +239,9 @@ def parameters_of(
     return parameters, units
 
 
-def _named(flat: Float[Array, " p"], levels: int, dimension: int) -> WhitenedParameters:
-    others = sum(part.size for part in blank_whitened(levels, dimension, flat.dtype))
-    blank = blank_whitened(levels, dimension, flat.dtype, (len(flat) - others) // levels)
+def _named(flat: Float[Array, " p"], levels: int, features: Features) -> WhitenedParameters:
+    others = sum(part.size for part in blank_whitened(levels, features, flat.dtype))
+    blank = blank_whitened(levels, features, flat.dtype, (len(flat) - others) // levels)
     return ravel_pytree(blank)[1](flat)
 
 
@@ -238,7 +257,7 @@ def _regression_prior(model: Model, is_linear: NDArray[np.bool_], x: Array) -> R
 
 def _log_lengths(whitened: WhitenedParameters, inherits: Array) -> Float[Array, "levels d"]:
     """A level that `inherits` starts from the length scales of the one below."""
-    centre = prior_centre(whitened.warp.shape[0])
+    centre = prior_centre(whitened.own_length.shape[1])
 
     def next_level(below: Array, level: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         inherited, common, own = level
@@ -249,4 +268,4 @@ def _log_lengths(whitened: WhitenedParameters, inherits: Array) -> Float[Array, 
         return (lengths := start + OWN_LENGTH.at(own)), lengths
 
     levels = (inherits, whitened.common_length, whitened.own_length)
-    return jax.lax.scan(next_level, jnp.zeros_like(whitened.warp), levels)[1]
+    return jax.lax.scan(next_level, jnp.zeros_like(whitened.own_length[0]), levels)[1]

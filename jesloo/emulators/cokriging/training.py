@@ -16,7 +16,7 @@ from jesloo.emulators.cokriging.conditioning import Cokriging, Sites, condition
 from jesloo.emulators.cokriging.ensemble import Ensemble
 from jesloo.emulators.cokriging.evidence import negative_log_posterior
 from jesloo.emulators.cokriging.observations import Observations, observations_of, observed
-from jesloo.emulators.cokriging.priors import MODEL_PRIORS, RHO, ModelPrior
+from jesloo.emulators.cokriging.priors import MODEL_PRIORS, RHO, ModelPrior, features_of
 from jesloo.emulators.cokriging.subset import Rows, Subsets, subsets_of
 from jesloo.emulators.cokriging.units import members_of
 from jesloo.emulators.cokriging.weighing import first_related, is_better_alone, weighed
@@ -112,11 +112,11 @@ def _fit(model: Model, runs: PooledRuns, warm: WarmStarts) -> tuple[Ensemble, Wa
     data = observations_of(model, runs, warm.noise)
     plan, extent = _plan(model, data, subsets_of(runs, members), warm, results)
     cold = np.asarray(init(model, dimension).whitened)
-    levels = jnp.arange(len(results), dtype=jnp.int32)
+    levels, features = jnp.arange(len(results), dtype=jnp.int32), features_of(model, dimension)
 
     def next_fit(tried: _Tried) -> _Tried:
         first, is_second = tried.first, tried.fits > 0
-        below = priors.of_levels(cold[0], dimension, levels < first, jnp.bool_(False))[None, :]
+        below = priors.of_levels(cold[0], features, levels < first, jnp.bool_(False))[None, :]
         is_new = is_second & (first != warm.first)
         own = plan._replace(
             stages=jnp.where(is_new, len(levels) + 1, plan.stages),
@@ -223,8 +223,8 @@ def _plan(
     thorough, held = search, jnp.zeros(np.shape(warm.whitened)[1], bool)
     if subsets is not None:
         thorough = moved | jnp.any((grown | restart) & subsets.incomplete)
-        incomplete, dimension = subsets.incomplete, data.runs.x.shape[1]
-        held = priors.of_levels(held.astype(dtype), dimension, incomplete, jnp.any(incomplete))
+        incomplete, features = subsets.incomplete, features_of(model, data.runs.x.shape[1])
+        held = priors.of_levels(held.astype(dtype), features, incomplete, jnp.any(incomplete))
         held &= ~thorough
     stages = jnp.where(jnp.any(restart), len(results) + 1, search.astype(jnp.int32))
     plan = _Plan(
@@ -247,7 +247,7 @@ def _fit_model(
     """
     runs, levels = data.runs, len(model.rho)
     bounds = jnp.array([-FURTHEST_WHITENED, FURTHEST_WHITENED], whitened.dtype)
-    members = members_of(model, runs)
+    members, features = members_of(model, runs), features_of(model, runs.x.shape[1])
     is_first = first_of(
         jnp.any(members, axis=1) & (jnp.arange(levels, dtype=jnp.int32) >= plan.first)
     )
@@ -258,8 +258,8 @@ def _fit_model(
         fitted = conditioned(state[1])
         seen = runs.finished & (runs.level >= plan.first) & (runs.level <= top)
         subsets, new = plan.subsets, jnp.arange(levels, dtype=top.dtype) == top
-        start = priors.with_rho(state[1], runs.x.shape[1], _slopes(fitted, members), new)
-        start = priors.as_first_level(start, runs.x.shape[1], new & is_first)
+        start = priors.with_rho(state[1], features, _slopes(fitted, members), new)
+        start = priors.as_first_level(start, features, new & is_first)
         start = jnp.where(plan.held, state[1], start)
         posed = (model, model_prior, data, fitted.sites, seen, plan.held)
 
