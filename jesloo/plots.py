@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 
 from jesloo._support.errors import InputError
 from jesloo.design.goals.threshold import Threshold
-from jesloo.space.space import Space
 from jesloo.study import Study
 from jesloo.study.analysis.answers.answer import pictured_answer
 from jesloo.study.analysis.pictures import maps
@@ -35,7 +34,7 @@ __all__ = [
 
 def design(study: Study) -> Figure:
     """Where each level was run, and the order in which the levels were run."""
-    return maps.design(Space(study.inputs), study.runs)
+    return maps.design(study._store.current())
 
 
 def slices(study: Study, *, output: str | None = None) -> Figure:
@@ -45,7 +44,7 @@ def slices(study: Study, *, output: str | None = None) -> Figure:
     """
     store, index = study._store, study._output(output)
     found = slices_of(study._fitter, index)
-    return maps.slices(store.space, study.runs, store.outputs[index].name, found)
+    return maps.slices(store.ledger, store.outputs[index], found)
 
 
 def event(study: Study) -> Figure:

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from jesloo._support.errors import InputError
 
 MOST_LEVELS = 16
-MOST_CHOICES = 24  # Of one input. A fit has the square of this many parameters for it.
+MOST_CHOICES = 20  # Of one input. A fit has the square of this many parameters for it.
 # Python 3.14 evaluates annotations for a signature, and fails on a name that only types import.
 _UNEVALUATED: dict[str, Any] = {}
 if sys.version_info >= (3, 14):
@@ -67,6 +67,13 @@ def text(name: str, value: object) -> str:
     if value is not None and (not isinstance(value, str) or not value.isprintable()):
         raise InputError(f"{name} is {value!r:.80}; use one line of text, in quotes")
     return str(value or "")
+
+
+def span(name: str, value: object) -> tuple[float, float]:
+    """`value` as two ends that differ."""
+    if not isinstance(value, list | tuple) or len(value) != 2 or value[0] == value[1]:
+        raise InputError(f"{name} is {value!r}; give its two ends, as in [0, 1]")
+    return finite(name, value[0]), finite(name, value[1])
 
 
 def amount(name: str, value: object) -> float | None:

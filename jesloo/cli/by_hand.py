@@ -13,6 +13,7 @@ from jesloo._support.errors import InputError
 from jesloo.cli.arguments import ConfigPath, File, Folder, OutputName, Seed
 from jesloo.cli.config import Config
 from jesloo.cli.console import PlainConsole, console, print_rows
+from jesloo.space.labels import labelled
 from jesloo.space.outputs import UNNAMED, output_index, outputs_of
 from jesloo.space.space import Space
 from jesloo.study import Study
@@ -118,7 +119,7 @@ def withdraw(folder: Folder, ids: Ids) -> None:
     before = list(store.ledger.runs)
     store.withdraw(ids)
     for run in (before[run_id - 1] for run_id in dict.fromkeys(ids)):
-        result = in_words(run.outputs, repr) or "the failure"
+        result = in_words(run.outputs, store.outputs, repr) or "the failure"
         later = "It is pending again" if run.id in store.ledger.pending else "It no longer counts"
         console.print(f"Withdrew {result} of run {run.id}. {later}.")
 
@@ -139,8 +140,12 @@ def status(
     out = PlainConsole(stderr=False)
     for heading in ("level", *by_level):
         table.add_column(heading.capitalize(), justify="right")
-    for row in zip(range(1, ledger.levels + 1), *by_level.values(), strict=True):
+    for row in zip(
+        map(ledger.level_in_words, range(1, ledger.levels + 1)), *by_level.values(), strict=True
+    ):
         table.add_row(*map(str, row))
+    if title := ledger.description.get("title"):
+        out.print(title)
     share = "" if ledger.budget is None else f" of {ledger.budget:g}"
     out.print(f"Spent {float(ledger.spent):g}{share}, with {ledger.steps} steps taken.", table)
     if ledger.results():
@@ -213,7 +218,9 @@ def _outputs_table(ledger: Ledger) -> Table:
         table.add_column(heading, justify="right")
     for output, results in ledger.results().items():
         shape = " by ".join(map(str, output.shape)) or "number"
-        table.add_row(output.name, shape, f"{output.weight:g}", *map(str, results))
+        table.add_row(
+            labelled(output.name, output.unit), shape, f"{output.weight:g}", *map(str, results)
+        )
     return table
 
 

@@ -66,8 +66,10 @@ def check(
         whole("--level", level, 1, len(solvers))
     space, outputs = Space(study.inputs), outputs_of(study.outputs)
     point = _point(space, study)
-    job = Job(1, level, space.named(point), folder / "runs", seed=1, outputs=outputs)
-    print("At", ", ".join(f"{name} = {value!r}" for name, value in job.inputs.items()))
+    job = Job.at(space, point, 1, level, folder / "runs")._replace(seed=1, outputs=outputs)
+    print(
+        "At", ", ".join(f"{e.name} = {job.named[e.name]} {e.unit}".rstrip() for e in space.inputs)
+    )
     print(_start_in_words(study, study_at, checked.budget))
     for number, solver in enumerate(solvers, start=1):
         _show_templates(solver, job._replace(level=number), folder / f"level-{number}")
@@ -154,12 +156,13 @@ def _show_outputs(outcome: Outcome, outputs: Outputs) -> None:
     for output in outputs:
         value, place = outcome.returned.outputs.get(output.name), (outcome.places or {})
         origin = f", from {place[output.name]}" if output.name in place else ""
+        unit = f" {output.unit}".rstrip()
         if value is None:
             print(f"  {output.name} is missing")
         elif isinstance(value, float):
-            print(f"  {output.name} = {value!r}{origin}")
+            print(f"  {output.name} = {value!r}{unit}{origin}")
         else:
-            print(f"  {output.name} is {value.size} values, {_range(value)}{origin}")
+            print(f"  {output.name} is {value.size} values, {_range(value)}{unit}{origin}")
 
 
 def _range(values: Floats) -> str:
@@ -174,7 +177,7 @@ def _keep_for_telling(job: Job, outcome: Outcome, folder: Path, study: Path) -> 
     values = [value for output in outputs for value in np.ravel(given[output.name]).tolist()]
     rows: list[list[object]] = [
         ["level", *job.inputs, *header],
-        [job.level, *job.inputs.values(), *values],
+        [job.level, *job.named.values(), *values],
     ]
     write_whole(table := folder / "jesloo-run.csv", [as_csv(rows).encode()])
     if job.level > 1:

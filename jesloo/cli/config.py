@@ -46,6 +46,7 @@ class Level(Schema):
     """One `[[levels]]` table."""
 
     cost: Any
+    name: str | None = None
     noise: str | None = None
     function: str | None = None
     command: Any = None
@@ -114,7 +115,9 @@ class Level(Schema):
 class Config(Schema):
     """A whole config. `Study` checks the values; `docs/config.md` gives their meaning."""
 
+    title: str | None = None
     inputs: dict[str, object]
+    correlations: Any = ()
     outputs: Any = None
     levels: list[Level] = Field(min_length=1)
     feasible: str | None = None
@@ -171,6 +174,9 @@ class Config(Schema):
             explore_every=self.explore_every,
             seed=self.seed if seed is None else seed,
             path=path,
+            correlations=self.correlations,
+            title=self.title,
+            level_names=[level.name for level in self.levels],
         )
 
     def open_folder(
@@ -239,13 +245,13 @@ class Config(Schema):
                 solvers[-1].check(space, outputs, local=to_run and kind in (None, "processes"))
         if to_run:
             field_warnings(space, solvers)  # It raises before a folder is made.
-            _name_unused_inputs(space.names, solvers)
+            _name_unused_inputs(space, solvers)
         return solvers
 
 
-def _name_unused_inputs(names: list[str], solvers: list[Solver]) -> None:
-    unused = [solver.unused(names) for solver in solvers]
-    for name in names:
+def _name_unused_inputs(space: Space, solvers: list[Solver]) -> None:
+    unused = [solver.unused(space) for solver in solvers]
+    for name in space.names:
         levels = [str(number) for number, own in enumerate(unused, start=1) if name in own]
         if len(levels) == len(solvers):
             logger.warning(

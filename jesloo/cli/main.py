@@ -10,6 +10,7 @@ import typer
 from jesloo import __version__
 from jesloo._support.errors import InputError
 from jesloo.cli import by_hand, questions, sweeps
+from jesloo.cli.amend import amend
 from jesloo.cli.arguments import ConfigPath, Out, Seed, study_folder
 from jesloo.cli.check import check
 from jesloo.cli.console import ConsoleHandler, console
@@ -52,7 +53,7 @@ def run(config: ConfigPath, out: Out = None, seed: Seed = None) -> None:
     run_study(config, study_folder(config, out), seed)
 
 
-COMMANDS = (new, check, reread, *by_hand.COMMANDS, *questions.COMMANDS, report, serve)
+COMMANDS = (new, check, amend, reread, *by_hand.COMMANDS, *questions.COMMANDS, report, serve)
 for command in (*COMMANDS, *sweeps.COMMANDS):
     app.command()(command)
 

@@ -11,7 +11,7 @@ import typer
 from jesloo._support.errors import InputError
 from jesloo.cli.arguments import File, Folder, OutputName
 from jesloo.cli.console import console, doing, print_rows
-from jesloo.cli.report import stored_validations
+from jesloo.cli.validation import stored_validations
 from jesloo.design.goals.match import Match
 from jesloo.design.goals.threshold import Threshold
 from jesloo.space.space import Space
@@ -120,7 +120,7 @@ def forecast(
     """Print what a total budget would give, or what budget an accuracy needs, as JSON."""
     study = Study.open(folder)
     with doing("Looking ahead"):
-        tests = stored_validations(study, folder)
+        tests = stored_validations(study)
         found = study.forecast(
             budget=budget, accuracy=accuracy, error=error, output=output, held_out=tests
         )

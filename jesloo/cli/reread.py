@@ -1,10 +1,11 @@
 """`jesloo reread`."""
 
+from pathlib import Path
+
 from jesloo.cli.arguments import ConfigPath, Out, study_folder
 from jesloo.cli.config import Config
 from jesloo.cli.console import console
-from jesloo.cli.report import held_out_folders
-from jesloo.study import Study
+from jesloo.cli.validation import held_out_studies
 from jesloo.study.files import toml
 from jesloo.study.records.journal import Journal
 from jesloo.study.records.store import Store
@@ -14,16 +15,18 @@ MOST_SHOWN = 5
 
 def reread(config: ConfigPath, out: Out = None) -> None:
     """Read the ended runs' folders again, by the config's present rules. It runs nothing."""
-    folder, base = study_folder(config, out).resolve(), config.parent.resolve()
-    checked, seed = (
-        toml.read(config, Config),
-        Store.open(study_folder(config, out)).ledger.description["seed"],
-    )
+    checked, folder = toml.read(config, Config), study_folder(config, out)
+    Store.open(folder)  # It raises if there is no study.
     with toml.naming(config), Journal(folder).reserved():
-        solvers = checked.simulators(base, to_run=False)
-        study = checked.study(base, seed, folder)
-        changed = study.reread(solvers)
-        held_out = sum(len(Study.open(at).reread(solvers[-1:])) for at in held_out_folders(folder))
+        read_again(checked, config.parent.resolve(), folder.resolve())
+
+
+def read_again(config: Config, base: Path, folder: Path) -> None:
+    """Reread a study and its held-out runs, and say what changed."""
+    solvers = config.simulators(base, to_run=False)
+    study = config.study(base, Store.open(folder).ledger.description["seed"], folder)
+    changed = study.reread(solvers)
+    held_out = sum(len(each.reread(solvers[-1:])) for each in held_out_studies(config, study))
     others = f", and {held_out} of the validation's" if held_out else ""
     console.print(f"Read the folders again. The results of {len(changed)} runs changed{others}.")
     if unread := [run for run in study.runs if run.reason]:

@@ -18,8 +18,9 @@ from jesloo._support.disk import write_whole
 from jesloo._support.errors import InputError, shown
 from jesloo.cli.config import Config
 from jesloo.cli.console import console, progress_bar
-from jesloo.cli.report import emulated, stored_validations
-from jesloo.space.outputs import is_one_number, outputs_of
+from jesloo.cli.validation import emulated, validate
+from jesloo.space.labels import quantity
+from jesloo.space.outputs import is_one_number
 from jesloo.study import Study
 from jesloo.study.analysis.validation import Validation
 from jesloo.study.files import toml
@@ -27,7 +28,7 @@ from jesloo.study.files.run_tables import result_table
 from jesloo.study.files.writing import as_csv
 from jesloo.study.records.journal import Journal
 from jesloo.study.records.runs import Run
-from jesloo.study.records.store import HELD_OUT, HELD_OUT_SEED, Store
+from jesloo.study.records.store import Store
 from jesloo.study.records.values import in_words
 from jesloo.study.running.simulators.simulator import Solver
 
@@ -60,7 +61,7 @@ def run_study(path: Path, out: Path, seed: int | None) -> None:
         try:
             with config.started(out, simulators) as executor:
                 ending = _run(study, config, simulators, executor)
-                tests = _validate(study, config, simulators[-1], executor, base, out)
+                tests = validate(study, config, simulators[-1], executor, base)
         except KeyboardInterrupt:
             console.print(
                 f"Stopped. The finished runs are in {shown(out)}; the same command goes on."
@@ -92,7 +93,7 @@ def _suffix(study: Study, output: str) -> str:
 
 
 def _run(study: Study, config: Config, simulators: list[Solver], executor: Executor | None) -> str:
-    bar = progress_bar()
+    bar, outputs = progress_bar(), study._store.outputs
     total = 1 if config.budget or config.steps else None
     task = bar.add_task("Sampling", total=total, detail="starting")
     if runs := study.runs:
@@ -103,7 +104,8 @@ def _run(study: Study, config: Config, simulators: list[Solver], executor: Execu
         stage = f"step {run.step}" if run.step else "initial design"
         bar.update(task, completed=done, detail=f"{stage}, {study.spent:g} spent")
         if not console.is_terminal and run.status == "finished":  # A log file gets no live bar.
-            gave = in_words(run.outputs, "{:.6g}".format) if math.isnan(run.y) else f"{run.y:.6g}"
+            gave = in_words(run.outputs, outputs, "{:.6g}".format)
+            gave = gave if math.isnan(run.y) else f"{run.y:.6g} {outputs[0].unit}".rstrip()
             console.print(f"Run {run.id} on level {run.level} gave {gave}; {study.spent:g} spent")
 
     with bar:
@@ -112,51 +114,10 @@ def _run(study: Study, config: Config, simulators: list[Solver], executor: Execu
     return ending
 
 
-def _validate(
-    study: Study,
-    config: Config,
-    simulator: Solver,
-    executor: Executor | None,
-    base: Path,
-    out: Path,
-) -> list[Validation]:
-    """Make the held-out runs. There is no verdict if fewer than two of them finish.
-
-    They are the initial design of a study of their own, so they are as safe as any other run, and
-    the same for every seed.
-    """
-    if not (count := config.validation):
-        return []
-    folder, limits = out / HELD_OUT.format(count=count), config.limits()
-    noise = config.noises()[-1:]
-    held_out = Study(
-        study.inputs,
-        [1],
-        outputs=study.outputs,
-        feasible=config.feasible_function(base),
-        initial=[count],
-        noise=noise,
-        seed=HELD_OUT_SEED,
-        path=folder,
-    )
-    with progress_bar() as bar:
-        task = bar.add_task("Validating", total=count, completed=int(held_out.spent), detail="")
-        held_out.run(
-            [simulator],
-            steps=0,
-            executor=executor,
-            workers=limits["workers"],
-            level_workers=limits["level_workers"][-1:],
-            callback=lambda run: bar.update(task, advance=1),
-        )
-    if failed := sum(run.status != "finished" for run in held_out.runs):
-        console.print(f"{failed} of the validation runs failed.")
-    return stored_validations(study, out)
-
-
 def _summarise(study: Study, ending: str, tests: list[Validation]) -> None:
     table = Table(box=None, pad_edge=False)
-    has_rho = is_one_number(outputs_of(study.outputs))
+    ledger = study._store.ledger
+    has_rho = is_one_number(ledger.outputs)
     for heading in ("Level", "Initial", "Chosen", "Partners", "Failed", "Cost", *["rho"] * has_rho):
         table.add_column(heading, justify="right")
     for level in sorted({run.level for run in study.runs}):
@@ -168,7 +129,12 @@ def _summarise(study: Study, ending: str, tests: list[Validation]) -> None:
             sum(run.partner for run in runs),
             sum(run.status == "failed" for run in runs),
         )
-        table.add_row(str(level), *map(str, counts), f"{sum(run.cost for run in runs):g}", *rho)
+        table.add_row(
+            ledger.level_in_words(level),
+            *map(str, counts),
+            f"{sum(run.cost for run in runs):g}",
+            *rho,
+        )
     console.print(f"{ENDINGS[ending]} {len(study.runs)} runs cost {study.spent:g}.")
     console.print(table)
     if study.goal is not None:
@@ -178,7 +144,9 @@ def _summarise(study: Study, ending: str, tests: list[Validation]) -> None:
         of = f" of {name}" * (len(study.outputs) > 1)
         own = study.estimated_error(output=name)
         ends = " ({:.2g} to {:.2g})".format(*own.interval) * math.isfinite(own.nrmse)
-        console.print(f"Estimated NRMSE{of}: {own.nrmse:.3g}{ends}")
+        unit = study.outputs[name].get("unit", "") * math.isfinite(own.error)
+        typical = unit and f", or about {quantity(own.error, unit, 2)}"
+        console.print(f"Estimated NRMSE{of}: {own.nrmse:.3g}{ends}{typical}")
         for test in (test for test in tests if test.output == name):
             console.print(
                 f"NRMSE{of} on {len(test.y)} unseen top-level runs: {test.nrmse:.3g}"

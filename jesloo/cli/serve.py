@@ -14,7 +14,7 @@ from jesloo._support.errors import InputError
 from jesloo.cli.arguments import Folder
 from jesloo.cli.console import console, doing
 from jesloo.cli.machine import use_compilation_cache
-from jesloo.cli.report import emulated
+from jesloo.cli.validation import emulated
 from jesloo.space.space import Space
 from jesloo.study import Study
 from jesloo.study.analysis.serving.model import NAME, Model

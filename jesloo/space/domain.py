@@ -1,6 +1,7 @@
 """How the inputs are distributed over the unit cube, through independent normal scores.
 
 A point's scores `z` are standard normal, and each axis maps its own through a table of quantiles.
+Correlated inputs mix their scores first, which makes a Gaussian copula.
 Samples start from a wider normal, `q`, so that the tails have points too, and weigh `p(z) / q(z)`.
 """
 
@@ -16,6 +17,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from jesloo._support.arrays import EitherArray, Floats, on_host
+from jesloo.gp.linalg import dot
 from jesloo.gp.sequence import kronecker
 from jesloo.space.cube import Grid, farthest_first, snap
 from jesloo.space.distributions import FURTHEST_SCORE, SCORES
@@ -39,10 +41,13 @@ class Domain(NamedTuple):
     pool: Float[Array, "n d"]
     """The scores of feasible points from `q`. Any stretch of them is evenly spread."""
     grid: Grid | None
+    mixing: Float[Array, "d d"] | None = None
+    """If the inputs are correlated: the matrix that takes the scores to the axes' own."""
 
     def unit(self, scores: Float[Array, "m d"]) -> Float[Array, "m d"]:
         """The points that can be run there."""
         along = partial(jnp.interp, xp=jnp.asarray(SCORES, scores.dtype))
+        scores = scores if self.mixing is None else dot(scores, self.mixing.T)
         unit = jax.vmap(lambda z, knots: along(z, fp=knots), (1, 0), 1)(scores, self.knots)
         return snap(self.grid, unit)
 
@@ -69,6 +74,7 @@ def normal_scores(shares: NDArray[np.floating]) -> Floats:
 def unit_on_host(domain: Domain, scores: Floats) -> Floats:
     """`Domain.unit` in NumPy, for any number of points. Integers are not rounded."""
     knots = np.asarray(domain.knots)
+    scores = scores if domain.mixing is None else scores @ np.asarray(domain.mixing).T
     return np.stack([np.interp(scores[..., k], SCORES, knots[k]) for k in range(len(knots))], -1)
 
 

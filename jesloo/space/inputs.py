@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import ModuleType
-from typing import NotRequired, TypedDict, TypeVar
+from typing import Any, TypedDict, TypeVar
 
 import numpy as np
 from jaxtyping import Array
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from jesloo._support.arrays import Floats
-from jesloo._support.checks import check_keys, finite
+from jesloo._support.checks import check_keys, finite, numbers, text
 from jesloo._support.errors import InputError
 from jesloo.space.distributions import (
     SCORES,
@@ -24,10 +24,11 @@ from jesloo.space.distributions import (
     is_distribution,
     quantiles,
 )
+from jesloo.space.labels import quantity
 
 # Past this, float64 skips whole numbers.
 LARGEST_INTEGER = 2**53
-KEYS = ("low", "high", "scale", "integer", "distribution")
+KEYS = ("low", "high", "scale", "integer", "distribution", "unit")
 # A distribution's axis leaves the linear scale if its middle 80% takes less of it than this. A
 # normal's takes 0.21, and an exponential's 0.11.
 LEAST_SHARE = 0.07
@@ -39,18 +40,22 @@ BOUND_SLACK = 1e-7
 FURTHEST = 10
 
 Values = TypeVar("Values", float, Floats, Array)
+Given = float | str
+"""An input's value as a person or a deck is given it."""
 Faults = list[tuple[NDArray[np.bool_], str]]
 """For each rule, which values break it, and why."""
 
 
-class InputDescription(TypedDict):
-    """An input as the journal and `Study.inputs` give it."""
+class InputDescription(TypedDict, total=False):
+    """An input as the journal and `Study.inputs` give it. A number has the first four keys."""
 
     low: float
     high: float
     scale: str
     integer: bool
-    distribution: NotRequired[Described]
+    distribution: Described
+    unit: str
+    choices: dict[str, dict[str, Given]]
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,12 @@ class Input:
     low: float
     high: float
     scale: str
+    unit: str = field(default="", kw_only=True)
+
+    @property
+    def choices(self) -> list[str]:
+        """The names that it takes; none if it is a number."""
+        return []
 
     @property
     def is_fixed(self) -> bool:
@@ -102,9 +113,21 @@ class Input:
         low, high = self.low, self.high
         return low - BOUND_SLACK * abs(low) <= value <= high + BOUND_SLACK * abs(high)
 
-    def given(self, value: float) -> float:
+    def given(self, value: float) -> Given:
         """A value as a simulator or a table is given it."""
         return value
+
+    def number(self, given: Given) -> float:
+        """The inverse of `given`."""
+        return float(given)
+
+    def column(self, name: str, values: Any) -> Floats:
+        """A user's values under the input's name, as numbers."""
+        return numbers(name, values)
+
+    def fields(self, value: float) -> dict[str, Given]:
+        """What a deck may name of it."""
+        return {self.name: self.given(value)}
 
     def faults(self, values: Floats, as_runs: bool) -> Faults:
         """Values `as_runs` must also be such as a simulator could have been given."""
@@ -128,7 +151,16 @@ class Input:
 
     def description(self) -> InputDescription:
         """What `input_of` turns back into the same."""
-        return InputDescription(low=self.low, high=self.high, scale=self.scale, integer=False)
+        plain = InputDescription(low=self.low, high=self.high, scale=self.scale, integer=False)
+        return plain | {"unit": self.unit} if self.unit else plain
+
+    def in_words(self, value: float) -> str:
+        """A value with its name and unit."""
+        given = self.given(value)
+        return f"{self.name} = {given if isinstance(given, str) else quantity(given, self.unit)}"
+
+    def range_in_words(self) -> str:
+        return f"{self.low:g} to " * (not self.is_fixed) + quantity(self.high, self.unit, 6)
 
     def scale_in_words(self) -> str:
         return "fixed" if self.is_fixed else self.scale
@@ -151,7 +183,7 @@ class Integer(Input):
     def decode(self, unit: NDArray[np.floating], within_bounds: bool = True) -> Floats:
         return np.rint(super().decode(unit, within_bounds)) + 0.0  # The sum turns -0 into 0.
 
-    def given(self, value: float) -> float:
+    def given(self, value: float) -> Given:
         return int(value) if value % 1 == 0 else value
 
     def faults(self, values: Floats, as_runs: bool) -> Faults:
@@ -212,20 +244,18 @@ class Uncertain(Input):
 def input_of(name: str, entry: object) -> Input:
     """Check a user's entry."""
     place = f"inputs.{name}"
-    if not isinstance(name, str) or not name:
-        raise InputError(f"inputs has the name {name!r}; use text")
     if isinstance(entry, list | tuple | np.ndarray) and len(entry) == 2:
         entry = {"low": entry[0], "high": entry[1]}
     if is_distribution(entry):
         entry = {"distribution": entry}
     if not isinstance(entry, Mapping):
-        raise InputError(f"{place} is {entry!r}; give its range as [low, high]")
+        raise InputError(f"{place} is {entry!r}; give its range as [low, high], or a list of names")
     given = entry.get("distribution")
     is_plain = given is None or (given == "uniform" and entry.keys().isdisjoint(["loc"]))
-    if not is_plain:
-        return _uncertain(name, entry)
-    check_keys(place, entry, KEYS)
-    return _ranged(name, entry, ("linear", "log"))
+    if is_plain:
+        check_keys(place, entry, KEYS)
+    found = _ranged(name, entry, ("linear", "log")) if is_plain else _uncertain(name, entry)
+    return replace(found, unit=text(f"{place}.unit", entry.get("unit")))
 
 
 def _ranged(name: str, entry: Mapping[str, object], scales: tuple[str, ...]) -> Input:

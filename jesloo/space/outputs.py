@@ -10,7 +10,7 @@ from jaxtyping import Array
 from numpy.typing import DTypeLike, NDArray
 
 from jesloo._support.arrays import on_host
-from jesloo._support.checks import amount, check_keys, finite, whole
+from jesloo._support.checks import amount, check_keys, finite, span, text, whole
 from jesloo._support.errors import InputError
 
 MOST_OUTPUTS = 200
@@ -18,7 +18,15 @@ MOST_VALUES = 10**7  # In one array.
 # Each mode has an emulator of its own. A budget of expensive runs can seldom inform more than this.
 DEFAULT_MODES = 20
 MOST_MODES = 200
-DECLARING_KEYS = ("shape", "weight", "modes", "low", "high")
+DECLARING_KEYS = ("shape", "weight", "modes", "low", "high", "unit", "axis")
+
+
+class Axis(NamedTuple):
+    """What a curve runs along. Its elements are evenly spaced over the `span`."""
+
+    name: str
+    span: tuple[float, float]
+    unit: str
 
 
 class Output(NamedTuple):
@@ -31,6 +39,8 @@ class Output(NamedTuple):
     """The most channels that it takes."""
     low: float = -math.inf
     high: float = math.inf
+    unit: str = ""
+    axis: Axis | None = None
 
     def bounds(self, dtype: DTypeLike = float) -> Array | None:
         """`low` and `high` as the core takes them; None if it has neither."""
@@ -54,6 +64,8 @@ class OutputDescription(TypedDict, total=False):
     modes: int
     low: float
     high: float
+    unit: str
+    axis: dict[str, object]
 
 
 Outputs = tuple[Output, ...]
@@ -98,6 +110,10 @@ def description_of(outputs: Outputs) -> dict[str, OutputDescription]:
             described[output.name]["low"] = output.low
         if math.isfinite(output.high):
             described[output.name]["high"] = output.high
+        if output.unit:
+            described[output.name]["unit"] = output.unit
+        if axis := output.axis:
+            described[output.name]["axis"] = axis._asdict() | {"span": list(axis.span)}
     return described
 
 
@@ -162,7 +178,28 @@ def _parse(name: str, entry: object) -> Output:
     )
     if low >= high:
         raise InputError(f"{place} has low {low} and high {high}; low must be the lower")
-    return Output(name, shape, 1.0 if weight is None else weight, min(modes, size), low, high)
+    return Output(
+        name=name,
+        shape=shape,
+        weight=1.0 if weight is None else weight,
+        modes=min(modes, size),
+        low=low,
+        high=high,
+        unit=text(f"{place}.unit", entry.get("unit")),
+        axis=_axis(f"{place}.axis", entry["axis"], shape) if "axis" in entry else None,
+    )
+
+
+def _axis(place: str, table: object, shape: tuple[int, ...]) -> Axis:
+    if len(shape) != 1:
+        raise InputError(f"{place} is for a curve; give the output a shape such as [100]")
+    if not isinstance(table, Mapping):
+        raise InputError(
+            f'{place} is {table!r}; give a table, as in {{"name": "x", "span": [0, 1]}}'
+        )
+    check_keys(place, table, Axis._fields)
+    name, unit = (text(f"{place}.{key}", table.get(key)) for key in ("name", "unit"))
+    return Axis(name, span(f"{place}.span", table.get("span", (0, shape[0] - 1))), unit)
 
 
 def by_name(outputs: Outputs, returned: Any) -> dict[str, Any] | None:

@@ -12,12 +12,16 @@ from numpy.typing import NDArray
 from jesloo._support.arrays import on_host
 from jesloo._support.checks import numbers
 from jesloo._support.errors import InputError, RowError
+from jesloo.gp.sequence import kronecker
+from jesloo.space.choices import choice_of, is_choice
+from jesloo.space.correlations import correlations_of, mixing_of
 from jesloo.space.cube import SAME_POINT, Grid
 from jesloo.space.domain import Domain, domain_of, normal_scores, unit_on_host
-from jesloo.space.inputs import InputDescription, input_of
+from jesloo.space.inputs import Given, Input, InputDescription, input_of
 from jesloo.space.named import named_columns
 
 MOST_INPUTS = 200
+TRIALS = 64
 NEAR_OUTSIDE = 0.1  # Of an axis. An emulator is asked about so small a step without a warning.
 SHOWN_TAIL = 2e-4  # Of an uncertain input, that a picture leaves out at each end.
 
@@ -25,12 +29,12 @@ SHOWN_TAIL = 2e-4  # Of an uncertain input, that a picture leaves out at each en
 class Space:
     """The inputs in order. The unit cube has an axis for each one that is not fixed."""
 
-    def __init__(self, inputs: Mapping[str, object]) -> None:
+    def __init__(self, inputs: Mapping[str, object], correlations: object = ()) -> None:
         if not isinstance(inputs, Mapping) or not inputs:
             raise InputError(f'inputs is {inputs!r}; give each a range, as in {{"x": (0, 1)}}')
         if len(inputs) > MOST_INPUTS:
             raise InputError(f"there are {len(inputs)} inputs, and the limit is {MOST_INPUTS}")
-        self.inputs = [input_of(name, entry) for name, entry in inputs.items()]
+        self.inputs = [_parsed(name, entry) for name, entry in inputs.items()]
         self.names = [entry.name for entry in self.inputs]
         self._low = np.array([entry.low for entry in self.inputs])
         self._high = np.array([entry.high for entry in self.inputs])
@@ -39,29 +43,35 @@ class Space:
         self.dimension = len(self.varying)
         if not self.varying:
             raise InputError("inputs are all fixed; give at least one a low below its high")
-        self.has_distributions = any(entry.knots() is not None for entry in self.inputs)
+        self.correlations = correlations_of(correlations, self.inputs)
+        self._mixing = mixing_of(self.correlations, [entry.name for entry in self.varying])
+        self.has_distributions = bool(self.correlations) or any(
+            entry.knots() is not None for entry in self.inputs
+        )
+        self.choices = [len(entry.choices) for entry in self.varying]
         self.size = math.prod(entry.size for entry in self.varying)
         self._integer = np.array([math.isfinite(entry.size) for entry in self.varying])
 
     def description(self) -> dict[str, InputDescription]:
-        """Each input's `low`, `high`, `scale` and `integer`, and any `distribution`, in order."""
+        """Each input, in order."""
         return {entry.name: entry.description() for entry in self.inputs}
 
     @cached_property
     def domain(self) -> Domain:
         """How the inputs are distributed, before any region is taken."""
-        return domain_of([entry.knots() for entry in self.varying], self.grid())
+        domain = domain_of([entry.knots() for entry in self.varying], self.grid())
+        return domain if self._mixing is None else domain._replace(mixing=on_host(self._mixing))
 
     def at_shares(self, shares: NDArray[np.float64], tail: float = 0) -> NDArray[np.float64]:
         """The points of the unit cube below which each axis has these shares of its probability.
 
-        An uncertain input's share is kept a `tail` from both ends.
+        Correlations do not count. An uncertain input's share is kept a `tail` from both ends.
         """
         if not self.has_distributions:
             return shares
         uncertain = [entry.knots() is not None for entry in self.varying]
         scores = normal_scores(np.clip(shares, tail, 1 - tail))
-        return np.where(uncertain, unit_on_host(self.domain, scores), shares)
+        return np.where(uncertain, unit_on_host(self.domain._replace(mixing=None), scores), shares)
 
     def window(self, tail: float = SHOWN_TAIL) -> NDArray[np.float64]:
         """The two corners of what a picture shows of the unit cube."""
@@ -118,9 +128,11 @@ class Space:
                     return f"A point has {entry.name} = {values[wrong.argmax()]:g}, but {cause}"
         return ""
 
-    def corners(self) -> list[NDArray[np.float64]]:
-        """The lowest point and the highest."""
-        return [self._low, self._high]
+    def trials(self) -> NDArray[np.float64]:
+        """Points to try a deck on: the lowest, the highest, and some with every choice between."""
+        shares = (np.arange(TRIALS) + 0.5) / TRIALS
+        unit = np.where(self.choices, shares[:, None], kronecker(TRIALS, self.dimension))
+        return np.vstack([self._low, self._high, self.from_unit(unit)])
 
     def clipped(self, x: NDArray[np.float64]) -> NDArray[np.float64]:
         """The nearest point within the bounds."""
@@ -130,13 +142,31 @@ class Space:
         """Where the emulator has a run: on the unit cube, unless it is outside the bounds."""
         return np.clip(self.to_unit(x), 0, 1) if self.contains(x) else self.to_unit(x)
 
-    def values(self, x: NDArray[np.float64]) -> list[float]:
-        """A point as Python numbers, with an `int` for each integer input."""
+    def values(self, x: NDArray[np.float64]) -> list[Given]:
+        """A point as Python's values: an `int` for an integer input, and a name for a choice."""
         return [entry.given(value) for entry, value in zip(self.inputs, x.tolist(), strict=True)]
 
-    def named(self, x: NDArray[np.float64]) -> dict[str, float]:
+    def named(self, x: NDArray[np.float64]) -> dict[str, Given]:
         """`values`, by the inputs' names."""
         return dict(zip(self.names, self.values(x), strict=True))
+
+    def point(self, named: Mapping[str, Given]) -> NDArray[np.float64]:
+        """The inverse of `named`."""
+        return np.array([entry.number(named[entry.name]) for entry in self.inputs], np.float64)
+
+    def fields(self, x: NDArray[np.float64]) -> dict[str, Given]:
+        """What a deck may name at a point: `named`, and each choice's properties."""
+        each = (entry.fields(value) for entry, value in zip(self.inputs, x.tolist(), strict=True))
+        return {name: value for own in each for name, value in own.items()} | self.named(x)
+
+    @property
+    def field_names(self) -> list[str]:
+        """The keys of `fields`."""
+        return list(self.fields(self._low))
+
+    def in_words(self, x: NDArray[np.float64]) -> str:
+        """A point, with names and units."""
+        return ", ".join(map(Input.in_words, self.inputs, x.tolist()))
 
     def to_unit(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
         """Points in the user's units, on the unit cube."""
@@ -166,7 +196,8 @@ class Space:
         Points `as_runs` are to be stored, and must be such as a simulator could have been given.
         """
         if isinstance(points, list | tuple) and named_columns(name, points, self.names) is None:
-            points = [self._in_order(name, row) for row in points]
+            is_row = len(points) == len(self.names) > 1 and any(isinstance(v, str) for v in points)
+            points = [self._in_order(name, row) for row in ([points] if is_row else points)]
         table, width = numbers(name, self._in_order(name, points)), len(self.names)
         if table.ndim == 1 and (width == 1 or len(table) in (0, width)):
             table = table.reshape(-1, width)
@@ -184,9 +215,24 @@ class Space:
 
     def _in_order(self, name: str, points: Any) -> Any:
         if (columns := named_columns(name, points, self.names)) is None:
-            return points
-        arrays = [numbers(name, column) for column in columns]
+            is_row = isinstance(points, list | tuple) and len(points) == len(self.inputs)
+            if not is_row or not any(isinstance(cell, str) for cell in points):
+                return self.inputs[0].column(name, points) if self._is_a_name(points) else points
+            columns = list(points)
+        arrays = [entry.column(name, own) for entry, own in zip(self.inputs, columns, strict=True)]
         try:
             return np.stack(np.broadcast_arrays(*arrays), axis=-1)
         except ValueError:
             raise InputError(f"{name} has columns of different lengths") from None
+
+    def _is_a_name(self, point: object) -> bool:
+        return isinstance(point, str) and len(self.inputs) == 1
+
+
+def _parsed(name: str, entry: object) -> Input:
+    """A user's entry. Its `was` is for an amendment, and may stay in a config afterwards."""
+    if not isinstance(name, str) or not name:
+        raise InputError(f"inputs has the name {name!r}; use text")
+    if isinstance(entry, Mapping):
+        entry = {key: value for key, value in entry.items() if key != "was"}
+    return choice_of(name, entry) if is_choice(entry) else input_of(name, entry)

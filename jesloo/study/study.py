@@ -14,10 +14,12 @@ from numpy.typing import ArrayLike, NDArray
 from jesloo._support.checks import (
     amount,
     amounts,
+    entries,
     finite,
     level_costs,
     level_index,
     positive,
+    text,
     whole,
 )
 from jesloo._support.compiling.programs import notice_patches
@@ -29,7 +31,8 @@ from jesloo.design.goals.threshold import number_index
 from jesloo.design.scoring import AnyStrategy
 from jesloo.design.settings import make_settings
 from jesloo.design.strategies import DEFAULT_STRATEGY
-from jesloo.emulators.model import Kernels, Means, Noises, Rho
+from jesloo.emulators.model import Kernels, Means, Noises, Rho, per_level
+from jesloo.space.correlations import Correlation
 from jesloo.space.inputs import InputDescription
 from jesloo.space.named import in_order_of
 from jesloo.space.outputs import (
@@ -40,6 +43,7 @@ from jesloo.space.outputs import (
     output_index,
 )
 from jesloo.space.space import Space
+from jesloo.study.amending import amended_arguments
 from jesloo.study.analysis import prediction
 from jesloo.study.analysis.answers.answer import Answer, answer_of, is_precise
 from jesloo.study.analysis.answers.matching import (
@@ -64,6 +68,7 @@ from jesloo.study.planning.limits import Limits
 from jesloo.study.planning.planner import Planner
 from jesloo.study.records.cost_functions import Cost
 from jesloo.study.records.description import describe
+from jesloo.study.records.held_out import held_out_results
 from jesloo.study.records.region import Feasible, Region
 from jesloo.study.records.results import Result, asked_run
 from jesloo.study.records.returned import column_of, told, told_errors, told_rows
@@ -113,6 +118,9 @@ class Study:
         explore_every: int | None = None,
         seed: int = 0,
         path: Folder | None = None,
+        correlations: Sequence[Correlation] = (),
+        title: str | None = None,
+        level_names: Sequence[str | None] | None = None,
     ) -> None:
         """Start a study, or go on with the one at `path`.
 
@@ -122,13 +130,16 @@ class Study:
             inputs: Each input's `(low, high)`, or `{"low": ..., "high": ...}` with
                 `"scale": "log"` or `"integer": True`. Equal bounds hold an input fixed. An
                 uncertain one is `{"distribution": "normal", "mean": 5, "sd": 1}`, or any continuous
-                distribution of SciPy's. There `low` and `high` are optional, and truncate it.
+                distribution of SciPy's. There `low` and `high` are optional, and truncate it. Any
+                of these tables may have a `unit`. A choice is a list of names, or a table whose
+                `choices` give each name's properties. An array holds its position, from 0.
             costs: What one run of each level costs, in any unit: a number, or a function of the
                 point. A number is only a first guess if real costs are told: they are then learnt.
             outputs: What a run gives, if not one number called `y`: a list of names, or a table for
                 each name. An array's has its `shape`, and the most `modes` of its basis. `weight`
                 is a factor on an output's error over its range: 1 by default, and 0 not to steer.
                 No mean, interval or sample goes past its `low` or its `high`, if it has those.
+                It may have a `unit`, and a curve an `axis` with a `name`, a `span` and a `unit`.
                 It may also hold a `Command`'s rule, for commands with none. That is not stored.
             feasible: From a point to whether it may be run. No error counts where it is false. It
                 is called some thousands of times at each step, so it should be quick.
@@ -161,8 +172,11 @@ class Study:
             seed: Fixes every random choice.
             path: A folder in which every change is stored before it takes effect. If it holds a
                 study with the same arguments, that study goes on.
+            correlations: Two inputs' names and their rank correlation, for each pair that has one.
+            title: What the report is called.
+            level_names: What each level is called, beside its number.
         """
-        space = Space(inputs)
+        space = Space(inputs, correlations)
         declared, sources = split_outputs(outputs)
         run_costs = level_costs(costs)
         settings = make_settings(
@@ -178,14 +192,25 @@ class Study:
             noise=noise,
             transform=transform,
             outputs=declared,
+            choices=space.choices,
         )
         check_distinct(space.names, settings.outputs)
         seed = whole("seed", seed, 0, 2**63 - 1)
         region = None if feasible is None else Region.found(space, feasible)
         within = region or (stored_region(path) if any(map(callable, run_costs)) else None)
-        description = describe(space, within, run_costs, settings, seed, bool(measure_costs))
+        levels = len(run_costs)
+        names = entries("level_names", level_names or [None] * levels, levels)
+        labels = (text("title", title), [text("a level's name", name) for name in names])
+        description = describe(
+            space, within, run_costs, settings, seed, bool(measure_costs), *labels
+        )
         settings.check_goal(goal)  # Before any folder is made.
-        self._store = Store.create(description, Code(run_costs, settings), path)
+        own = {
+            "kernel": per_level("kernel", kernel, levels),
+            "mean": per_level("mean", mean, levels),
+        }
+        code = Code(run_costs, settings, own=own | {"strategy": settings.strategy})
+        self._store = Store.create(description, code, path)
         self._sources = sources
         if region is not None:
             self._store.set_region(region)
@@ -226,13 +251,13 @@ class Study:
 
     @property
     def inputs(self) -> dict[str, InputDescription]:
-        """Each input's `low`, `high`, `scale` and `integer`, and any `distribution`, in order."""
-        return self._store.space.description()
+        """Each input's `low`, `high`, `scale` and `integer`, or else its `choices`, in order."""
+        return self._store.current().space.description()
 
     @property
     def outputs(self) -> dict[str, OutputDescription]:
         """Each output's `shape` and `weight`, and an array's most `modes`, in order."""
-        return description_of(self._store.outputs)
+        return description_of(self._store.current().outputs)
 
     @property
     def goal(self) -> Goal | None:
@@ -262,6 +287,42 @@ class Study:
         """The cost of the finished and the failed runs, added ones included."""
         return float(self._store.current().spent)
 
+    def amend(
+        self,
+        *,
+        inputs: Mapping[str, object] | None = None,
+        costs: Sequence[Cost] | None = None,
+        outputs: OutputsArgument = None,
+        strategy: str | AnyStrategy | None = None,
+        feasible: Feasible | None = None,
+        correlations: Sequence[Correlation] | None = None,
+        noise: Noises | None = None,
+        title: str | None = None,
+        level_names: Sequence[str | None] | None = None,
+        adopt: bool = False,
+    ) -> None:
+        """Change the study, all or none. Every run still counts, pending ones included.
+
+        Each argument is as in `Study`, and takes the place of the study's own as a whole. Nothing
+        can be removed. A new level goes on top. A new input has `"was"`, the value that the runs so
+        far had. The next `run` reads a new output from their folders, where they have it.
+        With `adopt`, the held-out runs of `jesloo run` join the study, at no cost.
+        """
+        changes = {
+            "inputs": inputs,
+            "costs": costs,
+            "outputs": outputs,
+            "strategy": strategy,
+            "feasible": feasible,
+            "correlations": correlations,
+            "noise": noise,
+            "title": title,
+            "level_names": level_names,
+        }
+        proposed = Study(**amended_arguments(self._store, changes))
+        self._store.amend(proposed._store, inputs, held_out_results(self._store) if adopt else [])
+        self._sources = {**self._sources, **proposed._sources}
+
     def ask(
         self,
         n: int = 1,
@@ -286,8 +347,7 @@ class Study:
             steps: The most design points after the initial design, in total.
         """
         count, limits = whole("n", n, 0), Limits.of(budget, steps)
-        opened = open_batch(batch, count, self._store.ledger.levels)
-        self._store.sync()
+        opened = open_batch(batch, count, self._store.current().levels)
         self._planner.initial.fit_to(limits)
         if any(self._planner.initial.missing()):
             self._planner.initial.check_budget(limits)
@@ -349,7 +409,7 @@ class Study:
         With noise, runs at one point are replicates. `cost` and `se` are one value, or one each.
         A run outside the bounds informs the fit, but does not count towards the initial design.
         """
-        level = whole("level", level, 1, self._store.ledger.levels)
+        level = whole("level", level, 1, self._store.current().levels)
         points = self._store.space.table("x", x, as_runs=True)
         rows = told_rows(self._store.outputs, x, points, y)
         costs = amounts("cost", in_order_of(x, "cost", cost), len(points))
@@ -411,7 +471,7 @@ class Study:
             raise InputError("nothing would stop this study; give a budget, steps or an accuracy")
         enough = None if accuracy is None else positive("accuracy", accuracy)
         size = whole("batch_size", batch_size, 1)
-        opened = open_batch(batch, size, self._store.ledger.levels)
+        opened = open_batch(batch, size, self._store.current().levels)
 
         @lru_cache(maxsize=1)  # An answer takes seconds, and changes only with the results.
         def is_accurate(revision: int) -> bool:
@@ -607,7 +667,7 @@ class Study:
         if (below is None) == (above is None):
             raise InputError("give one of below and above, as in probability(below=0.0)")
         side, value = ("below", below) if above is None else ("above", above)
-        which, seed = number_index(self._store.outputs, output), whole("seed", seed, 0)
+        which, seed = number_index(self._store.current().outputs, output), whole("seed", seed, 0)
         return probability_of(self._fitter, which, side, finite(side, value), seed)
 
     def propagate(self, *, output: str | None = None, seed: int = 0) -> Propagation:
@@ -672,7 +732,8 @@ class Study:
         target = target / "report.html" if target.is_dir() else target
         if not target.parent.is_dir():
             raise InputError(f"there is no folder {target.parent} to write {target.name} in")
-        title = self.path.name if self.path else "Study"
+        title = self._store.current().description.get("title")
+        title = title or (self.path.name if self.path else "Study")
         page = page_of(self._fitter, title, self._tests(held_out))
         write_whole(target, [page.encode(errors="backslashreplace")])
         return target
@@ -698,7 +759,7 @@ class Study:
         return table
 
     def _output(self, output: str | None) -> int:
-        return output_index(self._store.outputs, output)
+        return output_index(self._store.current().outputs, output)
 
     def _index(self, level: int | None) -> int:
         return level_index(level, self._store.ledger.levels)

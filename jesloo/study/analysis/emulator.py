@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
-from jesloo._support.arrays import as_array, on_host
+from jesloo._support.arrays import as_array, is_traced, on_host
 from jesloo._support.checks import level_index, whole
 from jesloo._support.errors import InputError
 from jesloo.emulators.outputs.array_emulator import OutputEmulator, draws_of
@@ -24,7 +24,8 @@ class Emulator:
 
     Get one from `Study.emulator()`. Later runs do not change it. A point's last axis holds the
     inputs in order, unless it has names. Bounds are not checked, and an integer input may take any
-    value. `level` counts from 1, is the top by default, and cannot be traced.
+    value. A choice is its position, or under its input's name, its own name.
+    `level` counts from 1, is the top by default, and cannot be traced.
 
     It is of one `output`. If that is an array, its `shape` follows the axes of each answer.
     """
@@ -87,7 +88,9 @@ class Emulator:
     def _in_order(self, x: ArrayLike) -> ArrayLike:
         """Points that have names, by those. They may be traced."""
         if (columns := named_columns("x", x, self.names)) is not None:
-            return jnp.stack(jnp.broadcast_arrays(*map(as_array, columns)), axis=-1)
+            pairs = zip(self._inputs, columns, strict=True)
+            arrays = [e.column("x", c) if e.choices and not is_traced(c) else c for e, c in pairs]
+            return jnp.stack(jnp.broadcast_arrays(*map(as_array, arrays)), axis=-1)
         if isinstance(x, list) and x and named_columns("x", x[0], self.names) is not None:
             return jnp.stack([self._in_order(row) for row in x])
         return x

@@ -1,7 +1,7 @@
 """Why a step chose its point."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -104,12 +104,12 @@ class Explanation:
 
 def explanation_of(store: Store, number: int) -> Explanation:
     """Replay the journal up to a step, and pick again."""
-    ledger, space = store.ledger, store.space
     earlier, ask = next(
         (earlier, event)
         for earlier, event in store.past()
         if event["event"] == "ask" and event["step"] == number
     )
+    space, run = earlier.space, store.ledger.run(ask["runs"][-1]["id"])
     if earlier.ledger.levels_without_results():
         raise InputError(f"step {number} only filled a gap, before every level had a result")
     fitter = Fitter(earlier)
@@ -153,7 +153,9 @@ def explanation_of(store: Store, number: int) -> Explanation:
     parts = {name: np.diagonal(values) for name, values in at(best).items()}
     return Explanation(
         inputs=space.description(),
-        run=ledger.run(ask["runs"][-1]["id"]),
+        run=run
+        if earlier.ledger.era == store.ledger.era
+        else replace(run, x=space.point(ask["x"])),
         earlier=earlier.ledger.runs,
         best=best,
         scores=np.sum(list(parts.values()), axis=0),

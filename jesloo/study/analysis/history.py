@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from jesloo.space.outputs import names_of
 from jesloo.study.planning.fitter import Fitter
 from jesloo.study.records.ledger import Ledger
 
@@ -52,7 +53,7 @@ def histories_of(fitter: Fitter, outputs: Sequence[int]) -> list[History]:
     mark = gap = 0.0
     for earlier, _ in fitter.store.past():
         spent = float(earlier.ledger.spent)
-        if mark <= spent < total - gap / 2 and _has_enough(earlier.ledger):
+        if mark <= spent < total - gap / 2 and _can_compare(earlier.ledger, fitter.ledger):
             cost.append(spent)
             nrmse.append(list(map(partial(_estimate, Fitter(earlier, rows)), outputs)))
             gap = gap or (total - spent) / (CHECKPOINTS - 1)
@@ -66,7 +67,10 @@ def _estimate(fitter: Fitter, output: int) -> float:
     return fitter.estimated_nrmse(output) if fitter.emulators().gives(output)[-1] else np.inf
 
 
-def _has_enough(ledger: Ledger) -> bool:
+def _can_compare(ledger: Ledger, present: Ledger) -> bool:
+    """Whether an earlier state had enough runs, and an error of the same thing."""
+    if (ledger.era, names_of(ledger.outputs)) != (present.era, names_of(present.outputs)):
+        return False
     return all(len(points) >= FEWEST_POINTS for points in ledger.points) and all(
         sum(bool(ledger.at(level, key, "finished")) for key in points) >= FEWEST_POINTS
         for level, points in enumerate(ledger.points)

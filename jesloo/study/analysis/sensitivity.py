@@ -1,6 +1,6 @@
 """Sobol indices and main effects of the top level, with the emulator's uncertainty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy
@@ -11,6 +11,7 @@ from jesloo._support.errors import InputError
 from jesloo.gp.linalg import ROUNDINGS
 from jesloo.space.domain import systematic
 from jesloo.space.inputs import InputDescription
+from jesloo.space.outputs import UNNAMED, Output
 from jesloo.study.analysis.paths import (
     SEQUENCES,
     Expansion,
@@ -23,6 +24,7 @@ from jesloo.study.analysis.paths import (
 )
 from jesloo.study.analysis.validation import CONSTANT
 from jesloo.study.planning.fitter import Fitter
+from jesloo.study.records.ledger import Ledger
 
 # Each Sobol sequence has a power of two of rows, within these limits, for about so many points in
 # all.
@@ -52,7 +54,7 @@ class Sensitivity:
         total: The share that it has any part in.
         first_interval: `(d, 2)`: 95% intervals, from the emulator's uncertainty and the integrals'.
         total_interval: Likewise.
-        grid: `(d, k)` values of each input.
+        grid: `(d, k)` values of each input. A choice's are its positions, each repeated.
         effect: `(d, k)`: the output there, averaged over the other inputs.
         effect_interval: `(d, k, 2)`: its 95% intervals.
         first_by_element: `(d, *shape)`: each element's own index; zero where it is constant.
@@ -69,12 +71,20 @@ class Sensitivity:
     effect_interval: NDArray[np.float64]
     first_by_element: NDArray[np.float64]
     total_by_element: NDArray[np.float64]
+    _output: Output = field(default=UNNAMED[0], repr=False)
+
+
+def what_ties_inputs(ledger: Ledger) -> str:
+    """What makes the inputs dependent; empty if nothing does."""
+    if pairs := ledger.space.correlations:
+        return f"the correlation of {pairs[0][0]} and {pairs[0][1]}"
+    return "a feasible region" if ledger.region else ""
 
 
 def sensitivity_of(fitter: Fitter, output: int, seed: int) -> Sensitivity:
     """The estimates are those of the emulator's mean, and the intervals those of its samples."""
-    if fitter.ledger.region:
-        raise InputError("Sobol indices need independent inputs, and a feasible region ties them")
+    if tie := what_ties_inputs(fitter.ledger):
+        raise InputError(f"Sobol indices need independent inputs, and {tie} ties them")
     space, rng = fitter.ledger.space, np.random.default_rng(seed)
     count, dimension = len(space.names), space.dimension
     channels, elements = expansion(fitter, output)
@@ -116,7 +126,12 @@ def sensitivity_of(fitter: Fitter, output: int, seed: int) -> Sensitivity:
         _mean_element(along_lines, elements).reshape(-1, dimension, BACKGROUND, KNOTS).mean(axis=2)
     )
     # So few points misplace each curve as a whole, and the indices' many points put it right.
-    curves += overall - scipy.integrate.simpson(curves[0], x=knots)[None, :, None]
+    grid = space.from_unit(space.at_shares(np.tile(knots[:, None], dimension), EFFECT_TAIL)).T
+    averages = scipy.integrate.simpson(curves[0], x=knots)
+    for axis in np.flatnonzero(space.choices):
+        each_once = np.unique(grid[space.columns[axis]], return_index=True)[1]
+        averages[axis] = curves[0, axis, each_once].mean()
+    curves += overall - averages[None, :, None]
     effects = np.full((count, KNOTS, 3), overall)
     effects[space.columns] = elements.output.clipped(with_interval(curves))
     by_element = np.zeros((2, count, len(variances)))
@@ -130,11 +145,12 @@ def sensitivity_of(fitter: Fitter, output: int, seed: int) -> Sensitivity:
         total=indices[1, :, 0],
         first_interval=indices[0, :, 1:],
         total_interval=indices[1, :, 1:],
-        grid=space.from_unit(space.at_shares(np.tile(knots[:, None], dimension), EFFECT_TAIL)).T,
+        grid=grid,
         effect=effects[..., 0],
         effect_interval=effects[..., 1:],
         first_by_element=by_element[0],
         total_by_element=by_element[1],
+        _output=fitter.ledger.outputs[output],
     )
 
 

@@ -18,6 +18,7 @@ from jesloo.study.planning.fitter import Fitter
 GRID = 60
 CURVE = 400
 MOST_MAPPED_INPUTS = 3
+MOST_SHOWN_CHOICES = 4
 CENTRE_TRIES = 2**14
 
 Predict = Callable[[Floats], tuple[Floats, Floats]]
@@ -45,7 +46,7 @@ class Surface(NamedTuple):
 class Spread(NamedTuple):
     """An array at the centre of the space, and at both ends of the input that moves it most."""
 
-    output: str
+    output: Output
     labels: list[tuple[str, str]]
     """For each point, a word and the name of any input that it goes with."""
     mean: Floats
@@ -97,16 +98,21 @@ def centre_of(space: Space, is_feasible: IsFeasible) -> Floats:
 def _spread(
     space: Space, output: Output, centre: Floats, predict: Predict, is_feasible: IsFeasible
 ) -> Spread:
-    def along(axis: int) -> tuple[Floats, Floats]:
+    def along(axis: int) -> Floats:
         line, middle = grid_through(space, [axis], centre), space.from_unit(centre)
         line = line[is_feasible(line)]
-        return predict(np.array([line[0], middle, line[-1]] if len(line) else [middle] * 3))
+        if space.choices[axis] and len(line):
+            return np.unique(line, axis=0)[:MOST_SHOWN_CHOICES]
+        return np.array([line[0], middle, line[-1]] if len(line) else [middle] * 3)
 
-    found = list(map(along, range(space.dimension)))
+    lines = list(map(along, range(space.dimension)))
+    found = list(map(predict, lines))
     axis = int(np.argmax([np.sum(np.var(mean, axis=0)) for mean, _ in found]))
-    (mean, variance), name = found[axis], space.varying[axis].name
-    labels = [("Lowest", name), ("The centre of the space", ""), ("Highest", name)]
-    return Spread(output=output.name, labels=labels, mean=mean, sd=np.sqrt(variance))
+    (mean, variance), entry = found[axis], space.varying[axis]
+    labels = [("Lowest", entry.name), ("The centre of the space", ""), ("Highest", entry.name)]
+    if entry.choices:
+        labels = [("", entry.in_words(x[space.columns[axis]])) for x in lines[axis]]
+    return Spread(output=output, labels=labels, mean=mean, sd=np.sqrt(variance))
 
 
 def grid_through(

@@ -1,6 +1,6 @@
 """An emulator's predictions beside runs that it did not see."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ from jesloo._support.errors import InputError
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.outputs.array_emulator import ArrayEmulator
 from jesloo.space.cube import SAME_POINT
+from jesloo.space.outputs import UNNAMED, Output
 from jesloo.study.analysis.prediction import noise_variance, predict
 from jesloo.study.planning.fitter import Fitter
 
@@ -38,6 +39,7 @@ class Validation:
     mean: NDArray[np.float64]
     sd: NDArray[np.float64]
     output: str = "y"
+    _output: Output = field(default=UNNAMED[0], repr=False)
 
     @property
     def error(self) -> NDArray[np.float64]:
@@ -72,10 +74,10 @@ def against_runs(fitter: Fitter, output: int, points: Floats, y: Floats, level: 
     finished = np.isfinite(y).all(axis=tuple(range(1, y.ndim)))
     if not finished.any():
         raise InputError("y has no finite output to test against")
-    points, name = points[finished], fitter.ledger.outputs[output].name
+    points, own = points[finished], fitter.ledger.outputs[output]
     mean, variance = predict(fitter, output, points, level)
     sd = np.sqrt(variance + noise_variance(fitter, output, points, level))
-    return Validation(x=points, y=y[finished], mean=mean, sd=sd, output=name)
+    return Validation(x=points, y=y[finished], mean=mean, sd=sd, output=own.name, _output=own)
 
 
 class _LeftOut(NamedTuple):
@@ -108,6 +110,7 @@ def leave_one_out(fitter: Fitter, output: int, level: int | None) -> Validation:
         mean=fitter.ledger.outputs[output].clipped(found.y + found.error),
         sd=np.sqrt(found.variance),
         output=fitter.ledger.outputs[output].name,
+        _output=fitter.ledger.outputs[output],
     )
 
 

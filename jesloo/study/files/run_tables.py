@@ -276,6 +276,8 @@ def _mismatch(table: Table, row: int, ledger: Ledger, run: Run) -> str:
     for index, (entry, asked) in enumerate(zip(ledger.space.inputs, run.x, strict=True)):
         if (value := table.cell(index, row)) is None:
             continue
+        if entry.choices and value != asked:
+            return f"{entry.in_words(value)}, but run {run.id} has {entry.given(asked)}"
         slack = table.rounding(index, row) + FLOAT32_ROUNDING * abs(asked)
         if not abs(value - asked) <= slack:
             return f"{entry.name} is {value!r}, but run {run.id} has {float(asked)!r}"

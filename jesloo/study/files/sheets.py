@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jesloo._support.errors import InputError, RowError
+from jesloo.space.inputs import Input
 from jesloo.space.space import Space
 from jesloo.study.files import decoding
 from jesloo.study.files.decoding import bytes_of, decoded, folded
@@ -47,6 +48,8 @@ class Wanted:
         """`renamed` puts another program's header into jesloo's words."""
         self.lacks, self._renamed, self._space, own = lacks, renamed, space, own or {}
         self._inputs = [] if space is None else space.names
+        entries = enumerate([] if space is None else space.inputs)
+        self.choices: dict[Key, Input] = {at: entry for at, entry in entries if entry.choices}
         self.names: dict[Key, str] = {key: own[key] for key in BEFORE_INPUTS if key in own}
         self.names.update([*enumerate(self._inputs), *own.items()])
         self._keys = [defaultdict[str, list[Key]](list) for _ in FORMS]
@@ -133,7 +136,7 @@ def read_table(path: Path, wanted: Wanted, text: Container[Key] = (), runs: bool
     for index, heading in enumerate(sheet.header):
         if index not in places and heading in headings:
             raise InputError(f"{path} has two columns called {heading!r}; rename or remove one")
-    return table_of(path, sheet, columns, text)
+    return table_of(path, sheet, columns, text, wanted.choices)
 
 
 def _check_length(path: Path, content: str) -> None:

@@ -3,14 +3,17 @@
 import math
 import re
 from array import array
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jesloo._support.errors import InputError
+from jesloo.space.inputs import Input
+from jesloo.study.files.decoding import folded
 from jesloo.study.files.layout import Line
 from jesloo.study.files.numerals import local_number
 from jesloo.study.files.workbook import UNREADABLE
@@ -56,7 +59,13 @@ class Table(NamedTuple):
         return 0.0 if low is None or high is None else abs(high - low) / 2
 
 
-def table_of(path: Path, sheet: Sheet, columns: dict[Key, int], text: Container[Key] = ()) -> Table:
+def table_of(
+    path: Path,
+    sheet: Sheet,
+    columns: dict[Key, int],
+    text: Container[Key] = (),
+    choices: Mapping[Key, Input] = MappingProxyType({}),
+) -> Table:
     """The sheet's `columns`, by their places. Those in `text` need not hold numbers."""
     width, lines = len(sheet.header), []
     numbers = {key: array("d") for key in columns if key not in text}
@@ -78,7 +87,11 @@ def table_of(path: Path, sheet: Sheet, columns: dict[Key, int], text: Container[
             column.append(cells[columns[key]])
         for key, values in numbers.items():
             cell, heading = cells[columns[key]], sheet.header[columns[key]]
-            value, mark = local_number(cell) if cell else (math.nan, "")
+            value: float | None
+            if cell and key in choices:
+                value, mark = _position(choices[key], cell, f"{path}, line {line}"), ""
+            else:
+                value, mark = local_number(cell) if cell else (math.nan, "")
             if value is None:
                 what = UNREADABLE.get(cell, f"{cell[:80]!r}, which is not a number")
                 raise InputError(f"{path}, line {line}: {heading} is {what}")
@@ -89,6 +102,15 @@ def table_of(path: Path, sheet: Sheet, columns: dict[Key, int], text: Container[
     _check_marks(list(marks.values()), sheet.separator)
     arrays = {key: np.array(values, np.float64) for key, values in numbers.items()}
     return Table(path, lines, arrays, {key: np.array(blank[key], bool) for key in blank}, words)
+
+
+def _position(entry: Input, cell: str, place: str) -> float:
+    """A choice's position, from its name as a table's reader has cleaned it."""
+    alike = [name for name in entry.choices if folded(name) == folded(cell)]
+    try:
+        return entry.number(alike[0] if len(alike) == 1 else cell)
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def _check_marks(columns: list[dict[str, str]], separator: str) -> None:

@@ -76,7 +76,7 @@ class Fitter:
 
     def __init__(self, store: Store, at_least: int = 0) -> None:
         self.store, self.ledger = store, store.ledger
-        self._at_least = max(at_least, first_capacity(store.settings))
+        self._at_least = at_least
         self._fit: _Fit | None = None
         self._learnt: State | None = None
         self._noted: set[str] = set()
@@ -110,7 +110,8 @@ class Fitter:
 
     def design(self) -> Design:
         """Every point so far."""
-        return design_of(self.ledger, self.pooled, self._at_least)
+        least = max(self._at_least, first_capacity(self.store.settings))
+        return design_of(self.ledger, self.pooled, least)
 
     def emulators(self) -> Emulators:
         """The emulators of every result so far."""

@@ -199,16 +199,21 @@ class InitialDesign:
         return iter(points[np.argsort(is_new, kind="stable")])
 
     def _to_reuse(self, level: int, other: int) -> list[NDArray[np.float64]]:
-        """The points of runs that were added on an `other` level, and that this one lacks."""
+        """The points of some runs on an `other` level that this one lacks.
+
+        Those are the runs that were added, and for a level that was gained, all below it.
+        """
         ledger, is_lhs = self._ledger, self._store.settings.initial_design == "lhs"
-        if not (self._fitter.pooled and is_lhs and ledger.added and 0 <= other < ledger.levels):
+        is_gained = other < level and level >= ledger.top_levels[0]
+        has_any = bool(ledger.added) or is_gained
+        if not (self._fitter.pooled and is_lhs and has_any and 0 <= other < ledger.levels):
             return []
         return [
             point
             for key, point in ledger.points[other].items()
             if key not in ledger.ids[level] and key not in ledger.outside
             for run in ledger.at(other, key, "finished")[:1]
-            if run.id in ledger.added and self._store.is_feasible(run.x[None])[0]
+            if (is_gained or run.id in ledger.added) and self._store.is_feasible(run.x[None])[0]
         ]
 
     def _batch_below(self, level: int, missing: int) -> Iterator[NDArray[np.floating]]:

@@ -56,7 +56,7 @@ class Planner:
         runs: list[Run] = []
         initial = self._initial_points()
         while count:
-            known = len(ledger.runs)
+            known = (len(ledger.runs), ledger.amendments)
             with self._fitter.computing():
                 proposal = next(initial, None) or self._next_step(batch, limits, eager)
             if proposal is None:
@@ -71,9 +71,11 @@ class Planner:
                 )
                 continue
             with self.store.writing() as events:
-                if len(ledger.runs) == known:
+                if (len(ledger.runs), ledger.amendments) == known:
                     events += [ask] if proposal.fit is None else [proposal.fit, ask]
-            if not events:  # Another process has entered runs, which this point has not seen.
+            if not events:  # Another process has made a change, which this point has not seen.
+                if ledger.amendments != known[1]:
+                    break
                 initial = self._initial_points()
                 continue
             runs += [ledger.run(entry["id"]) for entry in ask["runs"]]

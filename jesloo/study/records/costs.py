@@ -31,13 +31,24 @@ class CostModel:
     """Expected costs, learnt from told ones where there is no function. Levels count from 0."""
 
     def __init__(
-        self, ledger: Ledger, costs: Sequence[Cost] | None, region: Callable[[], Region | None]
+        self,
+        ledger: Ledger,
+        costs: Callable[[], Sequence[Cost] | None],
+        region: Callable[[], Region | None],
     ) -> None:
-        """`costs` are the user's own, which may be functions; None if only the folder is known."""
-        self._ledger, self._region, self._has_own = ledger, region, costs is not None
-        self._functions = {at: cost for at, cost in enumerate(costs or []) if callable(cost)}
+        """`costs` gives the user's own, which may be functions; or None, from a folder alone."""
+        self._ledger, self._costs, self._region = ledger, costs, region
         self._fits: dict[int, tuple[tuple[int, ...], NDArray[np.float64] | None]] = {}
         self._range: dict[int, tuple[float, float]] = {}
+
+    @property
+    def _functions(self) -> dict[int, Callable[..., float]]:
+        pairs = zip(self._costs() or [], self._ledger.description["levels"], strict=False)
+        return {
+            at: cost
+            for at, (cost, own) in enumerate(pairs)
+            if callable(cost) and own["cost_varies"]
+        }
 
     @property
     def _numbers(self) -> list[float]:
@@ -81,10 +92,12 @@ class CostModel:
     def _weights(self, level: int) -> NDArray[np.float64] | None:
         ledger = self._ledger
         ids: Collection[int] = [] if level in self._functions else ledger.with_real_cost[level]
-        is_lost = ledger.description["levels"][level]["cost_varies"] and not self._has_own
+        is_lost = (
+            ledger.description["levels"][level]["cost_varies"] and level not in self._functions
+        )
         if is_lost:  # The costs that were planned are the function's own values.
             ids = [run.id for run in ledger.runs if run.level == level + 1 and not run.reason]
-        version = (len(ids), ledger.withdrawals.total(), id(ledger.region))
+        version = (len(ids), ledger.withdrawals.total(), id(ledger.region), ledger.amendments)
         if level not in self._fits or self._fits[level][0] != version:
             if is_lost and level not in self._fits:
                 logger.warning(

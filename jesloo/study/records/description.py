@@ -1,7 +1,7 @@
 """The arguments that define a study, as the JSON at the top of its journal, and back."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any, NoReturn, NotRequired, TypedDict
 
@@ -28,12 +28,13 @@ _LOST = (
     "which its folder cannot hold; to go on with it, repeat the call to Study that made it, with"
     " the same path, or jesloo run"
 )
-OPTIONAL_KEYS = ("distribution", "low", "high")
+OPTIONAL_KEYS = ("title", "correlations", "name")
 
 
 class LevelDescription(TypedDict):
     """One level's terms."""
 
+    name: NotRequired[str]
     cost: float
     """The geometric mean over the space, if it varies."""
     cost_varies: bool
@@ -50,7 +51,9 @@ class LevelDescription(TypedDict):
 class Description(TypedDict):
     """A study's arguments."""
 
+    title: NotRequired[str]
     inputs: dict[str, InputDescription]
+    correlations: NotRequired[list[list[str | float]]]
     outputs: dict[str, OutputDescription]
     levels: list[LevelDescription]
     strategy: str | dict[str, object]
@@ -71,6 +74,8 @@ def describe(
     settings: Settings,
     seed: int,
     measure_costs: bool,
+    title: str,
+    level_names: list[str],
 ) -> Description:
     """Every default is spelt out, so that a later change of one leaves stored studies alone."""
     model, kernel = settings.model, settings.model.kernel
@@ -88,7 +93,10 @@ def describe(
         for level, cost in enumerate(costs)
     ]
     del levels[0]["rho"]
-    return {
+    for own, name in zip(levels, level_names, strict=True):
+        if name:
+            own["name"] = name
+    description: Description = {
         "inputs": space.description(),
         "outputs": description_of(settings.outputs),
         "levels": levels,
@@ -100,29 +108,51 @@ def describe(
         "measure_costs": measure_costs,
         "seed": seed,
     }
+    if title:
+        description["title"] = title
+    if space.correlations:
+        description["correlations"] = list(map(list, space.correlations))
+    return description
 
 
-def settings_of(description: Description, dimension: int) -> Settings:
+def space_of(description: Description) -> Space:
+    return Space(description["inputs"], description.get("correlations", ()))
+
+
+def settings_of(description: Description, space: Space) -> Settings:
     """The settings that were described."""
-    levels = description["levels"]
-    if CUSTOM in [description["strategy"], *(level["kernel"] for level in levels)]:
-        raise InputError(f"this study has a strategy or a kernel of your own, {_LOST}")
-    if CUSTOM in [level["mean"] for level in levels]:
-        raise InputError(f"this study has a mean of your own, {_LOST}")
+    arguments = arguments_of(description, {})
     return make_settings(
-        len(levels),
-        dimension,
-        strategy=_parse_strategy(description["strategy"]),
-        initial=[None if level.get("initial_may_shrink") else level["initial"] for level in levels],
-        initial_design=description["initial_design"],
-        explore_every=description["explore_every"],
-        kernel=[_parse_kernel(level["kernel"]) for level in levels],
-        mean=[level["mean"] for level in levels],
-        noise=[level["noise"] for level in levels],
-        rho=[level["rho"] for level in levels[1:]],
-        transform=description["transform"],
-        outputs=description["outputs"],
+        len(description["levels"]), space.dimension, choices=space.choices, **arguments
     )
+
+
+def arguments_of(description: Description, own: Mapping[str, Any]) -> dict[str, Any]:
+    """The keyword arguments of `make_settings`. A user's `own` stand for what is `CUSTOM`."""
+    levels = description["levels"]
+    stored: dict[str, list[Any]] = {
+        "strategy": [description["strategy"]],
+        "kernel": [level["kernel"] for level in levels],
+        "mean": [level["mean"] for level in levels],
+    }
+    for key, entries in stored.items():
+        if CUSTOM in entries and key not in own:
+            kind = "a mean" if key == "mean" else "a strategy or a kernel"
+            raise InputError(f"this study has {kind} of your own, {_LOST}")
+    return {
+        "strategy": own.get("strategy") or _parse_strategy(description["strategy"]),
+        "initial": [None if at.get("initial_may_shrink") else at["initial"] for at in levels],
+        "initial_design": description["initial_design"],
+        "explore_every": description["explore_every"],
+        "kernel": own["kernel"]
+        if CUSTOM in stored["kernel"]
+        else list(map(_parse_kernel, stored["kernel"])),
+        "mean": own["mean"] if CUSTOM in stored["mean"] else stored["mean"],
+        "noise": [level["noise"] for level in levels],
+        "rho": [level["rho"] for level in levels[1:]],
+        "transform": description["transform"],
+        "outputs": description["outputs"],
+    }
 
 
 def completed(stored: Description) -> Description:
@@ -146,9 +176,13 @@ def differences(
 ) -> Iterator[tuple[str, object, object]]:
     """Each place where two descriptions differ, with what each has there."""
     if isinstance(stored, dict) and isinstance(given, dict):
-        if list(stored) != list(given) and place in ("inputs", "outputs"):
+        is_ordered = place in ("inputs", "outputs") or place.endswith(".choices")
+        if is_ordered and list(stored) != list(given):
             yield place, list(stored), list(given)
-        keys = stored | {key: None for key in OPTIONAL_KEYS if key in given}
+        # Elsewhere, a key that only `given` has is one that an earlier format lacked.
+        is_whole = place.startswith(("inputs.", "outputs.")) and not is_ordered
+        keys = stored | {key: None for key in given if is_whole or key in OPTIONAL_KEYS}
+        keys = {key: None for key in keys if key in given or not is_ordered}
         # The same size is the same argument, whether or not it was spelt out.
         for key in (key for key in keys if key != "initial_may_shrink"):
             yield from differences(stored.get(key), given.get(key), f"{place}.{key}".lstrip("."))
@@ -159,6 +193,22 @@ def differences(
             yield from differences(*pair, f"{place}[{number}]")
     elif stored != given:
         yield place, stored, given
+
+
+def changes_between(
+    stored: Description, given: Description, has_region: bool
+) -> list[tuple[str, object, object]]:
+    """The differences that a user made. The strategy is first, as other defaults follow it."""
+    changes = differences(stored, given)
+    if has_region:  # A cost function's mean is over the region as it was.
+        levels = enumerate(given["levels"], start=1)
+        varying = {f"levels[{number}].cost" for number, level in levels if level["cost_varies"]}
+        changes = (change for change in changes if change[0] not in varying)
+    if "own_code" not in stored:  # Before format 3, more axes took the log.
+        inputs = stored["inputs"].items()
+        axes = {f"inputs.{name}.scale" for name, entry in inputs if "distribution" in entry}
+        changes = (at for at in changes if at[0] not in axes or at[1:] != ("log", "linear"))
+    return sorted(changes, key=lambda found: found[0] != "strategy.name")
 
 
 def _typical(cost: Cost, space: Space, region: Region | None, level: int) -> float:

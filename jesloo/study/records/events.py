@@ -4,6 +4,7 @@ from typing import Literal, NotRequired, TypedDict
 
 from numpy.typing import ArrayLike
 
+from jesloo.space.inputs import Given
 from jesloo.study.records.description import Description
 from jesloo.study.records.values import Written
 
@@ -18,6 +19,17 @@ class StudyEvent(TypedDict):
     """Tells this study's files from those of an earlier one in the same folder."""
     outputs: list[str]
     settings: Description
+
+
+class AmendEvent(TypedDict):
+    """The study's description from here on."""
+
+    event: Literal["amend"]
+    settings: Description
+    was: dict[str, Given]
+    """The value of each new input in the runs so far."""
+    era: int
+    """It goes up when the held-out runs so far can no longer test the emulator."""
 
 
 class LimitsEvent(TypedDict):
@@ -43,7 +55,7 @@ class AskEvent(TypedDict):
     event: Literal["ask"]
     step: int
     level: int
-    x: dict[str, float]
+    x: dict[str, Given]
     runs: list[AskedRun]
 
 
@@ -103,7 +115,7 @@ class AddEvent(Ending):
     event: Literal["add"]
     id: int
     level: int
-    x: dict[str, float]
+    x: dict[str, Given]
     planned: float
 
 
@@ -163,6 +175,7 @@ class GroupEvent(TypedDict):
 Event = (
     GroupEvent
     | StudyEvent
+    | AmendEvent
     | LimitsEvent
     | AskEvent
     | ResultEvent

@@ -9,11 +9,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from jesloo.space.inputs import Given
+from jesloo.space.labels import labelled
 from jesloo.space.outputs import UNNAMED, Output, is_one_number, outputs_of
-from jesloo.space.space import Space
-from jesloo.study.records.description import Description, completed
+from jesloo.study.records.description import Description, completed, space_of
 from jesloo.study.records.events import (
     AddEvent,
+    AmendEvent,
     AskedRun,
     Event,
     FitEvent,
@@ -56,6 +58,16 @@ class Ledger:
         self.revision = 0  # Changes whenever the emulator's data do.
         self.fits: list[FitEvent] = []  # The last two, which hold the warm starts.
         self.outside: set[bytes] = set()  # The keys of points beyond the bounds.
+        # By level, then by a point's key: its place on the unit cube, and its runs.
+        self.points: list[dict[bytes, NDArray[np.float64]]] = []
+        self.ids: list[dict[bytes, list[int]]] = []
+        self.with_real_cost: list[dict[int, None]] = []  # Finished, in order.
+        self.amendments = 0
+        self.top_levels: list[int] = []  # That of each era.
+        self.was: dict[str, Given] = {}  # Each input that was gained, as earlier runs had it.
+        self.gained: set[str] = set()  # The outputs that amendments brought.
+        self.asked_at: dict[int, NDArray[np.float64]] = {}  # Runs' points before any amendment.
+        self._with_errors: list[set[int]] = []
         self._keys: list[bytes] = []
         self._planned: list[float] = []
 
@@ -67,7 +79,9 @@ class Ledger:
             case "study" if not self.format:
                 self.id = event.get("id", "")
                 self._describe(completed(event["settings"]))
-                self.format = event["format"]
+                self.format, self.top_levels = event["format"], [self.levels]
+            case "amend":
+                self._amend(event)
             case "upgrade":
                 self.format = event["format"]
             case "ask":
@@ -100,6 +114,15 @@ class Ledger:
                 self.budget, self.most_steps = event["budget"], event["steps"]
             case unknown:
                 raise ValueError(f"{unknown!r} is not an event")
+
+    @property
+    def era(self) -> int:
+        """How often the space or the top level has changed, or held-out runs were adopted."""
+        return len(self.top_levels) - 1
+
+    def level_in_words(self, level: int) -> str:
+        """A level's number, from 1, with any name."""
+        return labelled(str(level), self.description["levels"][level - 1].get("name", ""))
 
     def run(self, run_id: int) -> Run:
         if run_id < 1:
@@ -177,22 +200,55 @@ class Ledger:
 
     def _describe(self, description: Description) -> None:
         self.description, levels = description, description["levels"]
-        self.space, self.outputs = Space(description["inputs"]), outputs_of(description["outputs"])
+        self.space, self.outputs = space_of(description), outputs_of(description["outputs"])
         self.levels = len(levels)
+        for _ in levels[len(self.ids) :]:
+            self.points.append({})
+            self.ids.append({})
+            self.with_real_cost.append({})
+            self._with_errors.append(set())
         # A level also becomes noisy when it is told a standard error.
-        self.noisy = [level["noise"] != "none" for level in levels]
-        # By level, then by a point's key: its place on the unit cube, and its runs.
-        self.points: list[dict[bytes, NDArray[np.float64]]] = [{} for _ in levels]
-        self.ids: list[dict[bytes, list[int]]] = [{} for _ in levels]
-        self.with_real_cost: list[dict[int, None]] = [{} for _ in levels]  # Finished, in order.
-        self._with_errors: list[set[int]] = [set() for _ in levels]
+        pairs = zip(levels, self._with_errors, strict=True)
+        self.noisy = [level["noise"] != "none" or bool(told) for level, told in pairs]
 
-    def _ask(self, level: int, point: dict[str, float], step: int, runs: list[AskedRun]) -> None:
-        x = np.array([point[name] for name in self.space.names], np.float64)
+    def _amend(self, event: AmendEvent) -> None:
+        """Carry every run into the new space. Each keeps its place in the order of the points."""
+        space, outputs, self.outside = self.space, {output.name for output in self.outputs}, set()
+        self._describe(event["settings"])
+        self.was |= event["was"]
+        self.gained |= {output.name for output in self.outputs} - outputs
+        self.top_levels += [self.levels] * (event["era"] > self.era)
+        moved: dict[bytes, tuple[bytes, NDArray[np.float64]]] = {}
+        for index, run in enumerate(self.runs):
+            self.asked_at.setdefault(run.id, run.x)
+            key, x = self._placed(event["was"] | space.named(run.x))
+            self._keys[index] = moved.setdefault(self._keys[index], (key, x))[0]
+            self.runs[index] = self._with_y(replace(run, x=x, inputs=self.space.named(x)))
+        for level, (points, ids) in enumerate(zip(self.points, self.ids, strict=True)):
+            self.points[level] = {moved[at][0]: self.space.site(moved[at][1]) for at in points}
+            self.ids[level] = {}
+            for key, own in ids.items():
+                self.ids[level].setdefault(moved[key][0], []).extend(own)
+        self.amendments += 1
+        self.revision += 1
+        self.fits = []
+
+    def _placed(self, point: dict[str, Given]) -> tuple[bytes, NDArray[np.float64]]:
+        """A point's key and its array. It notes one that is beyond the bounds."""
+        x = self.space.point(point)
         x.setflags(write=False)
         key = self.space.key(x)
         if not self.space.contains(x):
             self.outside.add(key)
+        return key, x
+
+    def _with_y(self, run: Run) -> Run:
+        """The run with the `y` and `se` of an only number."""
+        only = self.outputs[0].name if is_one_number(self.outputs) else ""
+        return replace(run, y=float(run.outputs.get(only, math.nan)), se=run.errors.get(only))
+
+    def _ask(self, level: int, point: dict[str, Given], step: int, runs: list[AskedRun]) -> None:
+        key, x = self._placed(point)
         for entry in runs:
             if entry["id"] != len(self.runs) + 1 or not 1 <= entry["level"] <= self.levels:
                 raise ValueError(f"run {entry['id']} on level {entry['level']} is out of place")
@@ -207,6 +263,7 @@ class Ledger:
                 step=step,
                 partner=entry["level"] < level,
                 seed=entry.get("seed"),
+                inputs=dict(point),
             )
             self.runs.append(run)
             self._keys.append(key)
@@ -240,19 +297,16 @@ class Ledger:
             return
         if len(outputs) == len(run.outputs):
             return
-        only = self.outputs[0].name if is_one_number(self.outputs) else ""
         finished = replace(
             run,
             status="finished",
             cost=cost,
             reason=event.get("reason", ""),
-            y=float(outputs.get(only, math.nan)),
-            se=errors.get(only),
             outputs=outputs,
             errors=errors,
             rejected=rejected,
         )
-        self._end(finished)
+        self._end(self._with_y(finished))
         self.noisy[level] |= any(errors.values())
         self._with_errors[level].update([run.id] * any(errors.values()))
         self.with_real_cost[level] |= {run.id: None} if is_first and "cost" in event else {}

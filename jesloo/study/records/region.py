@@ -29,7 +29,7 @@ class Region:
     """
 
     def __init__(self, space: Space, sample: Probed, function: Feasible | None) -> None:
-        self._space, self.sample, self.function = space, sample, function
+        self.space, self.sample, self.function = space, sample, function
         self.domain: Domain = space.domain._replace(pool=on_host(sample.inside))
 
     @classmethod
@@ -42,20 +42,20 @@ class Region:
     def contains(self, unit: Floats) -> NDArray[np.bool_]:
         """Whether each of `(m, d)` points of the unit cube is in the region."""
         if self.function is not None:
-            return _tester(self._space, self.function)(np.asarray(unit))
+            return _tester(self.space, self.function)(np.asarray(unit))
         return self._nearest(np.asarray(unit), inside=False) < len(self.sample.inside)
 
     def holds(self, points: Floats) -> NDArray[np.bool_]:
         """`contains`, for points in the user's units."""
         if self.function is None:
-            return self.contains(self._space.to_unit(points))
+            return self.contains(self.space.to_unit(points))
         return np.array([_is_feasible(self.function, x) for x in points], bool)
 
     def allows(self, x: Floats) -> bool:
         """Whether a run at a point in the user's units is known to be feasible."""
         if self.function is not None:
             return _is_feasible(self.function, x)
-        return self._space.key(x) in self._keys
+        return self.space.key(x) in self._keys
 
     def runnable(self, unit: Floats) -> Floats:
         """Points that were judged to be inside: themselves if that is sure, or else samples."""
@@ -70,19 +70,19 @@ class Region:
 
     def grid_size(self) -> int | None:
         """How many points of an integer grid are feasible, if it is small enough to count."""
-        if self.function is None or self._space.size > LARGEST_COUNTED_GRID:
+        if self.function is None or self.space.size > LARGEST_COUNTED_GRID:
             return None
-        axes = (np.arange(entry.low, entry.high + 0.5) for entry in self._space.inputs)
+        axes = (np.arange(entry.low, entry.high + 0.5) for entry in self.space.inputs)
         return sum(_is_feasible(self.function, np.array(x)) for x in product(*axes))
 
     @cached_property
     def _points(self) -> Floats:
-        return self._space.runnable(unit_on_host(self.domain, np.vstack(self.sample)))
+        return self.space.runnable(unit_on_host(self.domain, np.vstack(self.sample)))
 
     @cached_property
     def _keys(self) -> set[bytes]:
-        inside = self._space.from_unit(self._points[: len(self.sample.inside)])
-        return set(map(self._space.key, inside))
+        inside = self.space.from_unit(self._points[: len(self.sample.inside)])
+        return set(map(self.space.key, inside))
 
     def _nearest(self, unit: Floats, inside: bool) -> NDArray[np.intp]:
         return np.asarray(self._trees[inside].query(unit)[1])

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from jesloo.space.inputs import Given
 from jesloo.study.records.values import NOTHING, Rejected, Value
 
 
@@ -31,6 +32,7 @@ class Run:
         outputs: Each output that it gave, by name. A large array is read when it is asked for.
         errors: The standard errors that were told with them, by name.
         rejected: Whatever it returned that fits no output, by the name that it came under.
+        inputs: The point by the inputs' names, with a choice's own name in place of its position.
     """
 
     id: int
@@ -47,6 +49,7 @@ class Run:
     outputs: Mapping[str, Value] = field(default_factory=lambda: NOTHING)
     errors: Mapping[str, float] = field(default_factory=lambda: NOTHING, repr=False)
     rejected: Mapping[str, Rejected] = field(default_factory=lambda: NOTHING, repr=False)
+    inputs: dict[str, Given] = field(default_factory=dict, repr=False)
 
 
 def exact(cost: float) -> Decimal:

@@ -3,7 +3,7 @@
 import hashlib
 import logging
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
@@ -28,9 +28,10 @@ from jesloo.space.domain import Domain
 from jesloo.space.outputs import Outputs
 from jesloo.space.region import Probed
 from jesloo.space.space import Space
+from jesloo.study.records.amendment import amend_event
 from jesloo.study.records.cost_functions import Cost
 from jesloo.study.records.costs import CostModel
-from jesloo.study.records.description import Description, differences, settings_of
+from jesloo.study.records.description import Description, changes_between, settings_of
 from jesloo.study.records.events import (
     CancelEvent,
     Event,
@@ -46,14 +47,15 @@ from jesloo.study.records.journal import Journal, MemoryJournal
 from jesloo.study.records.ledger import Ledger
 from jesloo.study.records.region import Feasible, Region
 from jesloo.study.records.results import Result, asked_run, ending_of, events_of
+from jesloo.study.records.returned import Returned, checked
 from jesloo.study.records.runs import Run
-from jesloo.study.records.values import Values, Written, written
+from jesloo.study.records.values import NOTHING, Values, Written, written
 
 logger = logging.getLogger("jesloo")
 
 FORMAT = 3
 # The format that brought each kind of event, if not the first.
-FORMATS = {"withdraw": 2, "reread": 2, "goal": 2, "region": 2, "group": 3}
+FORMATS = {"withdraw": 2, "reread": 2, "goal": 2, "region": 2, "group": 3, "amend": 3}
 # The held-out runs of `jesloo run` are a study of the top level alone, in a folder of this name.
 HELD_OUT = "validation-{count}"
 HELD_OUT_SEED = 2**62  # Far from any that a user picks, or the two designs would share points.
@@ -72,6 +74,10 @@ class Code(NamedTuple):
     costs: Sequence[Cost] | None = None
     settings: Settings | None = None
     feasible: Feasible | None = None
+    own: Mapping[str, object] = NOTHING
+    """The `strategy`, `kernel` and `mean`, as they were given."""
+    version: tuple[int, int] = (0, 0)
+    """The era and the amendment that it is for."""
 
 
 class Store:
@@ -83,9 +89,10 @@ class Store:
         """`arrays` is where a copy in memory finds the binary files of the study that it copies."""
         self.folder = journal.folder
         self.ledger = Ledger(arrays if self.folder is None else self.folder / ARRAYS)
-        self.cost_model = CostModel(self.ledger, code.costs, self._current_region)
+        self.cost_model = CostModel(self.ledger, self._current_costs, self._current_region)
         self._journal, self._code = journal, code
         self._region: tuple[RegionEvent, Region] | None = None
+        self._settings: tuple[Description, Settings] | None = None
         self.sync()
 
     @classmethod
@@ -114,22 +121,13 @@ class Store:
         with store.writing() as events:
             if not store.ledger.format:
                 events.append(head)
-        changes = differences(store.ledger.description, description)
-        if store.ledger.region is not None:  # A cost function's mean is over the region as it was.
-            levels = enumerate(description["levels"], start=1)
-            varying = {f"levels[{number}].cost" for number, level in levels if level["cost_varies"]}
-            changes = (change for change in changes if change[0] not in varying)
-        if "own_code" not in store.ledger.description:  # Before format 3, more axes took the log.
-            inputs = store.ledger.description["inputs"].items()
-            axes = {f"inputs.{name}.scale" for name, entry in inputs if "distribution" in entry}
-            changes = (at for at in changes if at[0] not in axes or at[1:] != ("log", "linear"))
-        # A change of strategy comes first, as it changes the defaults of other arguments too.
-        for place, stored, given in sorted(changes, key=lambda found: found[0] != "strategy.name"):
+        for place, stored, given in store.changes_to(description):
             raise InputError(
                 f"{place} is {given!r}, but the study in {shown(path or '')} has {stored!r}; put"
-                " that back, or use a new folder. To take the runs along, export them and tell the"
-                " new study"
+                " that back, or change the study with jesloo amend CONFIG, or in Python with"
+                " Study.open(path).amend. Every run is kept"
             )
+        store._code = code._replace(version=store._version)
         return store
 
     @classmethod
@@ -156,7 +154,7 @@ class Store:
         copy = self._in_memory([head])
         for event in events:
             if event["event"] == "region":  # The function is that of the last one alone.
-                feasible = self._code.feasible if event == self.ledger.region else None
+                feasible = self.code.feasible if event == self.ledger.region else None
                 copy._code = copy._code._replace(feasible=feasible)
             yield copy, event
             copy._journal.append([event])
@@ -168,7 +166,8 @@ class Store:
 
     def _in_memory(self, events: list[Event]) -> "Store":
         (journal := MemoryJournal()).append(events)
-        return Store(journal, self._code._replace(settings=self.settings), self.ledger.arrays)
+        code = self.code._replace(settings=self.settings, version=self._version)
+        return Store(journal, code, self.ledger.arrays)
 
     def driving(self) -> AbstractContextManager[object]:
         """Be the only one to make the pending runs."""
@@ -187,12 +186,15 @@ class Store:
 
     def tell(self, results: Sequence[Result]) -> int:
         """Store all of a user's results, or none. Returns how many were news."""
+        amendments = self.ledger.amendments
         with self.writing() as events:
+            if self.ledger.amendments != amendments:
+                raise InputError("the study was amended meanwhile, so nothing is stored; try again")
             events += events_of(self.ledger, results, self.cost_model)
             if len(self.ledger.runs) + sum(event["event"] == "add" for event in events) > MOST_RUNS:
                 raise InputError(f"that would pass the limit of {MOST_RUNS:,} runs in one study")
-        added = (event["x"].values() for event in events if event["event"] == "add")
-        if outside := sum(not self.space.contains(np.array(list(x), float)) for x in added):
+        added = (self.space.point(event["x"]) for event in events if event["event"] == "add")
+        if outside := sum(not self.space.contains(x) for x in added):
             logger.warning(
                 "%d of these runs %s outside the inputs' bounds. Such runs inform the fit, and new"
                 " points stay inside.",
@@ -243,10 +245,38 @@ class Store:
                 ending = ending_of(result._replace(errors=run.errors, cost=cost))
                 events.append({"event": "reread", "id": run.id, **ending})
 
+    def changes_to(self, description: Description) -> list[tuple[str, object, object]]:
+        """Each place where a description differs from the study's, with what each has there."""
+        return changes_between(self.ledger.description, description, self.ledger.region is not None)
+
+    def amend(self, proposed: "Store", inputs: object, adopted: Sequence[Result] = ()) -> None:
+        """Take on the description, region, goal and code of a new study in memory, all or none.
+
+        `inputs` are the user's own, which hold any `was`. The `adopted` runs are points of the
+        present space, and were paid for outside the budget.
+        """
+        with self.driving(), self.writing() as events:
+            ledger, description = self.ledger, proposed.ledger.description
+            event = amend_event(ledger, description, inputs)
+            if event["era"] > ledger.era and ledger.region and proposed.region is None:
+                raise InputError("the feasible region must be found anew; give feasible too")
+            trial = self._in_memory_as(proposed, event)
+            results = [*_no_longer_rejected(trial.ledger), *trial._moved(adopted, self.space)]
+            news = events_of(trial.ledger, results, trial.cost_model)
+            for each in news:
+                if each["event"] == "add":
+                    each["planned"], event["era"] = 0.0, ledger.era + 1
+            events += [event] * bool(news or self.changes_to(description))
+            events += self._region_events(proposed.region) if proposed.region else []
+            events += [*self._goal_events(proposed.goal), *news]
+        self._code, self._region = proposed._code._replace(version=self._version), None
+        self._settings = None
+
     def token(self, run: Run) -> str:
         """Marks a run's files. Any other study or point, or a withdrawal, gives another."""
         ledger = self.ledger
-        identity = (ledger.id, run.id, run.level, run.x.tolist(), ledger.withdrawals[run.id])
+        x = ledger.asked_at.get(run.id, run.x)
+        identity = (ledger.id, run.id, run.level, x.tolist(), ledger.withdrawals[run.id])
         return hashlib.sha256(repr(identity).encode()).hexdigest()[:TOKEN_LENGTH]
 
     @property
@@ -265,14 +295,26 @@ class Store:
     @property
     def settings(self) -> Settings:
         """Read on demand in an opened study, whose runs can be listed even if these are lost."""
-        settings = self._code.settings or settings_of(self.ledger.description, self.space.dimension)
-        self._code = self._code._replace(settings=settings)
-        return settings
+        description = self.ledger.description
+        if self._settings is None or self._settings[0] is not description:
+            self._settings = (
+                description,
+                self.code.settings or settings_of(description, self.space),
+            )
+        return self._settings[1]
+
+    @property
+    def code(self) -> Code:
+        """The user's code, less what another process's amendment has outdated."""
+        if self._code.version == self._version:
+            return self._code
+        is_same_era = self._code.version[0] == self.ledger.era
+        return self._code._replace(settings=None, own=NOTHING) if is_same_era else Code()
 
     @cached_property
     def parent(self) -> Ledger | None:
         """For a study of held-out runs, the study whose top level they are of."""
-        is_held_out = self.ledger.description["seed"] == HELD_OUT_SEED and self.ledger.levels == 1
+        is_held_out = self.ledger.description["seed"] >= HELD_OUT_SEED and self.ledger.levels == 1
         if self.folder is None or not self.folder.match(HELD_OUT.format(count="*")):
             return None
         has_parent = Journal(self.folder.parent).file.is_file()
@@ -287,10 +329,14 @@ class Store:
         """The region, with the user's function if this process has been given it."""
         if (event := self.ledger.region) is None:
             return None
-        if self._region is None or self._region[0] is not event:
+        if (
+            self._region is None
+            or self._region[0] is not event
+            or self._region[1].space is not self.space
+        ):
             stored: Values[Floats] = Values(event["sample"], self.ledger.arrays)
             inside, outside = (stored[side].reshape(-1, self.space.dimension) for side in SIDES)
-            self._region = (event, Region(self.space, Probed(inside, outside), self._code.feasible))
+            self._region = (event, Region(self.space, Probed(inside, outside), self.code.feasible))
         return self._region[1]
 
     @property
@@ -325,25 +371,55 @@ class Store:
     def set_goal(self, goal: Goal | None) -> None:
         """Store a goal that has been checked."""
         with self.writing() as events:
-            if (described := goal_description(goal)) != self.ledger.goal:
-                events.append(GoalEvent(event="goal", goal=described))
+            events += self._goal_events(goal)
 
     def set_region(self, region: Region) -> None:
         """Use its function. If that is not what the stored sample is of, store its own."""
         self._code, self._region = self._code._replace(feasible=region.function), None
         with self.writing() as events:
-            known = self.region
-            if known is None or not all(map(_is_same, known.sample, region.sample)):
-                sample: dict[str, Written] = dict(zip(SIDES, region.sample, strict=True))
-                if self.folder is not None:
-                    (sample,) = written([sample], self.folder / ARRAYS)
-                events.append(RegionEvent(event="region", sample=sample, size=region.grid_size()))
+            events += self._region_events(region)
 
     def set_limits(self, budget: float | None, steps: int | None) -> None:
         """Keep a config's limits, for the commands that are given no config."""
         with self.writing() as events:
             if (budget, steps) != (self.ledger.budget, self.ledger.most_steps):
                 events.append(LimitsEvent(event="limits", budget=budget, steps=steps))
+
+    @property
+    def _version(self) -> tuple[int, int]:
+        return self.ledger.era, self.ledger.amendments
+
+    def _goal_events(self, goal: Goal | None) -> list[Event]:
+        described = goal_description(goal)
+        return [] if described == self.ledger.goal else [GoalEvent(event="goal", goal=described)]
+
+    def _region_events(self, region: Region) -> list[Event]:
+        known, size = self.region, region.grid_size()
+        has_size = self.ledger.region is not None and self.ledger.region["size"] == size
+        if known is not None and has_size and all(map(_is_same, known.sample, region.sample)):
+            return []
+        sample: dict[str, Written] = dict(zip(SIDES, region.sample, strict=True))
+        if self.folder is not None:
+            (sample,) = written([sample], self.folder / ARRAYS)
+        return [RegionEvent(event="region", sample=sample, size=size)]
+
+    def _in_memory_as(self, proposed: "Store", event: Event) -> "Store":
+        """A copy that has taken an amendment, and has no region."""
+        (journal := MemoryJournal()).append([*self._journal.events(), event])
+        trial = Store(journal, Code(), self.ledger.arrays)
+        trial._code, trial.ledger.region = proposed._code._replace(version=trial._version), None
+        return trial
+
+    def _moved(self, results: Sequence[Result], before: Space) -> list[Result]:
+        """Results at points of an earlier space, at the same points of this one."""
+        return [
+            result._replace(x=self.space.point(self.ledger.was | before.named(result.x)))
+            for result in results
+            if result.x is not None
+        ]
+
+    def _current_costs(self) -> Sequence[Cost] | None:
+        return self.code.costs
 
     def _current_region(self) -> Region | None:
         return self.region
@@ -382,6 +458,15 @@ def stored_region(path: Folder | None) -> Region | None:
     with suppress(InputError):
         return None if path is None else Store.open(path).region
     return None
+
+
+def _no_longer_rejected(ledger: Ledger) -> Iterator[Result]:
+    """What simulators had returned under the names of outputs that the study has since gained."""
+    for run in ledger.runs:
+        names = [name for name in run.rejected if name in ledger.gained]
+        if names and run.status == "finished":
+            returned = checked(ledger.outputs, {name: run.rejected[name] for name in names})
+            yield from [Result("", Returned(returned.outputs), id=run.id)] * bool(returned.outputs)
 
 
 def _is_same(stored: Floats, found: Floats) -> bool:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from jesloo._support.disk import sync_folder, write_whole
 from jesloo._support.errors import InputError, shown
+from jesloo.space.outputs import Outputs
 
 # An array with more values than this goes in a binary file, to keep the journal quick to read.
 MOST_INLINE = 256
@@ -94,11 +95,12 @@ def joined(
     return both
 
 
-def in_words(outputs: Mapping[str, Value], form: Callable[[float], str]) -> str:
-    """Outputs for a message. An array is only named."""
+def in_words(values: Mapping[str, Value], outputs: Outputs, form: Callable[[float], str]) -> str:
+    """A run's outputs for a message. An array is only named."""
+    units = {output.name: output.unit for output in outputs}
     return ", ".join(
-        f"{name} = {form(value)}" if isinstance(value, float) else name
-        for name, value in outputs.items()
+        f"{name} = {form(value)} {units[name]}".rstrip() if isinstance(value, float) else name
+        for name, value in values.items()
     )
 
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from jesloo._support.checks import entries, whole
 from jesloo._support.errors import InputError
-from jesloo.space.outputs import UNNAMED, names_of
+from jesloo.space.outputs import UNNAMED, Outputs, names_of
 from jesloo.study.planning.planner import Planner
 from jesloo.study.records.results import Result
 from jesloo.study.records.returned import Returned
@@ -191,7 +191,7 @@ class Dispatcher:
                 ),
             )
         except OSError as error:
-            result = in_words(outcome.returned.outputs, repr) or "a failure"
+            result = in_words(outcome.returned.outputs, self._store.outputs, repr) or "a failure"
             logger.error("Run %d gave %s, which could not be stored.", run_id, result)
             raise OSError(
                 error.errno,
@@ -210,7 +210,7 @@ class Dispatcher:
             if run.status == "pending":  # Otherwise it was given up, and so ended on purpose.
                 self._interruptions.note(run, outcome)
             return
-        _note_other_values(run, outcome.returned)
+        _note_other_values(run, outcome.returned, self._store.outputs)
         self._warn_once(outcome.warning)
         self._failures = self._failures + 1 if run.status == "failed" else 0
         if run.status == "failed":
@@ -253,7 +253,7 @@ class Dispatcher:
             )
 
 
-def _note_other_values(run: Run, returned: Returned) -> None:
+def _note_other_values(run: Run, returned: Returned, outputs: Outputs) -> None:
     """Say if a value that was told while the run was under way is not what its solver gave."""
     for name, value in returned.outputs.items():
         if name in run.outputs and not np.array_equal(value, run.outputs[name]):
@@ -261,8 +261,8 @@ def _note_other_values(run: Run, returned: Returned) -> None:
                 "Run %d was told %s, and its solver then gave %s. The told value stands; to use the"
                 " other, withdraw the run and tell that.",
                 run.id,
-                in_words({name: run.outputs[name]}, repr),
-                in_words({name: value}, repr),
+                in_words({name: run.outputs[name]}, outputs, repr),
+                in_words({name: value}, outputs, repr),
             )
 
 

@@ -59,11 +59,10 @@ def give_up(store: Store, ids: Sequence[int]) -> None:
 
 def job_of(store: Store, run: Run) -> Job:
     """A run as a job, which names no driver yet."""
-    return Job(
-        id=run.id,
-        level=run.level if store.parent is None else store.parent.levels,
-        inputs=store.space.named(run.x),
-        folder=store.folder and store.folder / "runs",
+    level = run.level if store.parent is None else store.parent.levels
+    return Job.at(
+        store.space, run.x, run.id, level, store.folder and store.folder / "runs"
+    )._replace(
         seed=run.seed,
         noisy=store.ledger.noisy[run.level - 1],
         token=store.token(run),

@@ -88,7 +88,8 @@ def _level(store: Store, level: int, solver: Solver, asked: bool) -> list[_Again
         job = job_of(store, run)
         rules = ledger.rules[run.id] if run.id in ledger.rules else _unrecorded_rules(run, job)
         changed = {name for name in rules if rules[name] not in (now[name], in_format_2(now[name]))}
-        lacking = {name for name in now if name not in run.outputs and (asked or name in changed)}
+        new = changed | (ledger.gained - rules.keys())
+        lacking = {name for name in now if name not in run.outputs and (asked or name in new)}
         if lacking | changed:
             readings.append(_read(run, job, solver, rules, changed & set(run.outputs), lacking))
     return readings

@@ -14,7 +14,6 @@ from oracles import SQUARE
 
 import jesloo
 
-COSTS = [1, 8]
 OUTPUTS = st.sampled_from([1.0, -2.5, math.nan])
 PICK = st.integers(0, 99)
 
@@ -24,6 +23,7 @@ class Entry:
     level: int
     point: tuple
     added: bool
+    planned: float
     status: str = "pending"
     y: float | None = None
     cost: float = 0
@@ -31,7 +31,7 @@ class Entry:
 
     def settle(self, y, cost=None):
         if self.status == "pending" or (self.status == "failed" and not math.isnan(y)):
-            self.cost = COSTS[self.level - 1] if cost is None else cost
+            self.cost = self.planned if cost is None else cost
             self.status, self.y = ("failed", None) if math.isnan(y) else ("finished", y)
             self.forgotten = False
 
@@ -46,7 +46,8 @@ class AnyOrder(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         self.folder, self.model = Path(tempfile.mkdtemp()), []
-        self.study = jesloo.Study(SQUARE, COSTS, initial=[3, 60], path=self.folder)
+        self.inputs, self.costs, self.earlier = dict(SQUARE), [1, 8], ()
+        self.study = jesloo.Study(SQUARE, self.costs, initial=[3, 60], path=self.folder)
         self.journal, self.written = self.folder / "journal.jsonl", b""
 
     def teardown(self):
@@ -60,7 +61,8 @@ class AnyOrder(RuleBasedStateMachine):
     def ask(self, n):
         for run in self.study.ask(n):
             assert run.id == len(self.model) + 1
-            self.model.append(Entry(run.level, tuple(run.x), False, cost=COSTS[run.level - 1]))
+            cost = self.costs[run.level - 1]
+            self.model.append(Entry(run.level, tuple(run.x), False, cost, cost=cost))
 
     @precondition(lambda self: self.model)
     @rule(pick=PICK, y=OUTPUTS, cost=st.sampled_from([None, 0]))
@@ -75,17 +77,18 @@ class AnyOrder(RuleBasedStateMachine):
 
     @rule(level=st.integers(1, 2), x=st.sampled_from([0.0, 1.0]), y=st.sampled_from([1.0, -2.5]))
     def add(self, level, x, y):
-        there = [e.y for e in self.model if (e.level, e.point) == (level, (x, x)) and e.y]
+        point = (x, x, *self.earlier)
+        there = [e.y for e in self.model if (e.level, e.point) == (level, point) and e.y]
         if there and there[0] != y:
             with pytest.raises(jesloo.InputError, match="same point"):
-                self.study.add(level, [[x, x]], [y])
+                self.study.add(level, [point], [y])
             return
-        self.study.add(level, [[x, x]], [y])
-        here = [e for e in self.model if (e.level, e.point) == (level, (x, x))]
+        self.study.add(level, [point], [y])
+        here = [e for e in self.model if (e.level, e.point) == (level, point)]
         if not there and (waiting := [e for e in here if e.status == "pending"]):
             waiting[0].settle(y)
         elif not there:
-            self.model.append(Entry(level, (x, x), True))
+            self.model.append(Entry(level, point, True, self.costs[level - 1]))
             self.model[-1].settle(y)
 
     @precondition(lambda self: self.model)
@@ -108,9 +111,18 @@ class AnyOrder(RuleBasedStateMachine):
                 self.study.withdraw(run_id)
             return
         self.study.withdraw(run_id)
-        entry.status, entry.y, entry.cost = "pending", None, COSTS[entry.level - 1]
+        entry.status, entry.y, entry.cost = "pending", None, entry.planned
         if entry.added:
             entry.forget()
+
+    @rule(high=st.sampled_from([0.5, 1, 3]), cost=st.sampled_from([8, 5]), gains=st.booleans())
+    def amend(self, high, cost, gains):
+        self.inputs["x1"], self.costs[1] = (0, high), cost
+        if gains and not self.earlier:
+            self.inputs["x3"], self.earlier = {"low": 0, "high": 1, "was": 0.25}, (0.25,)
+            for entry in self.model:
+                entry.point += self.earlier
+        self.study.amend(inputs=self.inputs, costs=self.costs)
 
     @rule(cut=st.integers(1, 50))
     def tear_a_write(self, cut):

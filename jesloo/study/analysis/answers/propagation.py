@@ -117,8 +117,9 @@ class Propagation:
         offset = abs(float(self.mean)) / (float(self.sd) or np.inf)
         digits = 3 + int(min(np.log10(offset + 1), 12))  # Enough to show the spread about the mean.
         low, high = np.asarray(self.quantile([0.05, 0.95]))
+        unit = f" {self._sampled.elements.output.unit}".rstrip()
         mean, sd = (
-            f"{value:.{count}g} ({ends[0]:.{count}g} to {ends[1]:.{count}g})"
+            f"{value:.{count}g}{unit} ({ends[0]:.{count}g} to {ends[1]:.{count}g})"
             for value, ends, count in (
                 (self.mean, self.mean_interval, digits),
                 (self.sd, self.sd_interval, 3),
@@ -126,7 +127,7 @@ class Propagation:
         )
         return (
             f"Its mean is {mean}, and its standard deviation {sd}, with 95% intervals. Nine times"
-            f" in ten it lies between {low:.{digits}g} and {high:.{digits}g}."
+            f" in ten it lies between {low:.{digits}g} and {high:.{digits}g}{unit}."
         )
 
 

@@ -18,6 +18,7 @@ from jesloo.emulators.cokriging.units import PLATEAU
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.space.distributions import FURTHEST_SCORE
 from jesloo.space.domain import systematic, typical_points
+from jesloo.space.labels import quantity
 from jesloo.space.outputs import output_index
 from jesloo.study.analysis.answers.importance import ROUGH, population_of, weighted_around
 from jesloo.study.analysis.paths import with_interval, with_sampling_error
@@ -61,6 +62,11 @@ class Probability:
     interval: tuple[float, float]
     sampling_error: float
     points: Floats = field(repr=False)
+    _unit: str = field(default="", repr=False)
+
+    @property
+    def _event(self) -> str:
+        return f"{self.side} {quantity(self.threshold, self._unit, 6)}"
 
     @property
     def precision(self) -> float:
@@ -70,11 +76,11 @@ class Probability:
 
     def question(self) -> str:
         """What was asked, in words."""
-        return f"How likely is {self.output} to be {self.side} {self.threshold:g}?"
+        return f"How likely is {self.output} to be {self._event}?"
 
     def in_words(self) -> str:
         """The answer, as the report and the command line give it."""
-        (low, high), event = self.interval, f"{self.output} is {self.side} {self.threshold:g}"
+        (low, high), event = self.interval, f"{self.output} is {self._event}"
         if not self.value:
             return (
                 f"No input was found at which {event}. The probability is under {high:.2g}, unless"
@@ -130,6 +136,7 @@ def probability_of(
         interval=(low, high),
         sampling_error=float(apart.std(ddof=1) / np.sqrt(len(apart))),
         points=fitter.ledger.space.from_unit(unit[shown]),
+        _unit=fitter.ledger.outputs[output].unit,
     )
 
 
@@ -186,8 +193,7 @@ def picture(fitter: Fitter, answer: Probability) -> "Figure":
     with fitter.computing():
         chances = in_chunks(lambda unit: _chances(emulator, value, unit), points, space.to_unit)
     chance = np.where(fitter.store.is_feasible(points), chances[SIDES.index(answer.side)], np.nan)
-    words = f"{answer.side} {answer.threshold:g}"
-    found = EventMap(answer.output, words, answer.points, axes, points, chance)
+    found = EventMap(answer.output, answer._event, answer.points, axes, points, chance)
     return event(space, fitter.ledger.runs, found)
 
 

@@ -6,7 +6,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from jesloo._support.arrays import Floats
-from jesloo.study.analysis.pictures.drawing import canvas, name_of
+from jesloo.space.outputs import Output
+from jesloo.study.analysis.pictures.drawing import canvas, name_of, title_of
 from jesloo.study.analysis.sensitivity import Sensitivity
 from jesloo.study.analysis.slices import Spread
 from jesloo.study.analysis.validation import DEVIATIONS_95, Validation
@@ -19,7 +20,7 @@ LONGEST_SQUARE = 3  # A field that is no more oblong than this keeps its cells s
 
 def spread(found: Spread) -> Figure:
     """The top level's prediction with its uncertainty, at a few points of the space."""
-    name = name_of(found.output)
+    name = title_of(found.output)
     if _is_a_field(found.mean[0]):
         figure = canvas(11, 6.6)
         panels = figure.subplots(2, len(found.labels), squeeze=False)
@@ -32,7 +33,7 @@ def spread(found: Spread) -> Figure:
     figure = canvas(10, 4.5)
     axes = figure.subplots()
     for text, mean, sd in zip(found.labels, found.mean, found.sd, strict=True):
-        _band(axes, mean, sd, _text(text))
+        _band(axes, found.output, mean, sd, _text(text))
     axes.set(title="The top level's mean and 95% interval", ylabel=name)
     figure.legend(loc="outside lower center", ncols=len(found.labels), frameon=False)
     return figure
@@ -53,10 +54,19 @@ def validation(test: Validation) -> Figure:
     else:
         figure = canvas(11, 4.2)
         for (text, row), axes in zip(rows.items(), figure.subplots(1, len(rows)), strict=True):
-            _band(axes, test.mean[row], test.sd[row], "Emulator, with its 95% interval")
-            axes.plot(test.y[row].ravel(), "--", color="black", linewidth=1, label="Simulator")
+            _band(
+                axes, test._output, test.mean[row], test.sd[row], "Emulator, with its 95% interval"
+            )
+            axes.plot(
+                _positions(test._output, test.y[row]),
+                test.y[row].ravel(),
+                "--",
+                color="black",
+                linewidth=1,
+                label="Simulator",
+            )
             axes.set_title(f"{text} point")
-        figure.axes[0].set_ylabel(name_of(test.output))
+        figure.axes[0].set_ylabel(title_of(test._output))
         figure.legend(
             *axes.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
         )
@@ -84,7 +94,7 @@ def by_element(sensitivity: Sensitivity) -> Figure:
     figure = canvas(10, 4.2)
     axes = figure.subplots()
     for index in order[:MOST_LINES]:
-        _line(axes, totals[index], name_of(names[index]))
+        _line(axes, sensitivity._output, totals[index], name_of(names[index]))
     axes.set(ylabel="Share of the variance, with interactions", ylim=(0, 1.02))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     figure.legend(
@@ -106,17 +116,23 @@ def _text(label: tuple[str, str]) -> str:
     return f"{label[0]} {name_of(label[1])}".strip()
 
 
-def _line(axes: Axes, values: Floats, text: str) -> None:
-    axes.plot(values.ravel(), marker="." if values.size <= MOST_MARKED else "", label=text)
-    axes.set_xlabel("Element")
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+def _positions(output: Output, values: Floats) -> Floats:
+    start, end = output.axis.span if output.axis else (0, values.size - 1)
+    return np.linspace(start, end, values.size)
 
 
-def _band(axes: Axes, mean: Floats, sd: Floats, text: str) -> None:
-    _line(axes, mean, text)
+def _line(axes: Axes, output: Output, values: Floats, text: str) -> None:
+    marker = "." if values.size <= MOST_MARKED else ""
+    axes.plot(_positions(output, values), values.ravel(), marker=marker, label=text)
+    axes.set_xlabel(title_of(output.axis) if output.axis else "Element")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=not output.axis))
+
+
+def _band(axes: Axes, output: Output, mean: Floats, sd: Floats, text: str) -> None:
+    _line(axes, output, mean, text)
     low, high = (mean.ravel() + sign * DEVIATIONS_95 * sd.ravel() for sign in (-1, 1))
     colour = axes.lines[-1].get_color()
-    axes.fill_between(np.arange(mean.size), low, high, color=colour, alpha=0.25, linewidth=0)
+    axes.fill_between(_positions(output, mean), low, high, color=colour, alpha=0.25, linewidth=0)
 
 
 def _map(

@@ -6,11 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from jesloo.space.labels import labelled
 from jesloo.space.space import Space
 from jesloo.study.analysis.history import History
 from jesloo.study.analysis.levels import LevelWorth
 from jesloo.study.analysis.pictures import arrays
-from jesloo.study.analysis.pictures.drawing import canvas, label, name_of
+from jesloo.study.analysis.pictures.drawing import canvas, draw_along, name_of, title_of
 from jesloo.study.analysis.sensitivity import Sensitivity
 from jesloo.study.analysis.validation import DEVIATIONS_95, Validation
 
@@ -48,11 +49,14 @@ def validation(validation: Validation) -> Figure:
     against.plot([y.min(), y.max()], [y.min(), y.max()], color="grey", linewidth=1)
     half_width = DEVIATIONS_95 * validation.sd
     against.errorbar(y, validation.mean, half_width, fmt="o", markersize=4, linewidth=1)
-    against.set(xlabel="Simulator", ylabel="Emulator, with its 95% interval")
+    unit = name_of(validation._output.unit)
+    against.set(
+        xlabel=labelled("Simulator", unit), ylabel=labelled("Emulator, with its 95% interval", unit)
+    )
     against.set_title(f"{len(y)} points: NRMSE {validation.nrmse:.2g}")
     standard.axhspan(-DEVIATIONS_95, DEVIATIONS_95, color="C0", alpha=0.12)
     standard.plot(validation.mean, validation.standardised, "o", markersize=4)
-    standard.set(xlabel="Emulator", ylabel="Error over its deviation")
+    standard.set(xlabel=labelled("Emulator", unit), ylabel="Error over its deviation")
     standard.set_title(f"{validation.coverage:.0%} inside the 95% interval")
     return figure
 
@@ -100,14 +104,11 @@ def effects(sensitivity: Sensitivity) -> Figure:
     figure = canvas(10, 0.8 + 2.2 * rows)
     panels = figure.subplots(rows, -(-len(order) // rows), sharey=True, squeeze=False)
     for axes, index in zip(panels.flat, order, strict=False):
-        axes.fill_between(
-            sensitivity.grid[index], *sensitivity.effect_interval[index].T, alpha=0.25
-        )
-        axes.plot(sensitivity.grid[index], sensitivity.effect[index])
-        label(axes, "x", inputs[index])
+        effect, ends = sensitivity.effect[index], sensitivity.effect_interval[index].T
+        draw_along(axes, inputs[index], sensitivity.grid[index], effect, ends)
     for axes in panels.flat[len(order) :]:
         axes.remove()
-    figure.supylabel("Average output", fontsize=10)
+    figure.supylabel(f"Average {title_of(sensitivity._output, 'output')}", fontsize=10)
     return figure
 
 

@@ -1,18 +1,24 @@
 """What the pictures share: how a run and an input's axis look."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from numpy.typing import NDArray
 
+from jesloo._support.arrays import Floats
 from jesloo.space.inputs import Input
+from jesloo.space.labels import labelled
+from jesloo.space.outputs import Axis, Output
+from jesloo.space.space import Space
 from jesloo.study.analysis.pictures.fonts import AnyScriptFigure
+from jesloo.study.analysis.slices import GRID
 from jesloo.study.records.runs import Run
 
 MARKERS = "os^Dvp"
@@ -40,11 +46,20 @@ def name_of(name: str, longest: int = LONGEST_NAME) -> str:
     return text.replace("$", r"\$")
 
 
+def title_of(named: Input | Output | Axis, unnamed: str = "y") -> str:
+    """A name with its unit, as a label. An only output's `y` may give way to other words."""
+    return labelled(unnamed if named.name == "y" else name_of(named.name), name_of(named.unit))
+
+
 def label(axes: Axes, side: str, entry: Input) -> None:
     """Make the `"x"` or `"y"` axis that of an input."""
-    axes.set(**{f"{side}scale": entry.scale, f"{side}label": name_of(entry.name)})
+    axes.set(**{f"{side}scale": entry.scale, f"{side}label": title_of(entry)})
     axis = getattr(axes, f"{side}axis")
-    if entry.scale == "log":
+    if entry.choices:
+        slant = 30 * (side == "x" and sum(map(len, entry.choices)) > LONGEST_NAME)
+        axis.set_ticks(range(len(entry.choices)), list(map(name_of, entry.choices)), rotation=slant)
+        axes.set(**{f"{side}lim": (-0.5, entry.high + 0.5)})
+    elif entry.scale == "log":
         decades = np.log10(entry.high / entry.low)
         if decades < 2:
             axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if decades > 0.8 else MaxNLocator(4))
@@ -52,6 +67,32 @@ def label(axes: Axes, side: str, entry: Input) -> None:
         axis.set_minor_locator(NullLocator())
     elif np.isfinite(entry.size):
         axis.set_major_locator(MaxNLocator(6, integer=True))
+
+
+def draw_along(axes: Axes, entry: Input, x: Floats, y: Floats, ends: Floats | None = None) -> None:
+    """Values against an input, with any interval's `(2, m)` ends. No line joins two choices."""
+    if entry.choices:
+        once = np.unique(x, return_index=True)[1]
+        reach = None if ends is None else np.abs(ends - y)[:, once]
+        axes.errorbar(x[once], y[once], reach, fmt="o", capsize=4)
+    else:
+        if ends is not None:
+            axes.fill_between(x, *ends, alpha=0.25)
+        axes.plot(x, y)
+    label(axes, "x", entry)
+
+
+def draw_over(
+    axes: Axes, space: Space, pair: Sequence[int], points: Floats, values: Floats, **style: Any
+) -> ScalarMappable:
+    """Values over a grid of two axes: contours, or strips if either is a choice."""
+    x, y, z = np.vstack([points[:, space.columns[list(pair)]].T, values]).reshape(3, GRID, GRID)
+    if not any(space.choices[axis] for axis in pair):
+        return axes.contourf(x, y, z, **style)
+    (across, columns), (up, rows) = (np.unique(at, return_index=True) for at in (x[0], y[:, 0]))
+    steps = np.ravel(style.pop("levels"))
+    style |= {"vmin": steps[0], "vmax": steps[-1]} if len(steps) > 1 else {}
+    return axes.pcolormesh(across, up, z[np.ix_(rows, columns)], shading="nearest", **style)
 
 
 def draw_points(
@@ -67,9 +108,12 @@ def draw_points(
         _number(axes, runs, at)
 
 
-def add_legend(figure: Figure, runs: Sequence[Run], *more: Line2D) -> None:
+def add_legend(
+    figure: Figure, runs: Sequence[Run], *more: Line2D, names: Callable[[int], str] = str
+) -> None:
     """Say which marker is which level, below the panels."""
-    styles = {f"Level {level}": _style(level) for level in sorted({run.level for run in runs})}
+    levels = sorted({run.level for run in runs})
+    styles = {f"Level {name_of(names(level))}": _style(level) for level in levels}
     for status in sorted({run.status for run in runs} - {"finished"}):
         styles[status.capitalize()] = _style(1, status == "failed", status == "pending")
     handles = [*(Line2D([], [], label=text, **style) for text, style in styles.items()), *more]

@@ -12,12 +12,13 @@ from jesloo.study.analysis.pictures.drawing import (
     DOT,
     add_legend,
     canvas,
+    draw_along,
+    draw_over,
     draw_points,
     label,
     name_of,
 )
 from jesloo.study.analysis.pictures.maps import places_of
-from jesloo.study.analysis.slices import GRID
 from jesloo.study.records.runs import Run
 
 
@@ -39,16 +40,16 @@ def event(space: Space, runs: list[Run], found: EventMap) -> Figure:
     """Where the event happens and where that is uncertain, through its most typical point."""
     figure = canvas(9, 5.6)
     axes, runs = figure.subplots(), [run for run in runs if space.contains(run.x)]
-    what = f"{name_of(found.output)} is {found.event}"
+    what = f"{name_of(found.output)} is {name_of(found.event)}"
     columns, places = space.columns[found.axes], places_of(space, found.axes, runs)
     more = []
     if len(columns) == 1:
-        axes.plot(found.points[:, columns[0]], found.chance)
+        draw_along(axes, space.varying[0], found.points[:, columns[0]], found.chance)
         axes.set(ylabel=f"Chance that {what}", ylim=(-0.08, 1.02))
         places = np.column_stack([places, np.full(len(runs), -0.04)])
     else:
-        grids = np.vstack([found.points[:, columns].T, found.chance]).reshape(3, GRID, GRID)
-        filled = axes.contourf(*grids, levels=np.linspace(0, 1, 11), cmap="Reds", alpha=0.65)
+        style = {"levels": np.linspace(0, 1, 11), "cmap": "Reds", "alpha": 0.65}
+        filled = draw_over(axes, space, found.axes, found.points, found.chance, **style)
         figure.colorbar(filled, label=f"The emulator's chance that {what}")
         more = [Line2D([], [], label="Typical inputs with the event", **DOT)] * bool(
             found.typical.size

@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from jesloo._support.arrays import Floats
+from jesloo.space.outputs import Output
 from jesloo.space.space import Space
 from jesloo.study.analysis.explanation import Explanation
 from jesloo.study.analysis.pictures import arrays
@@ -17,12 +18,14 @@ from jesloo.study.analysis.pictures.drawing import (
     TITLE_PAD,
     add_legend,
     canvas,
+    draw_along,
+    draw_over,
     draw_points,
     label,
     name_of,
+    title_of,
 )
 from jesloo.study.analysis.slices import (
-    GRID,
     Curve,
     Slices,
     Spread,
@@ -30,6 +33,7 @@ from jesloo.study.analysis.slices import (
     grid_through,
     strongest_axes,
 )
+from jesloo.study.records.ledger import Ledger
 from jesloo.study.records.runs import Run
 
 MOST_STRIPS = 30
@@ -42,8 +46,9 @@ SET_APART: dict[str, dict[str, Any]] = {
 }
 
 
-def design(space: Space, runs: list[Run]) -> Figure:
+def design(ledger: Ledger) -> Figure:
     """Where each level was run, and the order in which the levels were run."""
+    space, runs = ledger.space, ledger.runs
     shown, levels = space.varying[:MOST_STRIPS], max((run.level for run in runs), default=1)
     figure = canvas(
         11, 4.6 if len(shown) == 2 else max(3.2, 1.2 + 0.13 * (levels + 1) * len(shown))
@@ -54,8 +59,8 @@ def design(space: Space, runs: list[Run]) -> Figure:
     level = np.array([run.level for run in inside])
     if len(shown) == 2:
         for side, entry in zip("xy", shown, strict=True):
-            label(where, side, entry)
             where.set(**{f"{side}lim": (entry.low, entry.high)})
+            label(where, side, entry)
         draw_points(where, inside, x[:, space.columns])
     else:
         height = np.arange(len(shown))[:, None] - (level - (levels + 1) / 2) / (levels + 1)
@@ -71,20 +76,21 @@ def design(space: Space, runs: list[Run]) -> Figure:
     when.set(xlabel="Total cost", ylabel="Level", ylim=(0.5, levels + 0.5))
     when.set_yticks(range(1, levels + 1))
     when.set_title("When they were run", pad=10)
-    add_legend(figure, runs)
+    add_legend(figure, runs, names=ledger.level_in_words)
     return figure
 
 
-def slices(space: Space, runs: list[Run], output: str, found: Slices) -> Figure:
+def slices(ledger: Ledger, output: Output, found: Slices) -> Figure:
     """The top level's mean and deviation with the design, over the inputs that move it most."""
     if isinstance(found, Spread):
         return arrays.spread(found)
-    runs = [run for run in runs if not run.partner and space.contains(run.x)]
+    space = ledger.space
+    runs = [run for run in ledger.runs if not run.partner and space.contains(run.x)]
     if isinstance(found, Curve):
         figure = _curve(space, runs, output, found)
     else:
         figure = _maps(space, runs, output, found)
-    add_legend(figure, runs)
+    add_legend(figure, runs, names=ledger.level_in_words)
     return figure
 
 
@@ -119,8 +125,7 @@ def criterion(explanation: Explanation) -> Figure:
             if len(pair) == 2:
                 _map(axes, space, pair, points, values, "viridis")
             else:
-                axes.plot(points[:, space.columns[0]], values)
-                label(axes, "x", space.varying[0])
+                draw_along(axes, space.varying[0], points[:, space.columns[0]], values)
                 places = np.column_stack([places, np.full(len(runs), values.min())])
                 star = np.append(star, np.interp(star, points[:, space.columns[0]], values))
             draw_points(axes, runs, places)
@@ -156,16 +161,15 @@ def places_of(space: Space, axes: Sequence[int], runs: Sequence[Run]) -> Floats:
 def _map(
     axes: Axes, space: Space, pair: Sequence[int], points: Floats, values: Floats, colours: str
 ) -> None:
-    fields = np.vstack([points[:, space.columns[list(pair)]].T, values]).reshape(3, GRID, GRID)
     if not np.isnan(values).all():  # A slice may miss a small feasible region.
-        filled = axes.contourf(*fields, levels=20, cmap=colours)
+        filled = draw_over(axes, space, pair, points, values, levels=20, cmap=colours)
         axes.figure.colorbar(filled, ticks=MaxNLocator(6))
     for side, axis in zip("xy", pair, strict=True):
         label(axes, side, space.varying[axis])
 
 
-def _maps(space: Space, runs: list[Run], output: str, surfaces: list[Surface]) -> Figure:
-    alone, subject = len(surfaces) == 1, "the top level" if output == "y" else name_of(output)
+def _maps(space: Space, runs: list[Run], output: Output, surfaces: list[Surface]) -> Figure:
+    alone, subject = len(surfaces) == 1, title_of(output, "the top level")
     figure = canvas(11, 4.8) if alone else canvas(13, 7.4)
     panels = figure.subplots(*((1, 2) if alone else (2, len(surfaces))))
     for surface, column in zip(surfaces, np.reshape(panels, (2, -1)).T, strict=True):
@@ -175,20 +179,27 @@ def _maps(space: Space, runs: list[Run], output: str, surfaces: list[Surface]) -
             axes.set_title(f"{title} of {subject}", pad=TITLE_PAD)
             draw_points(axes, runs, places_of(space, surface.pair, runs), numbered=alone)
     if space.dimension > 2:
-        figure.suptitle("Slices through the centre; the points are projected onto them")
+        first = space.named(surfaces[0].points[0])
+        held = (
+            at for at in range(space.dimension) if space.choices[at] and at not in surfaces[0].pair
+        )
+        choices = "".join(
+            f", with {name_of(str(first[space.varying[at].name]))}"
+            for at in held
+            if all(at not in each.pair for each in surfaces)
+        )
+        figure.suptitle(f"Slices through the centre{choices}; the points are projected onto them")
     return figure
 
 
-def _curve(space: Space, runs: list[Run], output: str, curve: Curve) -> Figure:
+def _curve(space: Space, runs: list[Run], output: Output, curve: Curve) -> Figure:
     figure = canvas(10, 4.5)
     axes, (column,) = figure.subplots(), space.columns
-    axes.fill_between(curve.points[:, column], curve.low, curve.high, alpha=0.25)
-    axes.plot(curve.points[:, column], curve.mean)
-    axes.set(title="The top level's mean and 95% interval")
-    axes.set_ylabel("Output" if output == "y" else name_of(output))
-    label(axes, "x", space.varying[0])
+    ends = np.array([curve.low, curve.high])
+    draw_along(axes, space.varying[0], curve.points[:, column], curve.mean, ends)
+    axes.set(title="The top level's mean and 95% interval", ylabel=title_of(output, "Output"))
     floor = np.nanmin(curve.low)
-    runs = [run for run in runs if output in run.outputs or run.status != "finished"]
-    at = np.array([[run.x[column], run.outputs.get(output, floor)] for run in runs])
+    runs = [run for run in runs if output.name in run.outputs or run.status != "finished"]
+    at = np.array([[run.x[column], run.outputs.get(output.name, floor)] for run in runs])
     draw_points(axes, runs, at.reshape(-1, 2), numbered=True)
     return figure

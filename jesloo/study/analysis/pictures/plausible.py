@@ -45,6 +45,9 @@ def plausible(space: Space, points: Floats, nearest: Floats) -> Figure:
             label(axes, "y", space.inputs[up])
             axes.set_ylim(_around(ends[:, up], points[:, up], nearest[up]))
         axes.set_xlim(_around(ends[:, across], points[:, across], nearest[across]))
+        for side, index in {"x": across, **({} if row == column else {"y": up})}.items():
+            if space.inputs[index].choices:  # Each has a strip of its own, at the ends too.
+                label(axes, side, space.inputs[index])
         axes.tick_params(labelsize=8)
     figure.suptitle("The inputs that are not ruled out")
     add_legend(figure, [], Line2D([], [], label="Least implausible", **STAR))
@@ -72,7 +75,8 @@ def _narrowest(space: Space, points: Floats) -> list[int]:
 
 def _histogram(axes: Axes, entry: Input, values: Floats, ends: Floats) -> None:
     spaced = np.geomspace if entry.scale == "log" else np.linspace
-    axes.hist(values, spaced(*_around(ends, values), BINS).tolist(), alpha=0.6)
+    edges = np.arange(-0.5, entry.size) if entry.choices else spaced(*_around(ends, values), BINS)
+    axes.hist(values, edges.tolist(), alpha=0.6, rwidth=0.8 if entry.choices else None)
     axes.set_yticks([])
 
 

@@ -22,7 +22,7 @@ from jesloo.study.analysis.outliers import outliers_of
 from jesloo.study.analysis.pictures import arrays, charts, maps
 from jesloo.study.analysis.report import verdicts
 from jesloo.study.analysis.report.html import render, summary_html
-from jesloo.study.analysis.sensitivity import Sensitivity, sensitivity_of
+from jesloo.study.analysis.sensitivity import Sensitivity, sensitivity_of, what_ties_inputs
 from jesloo.study.analysis.slices import slices_of
 from jesloo.study.analysis.validation import Validation, leave_one_out
 from jesloo.study.planning.fitter import Fitter
@@ -59,7 +59,7 @@ class Section(NamedTuple):
 def page_of(fitter: Fitter, title: str, held_out: Mapping[str, Validation]) -> str:
     """A study with no emulator yet has no diagnostics, and gets its design and its failures."""
     ledger, goal, explanation = fitter.store.current(), None, None
-    figures = {"design": maps.design(ledger.space, ledger.runs)} if ledger.runs else {}
+    figures = {"design": maps.design(ledger)} if ledger.runs else {}
     if lacking := [str(level + 1) for level in ledger.levels_without_results()]:
         which = f"level{'s' * (len(lacking) > 1)} {verdicts.listed(lacking)}"
         verdict = f"There is no emulator yet: it needs a finished point on {which}."
@@ -82,7 +82,7 @@ def page_of(fitter: Fitter, title: str, held_out: Mapping[str, Validation]) -> s
         explanation=explanation,
         terms=explanation and _terms(explanation),
         pictures=_encoded(figures),
-        names=ledger.space.names,
+        study=ledger,
         failed=[run for run in ledger.runs if run.status == "failed"],
         most_failures=MOST_FAILURES,
         version=version("jesloo"),
@@ -161,7 +161,8 @@ def _section(
     if not is_only and loo is not None and np.all(loo.y == loo.y[0]):
         return Section(output.name, {ACCURATE: [verdicts.constant(loo)]})
     by_level = [_left_out(fitter, index, at) for at in range(ledger.levels) if ledger.levels > 1]
-    sensitivity = None if ledger.region else sensitivity_of(fitter, index, seed=0)
+    tie = what_ties_inputs(ledger)
+    sensitivity = None if tie else sensitivity_of(fitter, index, seed=0)
     spread, suspects, modes = [], [], 0
     if output.shape:
         with fitter.computing():
@@ -173,8 +174,12 @@ def _section(
     said = {
         "How uncertain is the output?": spread,
         SUSPECT: list(map(verdicts.outlier, suspects)),
-        ACCURATE: [verdicts.accuracy(estimate, loo, held_out)],
-        "Which inputs matter?": [verdicts.inputs(sensitivity, estimate.nrmse, is_only)],
+        ACCURATE: [verdicts.accuracy(estimate, loo, held_out, output.unit)],
+        "Which inputs matter?": [
+            verdicts.inputs(sensitivity, estimate.nrmse, is_only)
+            if sensitivity
+            else f"Sobol indices cannot say, since {tie} ties the inputs together."
+        ],
         WORTH: [level.reason for level in reversed(levels) if is_only],
     }
     tests = {"Held-out runs": held_out, "Top-level prediction, leave-one-out": loo}
@@ -182,7 +187,7 @@ def _section(
         tests[f"Level {level} alone, leave-one-out"] = test
     has_shares = sensitivity is not None and (sensitivity.total > 0).sum() > 1
     figures = {
-        "slices": maps.slices(ledger.space, ledger.runs, output.name, slices_of(fitter, index)),
+        "slices": maps.slices(ledger, output, slices_of(fitter, index)),
         "history": len(history.cost) > 1 and charts.history(history),
         "held_out": held_out and charts.validation(held_out),
         "loo": loo and charts.validation(loo),

@@ -6,6 +6,8 @@ import numpy as np
 import scipy
 
 from jesloo.emulators.accuracy import FEWEST_TOP_RESULTS
+from jesloo.space.labels import quantity
+from jesloo.space.space import Space
 from jesloo.study.analysis.estimate import ErrorEstimate
 from jesloo.study.analysis.forecast import Forecast
 from jesloo.study.analysis.levels import LevelWorth
@@ -26,7 +28,9 @@ PAYING = 0.8
 RESOLVED = 1e-5  # Near the jitter, past which more runs cannot help.
 
 
-def accuracy(estimate: ErrorEstimate, loo: Validation | None, held_out: Validation | None) -> str:
+def accuracy(
+    estimate: ErrorEstimate, loo: Validation | None, held_out: Validation | None, unit: str = ""
+) -> str:
     """How accurate is it?"""
     if not np.isfinite(estimate.nrmse):
         return (
@@ -46,6 +50,7 @@ def accuracy(estimate: ErrorEstimate, loo: Validation | None, held_out: Validati
             text += f" The study's own estimate is {own}."
     elif held_out is not None and np.isfinite(held_out.nrmse):
         text += f" On {len(held_out.y)} held-out runs it is {percent(held_out.nrmse)}."
+    text += f" That is about {quantity(estimate.error, unit, 2)}." * bool(unit)
     if (test := held_out or loo) is None:
         return text
     count, kind = len(test.y), "left-out" if held_out is None else "held-out"
@@ -61,7 +66,7 @@ def accuracy(estimate: ErrorEstimate, loo: Validation | None, held_out: Validati
 
 def constant(loo: Validation) -> str:
     """How accurate is it, for one of several outputs that has never varied?"""
-    value = f", {loo.y[0]:.6g}" if loo.y.ndim == 1 else ""
+    value = f", {quantity(loo.y[0], loo._output.unit, 6)}" if loo.y.ndim == 1 else ""
     return (
         f"All {len(loo.y)} top-level points have given the same value{value}. The emulator predicts"
         " that, and cannot know of a feature that they all miss."
@@ -78,12 +83,10 @@ def outlier(found: Outlier) -> str:
     )
 
 
-def inputs(found: Sensitivity | None, estimate: float, is_only: bool = True) -> str:
+def inputs(found: Sensitivity, estimate: float, is_only: bool = True) -> str:
     """Which inputs matter? Advice on fixing them is given only for a study's only output."""
-    if found is None:
-        return "Sobol indices cannot say, since the feasible region ties the inputs together."
     names = list(found.inputs)
-    varying = [i for i, entry in enumerate(found.inputs.values()) if entry["low"] < entry["high"]]
+    varying = Space(found.inputs).columns.tolist()
     if not found.total.any():
         return "None: the emulator's output does not vary."
     if len(varying) == 1:
@@ -168,10 +171,8 @@ def levels(by_output: Mapping[str, Sequence[LevelWorth]]) -> list[str]:
 def idle_inputs(found: Sequence[Sensitivity]) -> str:
     """Which inputs could be fixed? Only those that no output depends on."""
     highest = np.max([each.total_interval[:, 1] for each in found], axis=0)
-    entries = zip(found[0].inputs.items(), highest, strict=True)
-    idle = [
-        name for (name, entry), share in entries if share < IDLE and entry["low"] < entry["high"]
-    ]
+    space = Space(found[0].inputs)
+    idle = [space.names[column] for column in space.columns if highest[column] < IDLE]
     if not idle:
         return "None: each may matter to some output."
     return f"You could fix {listed(idle)}: no output owes over {IDLE:.0%} of its variance to that."

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path, PurePath
 
 from jesloo._support.errors import InputError
+from jesloo.space.inputs import Given
 from jesloo.study.running.decks.template import Template
 from jesloo.study.running.readers.freshness import is_reserved
 from jesloo.study.running.readers.sources import inner_path
@@ -69,7 +70,7 @@ class Deck:
         """The link that a path is, or lies in; or nothing."""
         return next((link for link in self._links if PurePath(name).is_relative_to(link)), "")
 
-    def write(self, folder: Path, values: Mapping[str, float], results: Collection[str]) -> None:
+    def write(self, folder: Path, values: Mapping[str, Given], results: Collection[str]) -> None:
         """Old `results` in a copied folder are left behind, or a solver might add to them."""
         for target, source in self._copies.items():
             if folder.resolve().is_relative_to(source.resolve()):

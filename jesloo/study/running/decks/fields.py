@@ -1,16 +1,14 @@
 """Whether a template's fields can hold every value that a study will give them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 
 import numpy as np
 
 from jesloo._support.errors import InputError
-from jesloo.gp.sequence import kronecker
-from jesloo.space.inputs import Input
+from jesloo.space.inputs import Given, Input
 from jesloo.space.space import Space
-from jesloo.study.running.decks.template import Template
+from jesloo.study.running.decks.template import Field, Template
 
-TRIALS = 64
 # A format's rounding, as a share of an input's range: what is pointed out, and what is refused.
 COARSE, USELESS = 1e-3, 0.25
 
@@ -21,28 +19,46 @@ def coarse_fields(template: Template, space: Space, largest: Mapping[str, int]) 
     It raises for one that a value would overrun, or that loses most of it. `largest` has the values
     of the fields that are not inputs.
     """
-    points = [*space.corners(), *space.from_unit(kronecker(TRIALS, space.dimension))]
-    trials = [{**largest, **space.named(point)} for point in points]
-    inputs = {entry.name: entry for entry in space.inputs}
+    trials = [{**largest, **space.fields(point)} for point in space.trials()]
+    inputs = {entry.name: entry for entry in space.inputs if not entry.choices}
     for field in template.fields(trials[0]):
-        exact = [trial[field.name] for trial in trials]
-        rounded = [float(template.written(field, x).replace("D", "E")) for x in exact]
-        if (
-            field.name not in inputs
-            or (share := _rounding(inputs[field.name], exact, rounded)) <= COARSE
-        ):
+        texts = [template.written(field, trial[field.name]) for trial in trials]
+        _check_properties(template, field, [trial[field.name] for trial in trials], inputs)
+        if field.name not in inputs:
+            continue
+        exact, rounded = (
+            [float(trial[field.name]) for trial in trials],
+            [float(text.replace("D", "E")) for text in texts],
+        )
+        if (share := _rounding(inputs[field.name], exact, rounded)) <= COARSE:
             continue
         place = f"{template.name}, line {field.line}"
         if share > USELESS:
             worst = max(exact, key=lambda x: abs(x - rounded[exact.index(x)]) / (abs(x) or 1))
-            raise InputError(
-                f"{place} would write {field.name} = {worst:.6g} as"
-                f" {template.written(field, worst).strip()}; give it more digits, or the format e"
-            )
+            raise _too_coarse(template, field, worst)
         yield (
             f"{place} rounds {field.name} by up to {share:.1%} of its range, which the emulator"
             " will take for noise. Give it more digits."
         )
+
+
+def _check_properties(
+    template: Template, field: Field, values: list[Given], inputs: Container[str]
+) -> None:
+    """Raise if a format loses most of a choice's property."""
+    for value in set(values) if field.name not in inputs else ():
+        written = template.written(field, value).strip()
+        if not isinstance(value, str) and abs(
+            float(written.replace("D", "E")) - value
+        ) > USELESS * abs(value):
+            raise _too_coarse(template, field, value)
+
+
+def _too_coarse(template: Template, field: Field, value: float) -> InputError:
+    return InputError(
+        f"{template.name}, line {field.line} would write {field.name} = {value:.6g} as"
+        f" {template.written(field, value).strip()}; give it more digits, or the format e"
+    )
 
 
 def _rounding(entry: Input, exact: list[float], rounded: list[float]) -> float:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jesloo._support.errors import InputError
+from jesloo.space.inputs import Given
 
 SPECIFICATION = re.compile(r"([<>]?)([+ ]?)(0?)(\d{1,3})?(?:(\.\d{1,2})?([eEfFgGD])|(d))?")
 MOST_DIGITS = 17  # These tell any two float64 values apart.
@@ -30,16 +31,20 @@ class Format(NamedTuple):
             )
         return cls(text, int(found[4] or 0), found[6] or found[7] or "")
 
-    def written(self, value: float) -> str:
+    def written(self, value: Given) -> str:
         """An integer input's value is an `int`."""
+        if self.kind and isinstance(value, str):
+            raise InputError(
+                f"the format {self.kind} is for numbers, and not {value}; give a width"
+            )
         if self.kind == "d" and not isinstance(value, int):
             raise InputError("the format d is for integer inputs; use f or e")
         if self.kind:
             text = format(value, self.text.replace("D", "E"))
             text = text.replace("E", "D") if self.kind == "D" else text
         else:
-            text = _all_digits(value)
-            if len(text) > (width := self.width or LONGEST_PLAIN) and not isinstance(value, int):
+            text = value if isinstance(value, str) else _all_digits(value)
+            if len(text) > (width := self.width or LONGEST_PLAIN) and isinstance(value, float):
                 text = _most_digits(value, width) or text
             text = text.ljust(self.width) if self.text[:1] == "<" else text.rjust(self.width)
         if 0 < self.width < len(text):

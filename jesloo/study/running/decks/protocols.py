@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from jesloo._support.errors import InputError
+from jesloo.space.inputs import Given
 from jesloo.space.outputs import Outputs, unflattened
 from jesloo.study.files.columns import response_names
 from jesloo.study.files.decoding import text_of
@@ -32,7 +33,7 @@ class Protocol:
     def check(self, names: list[str], wanted: Outputs) -> None:
         """Raise if it cannot carry these inputs and outputs."""
 
-    def write(self, folder: Path, run: int, inputs: Mapping[str, float], wanted: Outputs) -> None:
+    def write(self, folder: Path, run: int, inputs: Mapping[str, Given], wanted: Outputs) -> None:
         """Leave what the program expects in its folder."""
 
     def environment(self, base: Path) -> dict[str, str]:
@@ -79,13 +80,13 @@ class Dakota(Protocol):
             if re.search(r"\s", name):
                 raise InputError(f"Dakota's files cannot hold {name!r}; rename it without spaces")
 
-    def write(self, folder: Path, run: int, inputs: Mapping[str, float], wanted: Outputs) -> None:
+    def write(self, folder: Path, run: int, inputs: Mapping[str, Given], wanted: Outputs) -> None:
         functions = list(enumerate(response_names(wanted), start=1))
         numbered = enumerate(inputs.items(), start=1)
-        continuous = [(at, name) for at, (name, value) in numbered if not isinstance(value, int)]
+        continuous = [(at, name) for at, (name, value) in numbered if isinstance(value, float)]
         rows: list[tuple[object, str]] = [
             (len(inputs), "variables"),
-            *((x if isinstance(x, int) else f"{x:.16e}", name) for name, x in inputs.items()),
+            *((f"{x:.16e}" if isinstance(x, float) else x, name) for name, x in inputs.items()),
             (len(functions), "functions"),
             *((1, f"ASV_{number}:{name}") for number, name in functions),
             (len(continuous), "derivative_variables"),

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from jesloo._support.checks import suggestion
 from jesloo._support.errors import InputError
+from jesloo.space.inputs import Given
 from jesloo.study.files.decoding import CODE_PAGES, wide_encoding
 from jesloo.study.running.decks.formats import Format
 
@@ -61,13 +62,13 @@ class Template:
         """The template's fields. It raises if one is not among the `names`."""
         return [part for part in self._parts(names) if isinstance(part, Field)]
 
-    def written(self, field: Field, value: float) -> str:
+    def written(self, field: Field, value: Given) -> str:
         try:
             return field.format.written(value)
         except InputError as error:
             raise InputError(f"{self.name}, line {field.line}: for {field.name}, {error}") from None
 
-    def filled(self, values: Mapping[str, float]) -> bytes:
+    def filled(self, values: Mapping[str, Given]) -> bytes:
         """Every byte outside the fields is as it was."""
         return "".join(
             self.written(part, values[part.name]) if isinstance(part, Field) else part
@@ -98,7 +99,8 @@ def _field(found: re.Match[str], known: Mapping[str, str], line: int) -> Field:
             if spelling in known:
                 return Field(known[spelling], Format.of(text.strip()), line)
     name = _spellings(inside.partition(":")[0].strip())[0]
-    if re.search(r"[*/()|+\[\"']|\w\.\w| - ", name):
+    is_property = any(each.startswith(f"{name.partition('.')[0]}.") for each in known)
+    if not is_property and re.search(r"[*/()|+\[\"']|\w\.\w| - ", name):
         raise InputError(
             f"{shown} is not an input's name, and a template computes nothing. To keep two braces"
             ' as they are, write {{ "{{" }}'

@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from jesloo._support.arrays import Floats
-from jesloo._support.checks import check_keys, finite, numbers, suggestion, whole
+from jesloo._support.checks import check_keys, finite, numbers, span, suggestion, whole
 from jesloo._support.errors import InputError
 from jesloo.space.outputs import DECLARING_KEYS, Output, Outputs, OutputsArgument, names_of
 from jesloo.study.records.events import RuleKeys, Rules
@@ -101,6 +101,9 @@ def split_outputs(given: OutputsArgument) -> tuple[OutputsArgument, Sources]:
         name: {key: value for key, value in table.items() if key in DECLARING_KEYS}
         for name, table in tables.items()
     }
+    for name, table in tables.items():  # A curve that is read over a span has that for its axis.
+        if isinstance(table.get("axis"), Mapping) and "span" in table:
+            declared[name]["axis"] = {"span": table["span"], **table["axis"]}
     return {**given, **declared}, sources_of(tables)
 
 
@@ -185,7 +188,7 @@ def _checked_keys(place: str, table: Mapping[str, object]) -> RuleKeys:
         "column": _column,
         "against": _column,
         "index": lambda name, value: whole(name, value, 1),
-        "span": _span,
+        "span": lambda name, value: list(span(name, value)),
         "missing": _marks,
     }
     given = (key for key in READING_KEYS if key in table)
@@ -219,12 +222,6 @@ def _on_grid(path: Path, keys: RuleKeys, positions: Floats, values: Floats, size
             f" {low:g} to {high:g}"
         )
     return np.interp(np.linspace(keys["span"][0], keys["span"][1], size), positions, values)
-
-
-def _span(place: str, span: object) -> list[float]:
-    if not isinstance(span, list | tuple) or len(span) != 2 or span[0] == span[1]:
-        raise InputError(f"{place} is {span!r}; give its two ends, as in [0, 1]")
-    return [finite(place, end) for end in span]
 
 
 def _marks(place: str, marks: object) -> list[float]:

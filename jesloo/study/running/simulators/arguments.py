@@ -1,13 +1,15 @@
 """A command's arguments, with `{name}` where the inputs go."""
 
 import re
-from collections.abc import Callable
+import shlex
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from jesloo._support.checks import suggestion
 from jesloo._support.errors import InputError
+from jesloo.space.inputs import Given
 from jesloo.study.running.simulators.simulator import Job
 
 BUILT_IN = ("id", "level", "seed")
@@ -20,9 +22,9 @@ class Argument(NamedTuple):
     path: str = ""
 
 
-def values_of(job: Job) -> dict[str, float]:
+def values_of(job: Job) -> dict[str, Given]:
     """What an argument or a template may name."""
-    return {"id": job.id, "level": job.level, "seed": job.seed or 0} | job.inputs
+    return {"id": job.id, "level": job.level, "seed": job.seed or 0, **job.inputs, **job.choices}
 
 
 class Arguments:
@@ -34,12 +36,26 @@ class Arguments:
         self.texts = [str(argument) for argument in argv]
 
     def check(self, known: list[str]) -> None:
+        owners = {name[: name.find(".") + 1] for name in known}
         for argument in self.texts:
-            for name in re.findall(r"(?<![{$])\{(\w+)\}", argument):
-                if name not in known:
+            for name in re.findall(r"(?<![{$])\{(\w+|\w+\.\w+)\}", argument):
+                if name not in known and (
+                    "." not in name or f"{name.partition('.')[0]}." in owners
+                ):
                     raise InputError(
                         f"the command has {{{name}}}, which is not an input;"
                         f" {suggestion(name, known)} Or double the braces to pass them on"
+                    )
+
+    def check_text(self, values: Mapping[str, Given]) -> None:
+        """Inside a longer argument, which a shell may read, a choice's text must be one word."""
+        for argument in self.texts:
+            for found in _field(list(values)).finditer(argument):
+                value = values.get(found[2])
+                if isinstance(value, str) and found[0] != argument and shlex.quote(value) != value:
+                    raise InputError(
+                        f"the command has {found[0]} inside a longer argument, where a shell would"
+                        f" not take {value!r} for one word; give it an argument of its own"
                     )
 
     def uses(self, name: str) -> bool:
@@ -51,10 +67,13 @@ class Arguments:
         field = _field(list(values))
 
         def fill(argument: str) -> Argument:
-            filled = field.sub(lambda found: found[1] or repr(values[found[2]]), argument)
+            filled = field.sub(lambda found: found[1] or str(values[found[2]]), argument)
             if not field.fullmatch(argument):
                 return split(filled)
-            if filled.startswith("-") and "e" in filled:  # Parsers take -1e-05 for an option.
+            is_number = isinstance(values.get(argument[1:-1]), float)
+            if (
+                is_number and filled[0] == "-" and "e" in filled
+            ):  # Parsers take -1e-05 for an option.
                 filled = np.format_float_positional(float(filled), trim="0")
             return Argument(filled)
 

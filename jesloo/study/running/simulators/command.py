@@ -102,11 +102,14 @@ class Command(Solver):
         return self.reading_by({**shared, **self.sources})
 
     def check(self, space: Space, outputs: Outputs, local: bool) -> None:
-        self._arguments.check([*space.names, *BUILT_IN])
+        self._arguments.check([*space.field_names, *BUILT_IN])
         for template in self.templates.values():
-            template.fields([*space.names, *BUILT_IN])
+            template.fields([*space.field_names, *BUILT_IN])
+        for point in space.trials():
+            self._arguments.check_text(space.fields(point))
         check_sources(self.sources, outputs)
-        self._protocol.check(space.names, without_rule(self.sources, outputs))
+        words = [*space.names, *(name for entry in space.inputs for name in entry.choices)]
+        self._protocol.check(words, without_rule(self.sources, outputs))
         for file in self._result_files():
             if link := self._deck.link_at(file):
                 raise InputError(
@@ -115,12 +118,13 @@ class Command(Solver):
         if local:
             self._check_program()
 
-    def unused(self, names: list[str]) -> list[str]:
+    def unused(self, space: Space) -> list[str]:
         if self._protocol.passes_inputs:
             return []
-        templates = self.templates.values()
-        used = {field.name for each in templates for field in each.fields([*names, *BUILT_IN])}
-        return [name for name in names if name not in used and not self._arguments.uses(name)]
+        known, templates = [*space.field_names, *BUILT_IN], self.templates.values()
+        used = {field.name for each in templates for field in each.fields(known)}
+        used |= set(filter(self._arguments.uses, known))
+        return [entry.name for entry in space.inputs if used.isdisjoint(entry.fields(entry.low))]
 
     def attempt(self, job: Job, folder: Path | None) -> Outcome:
         with or_temporary(folder) as used:
@@ -152,7 +156,7 @@ class Command(Solver):
             environment=self._protocol.environment(self._base),
         )
         self._deck.write(folder, values_of(job), self._result_files())
-        self._protocol.write(folder, job.id, job.inputs, without_rule(self.sources, job.outputs))
+        self._protocol.write(folder, job.id, job.named, without_rule(self.sources, job.outputs))
         try:
             staging.make()
             note_given(folder, self.templates)

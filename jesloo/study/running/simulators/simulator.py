@@ -7,10 +7,13 @@ from copy import copy
 from pathlib import Path
 from typing import NamedTuple, Self
 
+from jesloo._support.arrays import Floats
+from jesloo.space.inputs import Given
 from jesloo.space.outputs import UNNAMED, Outputs
 from jesloo.space.space import Space
 from jesloo.study.records.events import Rules
 from jesloo.study.records.returned import Returned
+from jesloo.study.records.values import NOTHING
 from jesloo.study.running.decks.template import Template
 from jesloo.study.running.readers.sources import Sources
 
@@ -23,6 +26,7 @@ class Job(NamedTuple):
     id: int
     level: int
     inputs: dict[str, float]
+    """A choice's is its position."""
     folder: Path | None
     """Where the runs' working folders go, if the study has a folder."""
     seed: int | None = None
@@ -34,6 +38,21 @@ class Job(NamedTuple):
     remote: bool = False
     """Whether it is on a cluster."""
     outputs: Outputs = UNNAMED
+    choices: Mapping[str, Given] = NOTHING
+    """Each choice's name and properties, as a deck names them."""
+
+    @classmethod
+    def at(cls, space: Space, x: Floats, id: int, level: int, folder: Path | None) -> "Job":
+        """The job at a point."""
+        fields, numbers = space.fields(x), zip(space.names, x.tolist(), strict=True)
+        inputs = {name: n if isinstance(own := fields[name], str) else own for name, n in numbers}
+        choices = {name: own for name, own in fields.items() if own != inputs.get(name)}
+        return cls(id, level, inputs, folder, choices=choices)
+
+    @property
+    def named(self) -> dict[str, Given]:
+        """The inputs, with each choice's name."""
+        return {name: self.choices.get(name, value) for name, value in self.inputs.items()}
 
 
 class Outcome(NamedTuple):
@@ -120,7 +139,7 @@ class Solver(ABC):
     def probe(self, job: Job) -> None:  # noqa: B027
         """Raise if the job could not be started just now, though it might be later."""
 
-    def unused(self, names: list[str]) -> list[str]:
+    def unused(self, space: Space) -> list[str]:
         """The inputs that it is known not to be given."""
         return []
 

@@ -1,0 +1,12 @@
+"""Numbers and names with their units, for people to read. Nothing is ever converted."""
+
+
+def quantity(value: float, unit: str, digits: int = 4) -> str:
+    """A number with its unit, if it has one."""
+    shown = f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}"  # So 12,300 has no exponent.
+    return f"{shown} {unit}".rstrip()
+
+
+def labelled(name: str, unit: str) -> str:
+    """A name as an axis or a column has it."""
+    return f"{name} ({unit})" if unit else name

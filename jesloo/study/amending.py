@@ -1,0 +1,56 @@
+"""The arguments of the study that an amendment asks for."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jesloo._support.checks import entries
+from jesloo._support.errors import InputError
+from jesloo.design.strategies import as_strategy
+from jesloo.study.records.description import arguments_of
+from jesloo.study.records.store import Store
+
+
+def amended_arguments(store: Store, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The study's own arguments, with the `changes` that are not None."""
+    description, code = store.current().description, store.code
+    changes = {key: value for key, value in changes.items() if value is not None}
+    if "costs" not in changes and not code.costs:
+        for number, level in enumerate(description["levels"], start=1):
+            if level["cost_varies"]:
+                raise InputError(f"level {number}'s cost function is not in the folder; give costs")
+    own = {**code.own, **{key: changes[key] for key in ["strategy"] if key in changes}}
+    arguments = arguments_of(description, own) | {
+        "inputs": description["inputs"],
+        "costs": code.costs or [level["cost"] for level in description["levels"]],
+        "correlations": description.get("correlations", ()),
+        "title": description.get("title"),
+        "level_names": [level.get("name") for level in description["levels"]],
+        "feasible": code.feasible,
+        "goal": store.goal,
+        "measure_costs": description["measure_costs"],
+        "seed": description["seed"],
+    }
+    if "strategy" in changes:
+        arguments |= _following(store, arguments)
+    return _for_levels(arguments, len(entries("costs", (arguments | changes)["costs"]))) | changes
+
+
+def _following(store: Store, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The defaults of one emulator give way to those of the other."""
+    old = store.settings.strategy.emulator
+    if as_strategy(arguments["strategy"]).emulator == old:
+        return {}
+    design = arguments["initial_design"]
+    return {
+        "kernel": [None if kernel == old.kernel else kernel for kernel in arguments["kernel"]],
+        "initial_design": None if design == old.initial_design else design,
+        "transform": arguments["transform"] if old.pooled else "auto",
+    }
+
+
+def _for_levels(arguments: Mapping[str, Any], count: int) -> dict[str, Any]:
+    """A new level has the kernel, mean and noise of the one below, and the other defaults."""
+    more = {key: arguments[key][-1] for key in ("kernel", "mean", "noise")}
+    more |= {"initial": None, "level_names": None, "rho": "estimate"}
+    lists = {key: [*arguments[key], *[value] * count] for key, value in more.items()}
+    return {**arguments, **{key: own[: count - (key == "rho")] for key, own in lists.items()}}
