@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -94,13 +95,18 @@ def test_calculix_runs_from_a_config_alone_and_agrees_with_beam_theory(tmp_path)
     runs = jesloo.Study.open(tmp_path / "results" / "study").runs
     assert {run.status for run in runs} == {"finished"}
     for run in (run for run in runs if run.level == 2):
-        width, height, load, density = run.x
-        inertia, weight = width * height**3 / 12, density * 9810 * width * height * 1000
-        sag = -(load / 3 + weight / 8) * 1e9 / (210_000 * inertia)
+        width, height, load, material = run.inputs.values()
+        own = tomllib.loads(config.read_text())["inputs"]["material"]["choices"][material]
+        inertia, mass = width * height**3 / 12, own["density"] * width * height * 1000
+        weight = 9810 * mass
+        assert_allclose(run.outputs["mass"], mass, rtol=1e-5)
+        sag = (load / 3 + weight / 8) * 1e9 / (own["E"] * inertia)
         assert_allclose(run.outputs["sag"], sag, rtol=0.03)
+        speed = np.sqrt(own["E"] / own["density"] / 12)
+        assert_allclose(run.outputs["f1"], 0.5596e-6 * min(width, height) * speed, rtol=0.03)
         # The stress is taken at integration points, a little inside the surface.
         moment = (load + weight / 2) * 1000
         assert_allclose(run.outputs["peak_stress"], moment * height / 2 / inertia, rtol=0.15)
     errors = re.findall(r"NRMSE of \w+ on \d+ unseen top-level runs: (\S+)", printed)
-    assert len(errors) == 2
+    assert len(errors) == 4
     assert max(map(float, errors)) < 0.05
