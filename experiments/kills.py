@@ -190,8 +190,30 @@ def wrong_after_adds(study: jesloo.Study, turns: int) -> int:
     return lost + sum(run.y != run.x[0] for run in runs)
 
 
+def amend(study: jesloo.Study, turn: int) -> None:
+    if not study.runs:
+        x = np.random.default_rng(0).random((ROWS // 10, 2))
+        study.add(1, x, x[:, 0])
+    gained = {"x3": {"low": 0, "high": turn + 1, "was": 0.5}}
+    outputs = {"y": {"weight": turn + 1}}
+    watched(study.amend)(inputs=unit_inputs(2) | gained, costs=[turn + 1], outputs=outputs)
+
+
+def wrong_after_amendments(study: jesloo.Study, turns: int) -> int:
+    """An amendment that was kept in part, or had returned and was not kept; and wrong runs."""
+    stage = study.inputs.get("x3", {"high": 0})["high"]
+    is_wrong = stage not in (turns, turns + 1) or study.outputs["y"]["weight"] != max(stage, 1)
+    finished = [run for run in study.runs if run.status == "finished"]
+    wrong = sum(run.y != run.x[0] or run.inputs.get("x3", 0.5) != 0.5 for run in finished)
+    return is_wrong + wrong + ROWS // 10 - len(finished)
+
+
 # What changes many runs at once, and what counts the wrong runs after so many turns have returned.
-CHANGES = {"a reread": (reread, wrong_after_rereads), "a large add": (add, wrong_after_adds)}
+CHANGES = {
+    "a reread": (reread, wrong_after_rereads),
+    "a large add": (add, wrong_after_adds),
+    "an amendment": (amend, wrong_after_amendments),
+}
 
 
 def one_change(folder: Path, kills: Counter, most: int, rng: random.Random, name: str) -> Counter:
