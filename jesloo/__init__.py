@@ -12,6 +12,7 @@ from jesloo.design.campaigns.campaign import Campaign, campaign
 from jesloo.design.campaigns.sharding import shard
 from jesloo.design.esloo import ESLOO
 from jesloo.design.goals.match import Match
+from jesloo.design.goals.optimum import Optimum
 from jesloo.design.goals.threshold import Threshold
 from jesloo.design.loogain import LOOGain
 from jesloo.gp import Hyperparameters, loo
@@ -33,6 +34,7 @@ __all__ = [
     "InputError",
     "LOOGain",
     "Match",
+    "Optimum",
     "Run",
     "Study",
     "Threshold",

@@ -1,9 +1,10 @@
 """The commands that set a study's goal, and ask it questions."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import asdict
 from itertools import chain
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import numpy as np
 import typer
@@ -13,12 +14,15 @@ from jesloo.cli.arguments import File, Folder, OutputName
 from jesloo.cli.console import console, doing, print_rows
 from jesloo.cli.validation import stored_validations
 from jesloo.design.goals.match import Match
+from jesloo.design.goals.optimum import Optimum
 from jesloo.design.goals.threshold import Threshold
 from jesloo.space.space import Space
 from jesloo.study import Study
 from jesloo.study.analysis.report.verdicts import forecast_in_words
 from jesloo.study.files.numerals import plain_number
 from jesloo.study.files.sheets import read_points
+
+Entry = TypeVar("Entry")
 
 
 def goal(
@@ -34,12 +38,30 @@ def goal(
         list[str] | None,
         typer.Option(metavar="NAME=VALUE,SD", help="An observed number; may be repeated."),
     ] = None,
+    minimise: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Find the least of this output.")
+    ] = None,
+    maximise: Annotated[str | None, typer.Option(metavar="NAME", help="Or the greatest.")] = None,
+    limit: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=LOW:HIGH", help="A limit on an output; either end may be blank."
+        ),
+    ] = None,
+    given: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="An input to hold at a value.")
+    ] = None,
     clear: Annotated[bool, typer.Option("--clear", help="Go back to accuracy everywhere.")] = False,
 ) -> None:
     """Set what the next runs are chosen for. With no option, print the goal's answer."""
-    study, chosen = Study.open(folder), [threshold is not None, bool(match), clear]
+    study = Study.open(folder)
+    chosen = [threshold is not None, bool(match), bool(minimise), bool(maximise), clear]
     if sum(chosen) > 1:
-        raise InputError("give only one of --threshold, --match and --clear")
+        raise InputError(
+            "give only one of --threshold, --match, --minimise, --maximise and --clear"
+        )
+    if (limit or given) and not (minimise or maximise):
+        raise InputError("--limit and --given go with --minimise or --maximise")
     if threshold is None and (side or output):
         raise InputError("--side and --output go with --threshold")
     if not any(chosen):
@@ -47,6 +69,12 @@ def goal(
         return
     if threshold is not None:
         study.goal = Threshold(threshold, output, side)
+    elif minimise or maximise:
+        held = (_held(text, study) for text in given or [])
+        limits = _once("--limit", map(_limit, limit or []))
+        study.goal = Optimum(
+            minimise or maximise, "min" if minimise else "max", limits, _once("--given", held)
+        )
     else:
         study.goal = Match(dict(map(_observation, match))) if match else None
     console.print(f"The next runs are chosen for {'accuracy everywhere' if clear else 'that'}.")
@@ -130,6 +158,30 @@ def forecast(
 
 
 COMMANDS = (forecast, goal, probability, propagate, plausible, implausibility)
+
+
+def _once(option: str, pairs: Iterable[tuple[str, Entry]]) -> dict[str, Entry]:
+    table: dict[str, Entry] = {}
+    for name, entry in pairs:
+        if name in table:
+            raise InputError(f"{option} has {name} twice; give it once")
+        table[name] = entry
+    return table
+
+
+def _limit(text: str) -> tuple[str, tuple[float | None, float | None]]:
+    name, _, ends = text.rpartition("=")
+    parts = [part.strip() for part in ends.split(":")]
+    if not name or len(parts) != 2 or any(part and plain_number(part) is None for part in parts):
+        raise InputError(f"--limit is {text!r}; give NAME=LOW:HIGH, as in stress=:250 or f1=25:")
+    low, high = (plain_number(part) if part else None for part in parts)
+    return name.strip(), (low, high)
+
+
+def _held(text: str, study: Study) -> tuple[str, float | str]:
+    name, _, value = (part.strip() for part in text.partition("="))
+    number = None if "choices" in study.inputs.get(name, {}) else plain_number(value)
+    return name, value if number is None else number
 
 
 def _observation(text: str) -> tuple[str, list[float | None]]:

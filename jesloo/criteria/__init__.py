@@ -4,6 +4,7 @@ Every function is pure, and works under `jit`, `vmap` and `grad`.
 """
 
 from jesloo.criteria.improvement import log_ei, log_pei
+from jesloo.criteria.optimum import log_constrained_ei
 from jesloo.criteria.reduction import log_variance_reduction
 from jesloo.criteria.repulsion import Repellers, log_face_repulsion, log_repulsion, repellers
 from jesloo.criteria.statistic import e_statistic, es_loo, top_level_error
@@ -12,6 +13,7 @@ __all__ = [
     "Repellers",
     "e_statistic",
     "es_loo",
+    "log_constrained_ei",
     "log_ei",
     "log_face_repulsion",
     "log_pei",

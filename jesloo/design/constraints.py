@@ -41,6 +41,8 @@ class SearchPoints(NamedTuple):
     weights: Float[Array, " r"]
     importance: Float[Array, "channels r"] | None = None
     """What a unit of each channel's variance counts for, if not what the outputs' weights say."""
+    merit: Float[Array, " m"] | None = None
+    """With a goal: what is added to each candidate's score on the top level. It is at most zero."""
 
 
 class Constraints(NamedTuple):
@@ -113,6 +115,29 @@ def point_costs(run_costs: EitherArray) -> EitherArray:
     """`C_1` on the first level (row) and `C_(l-1) + C_l` above it, in NumPy or JAX."""
     module = run_costs.__array_namespace__()
     return module.concatenate([run_costs[:1], run_costs[:-1] + run_costs[1:]])
+
+
+def keeping_final_runs(
+    is_open: EitherArray,
+    costs: EitherArray,
+    left: EitherArray,
+    is_last_step: EitherArray,
+    runs: int,
+) -> EitherArray:
+    """`is_open`, with the end of the budget kept for so many top-level runs. In NumPy or JAX.
+
+    They come last, so that they gain from all the cheaper runs.
+    """
+    module, top = costs.__array_namespace__(), np.arange(len(costs)) == len(costs) - 1
+    left = left * (1 + 8 * np.finfo(costs.dtype).eps)
+    spare = module.maximum(
+        left - costs[-1] * module.minimum(module.floor(left / costs[-1]), runs), 0
+    )
+    each = module.stack([costs, point_costs(costs)])
+    has_step = (top | ~is_last_step | (left < costs[-1]))[None, :]
+    spared = is_open & has_step & (each <= spare)
+    final = is_open & top[None, :] & (each - costs[-1] <= spare)
+    return module.where(module.any(spared[0]), spared, final)
 
 
 def run_counts(design: Design) -> Float[Array, " levels"]:

@@ -21,6 +21,7 @@ from jesloo.emulators.data import MOST_ROWS
 from jesloo.emulators.model import Kernels, Means, Model, Noises, Rho, make_model, per_level
 from jesloo.gp.kernels import Fixed, check_distance
 from jesloo.space.outputs import Outputs, outputs_of
+from jesloo.space.space import Space
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +53,13 @@ class Settings:
         )
         return replace(self, initial=sizes.points)
 
-    def check_goal(self, goal: object) -> None:
+    def check_goal(self, goal: object, space: Space | None = None) -> None:
         """Raise unless the goal is None, or fits the outputs and the strategy can follow it."""
         if goal is None:
             return
         as_goal(goal).aim(self.outputs)
+        if space is not None and not np.isnan(space.held(as_goal(goal).given)[space.columns]).any():
+            raise InputError("given holds every input that varies, so there is nothing to choose")
         if not (strategy := self.strategy).follows_goals:
             name = built_in_name(strategy) or strategy.name
             raise InputError(

@@ -116,8 +116,10 @@ def _search(acquisition: Acquisition) -> tuple[Array, Array]:
     def of_level(index: Array) -> tuple[Array, Array]:
         value = partial(acquisition.value, index)
         # A climb could leave the region, or run to the tails.
-        if constraints.search_points is not None:
-            return best_of(value, constraints.search_points.candidates)
+        if (given := constraints.search_points) is not None:
+            is_top = index == len(acquisition.costs) - 1
+            merit = 0 if given.merit is None else jnp.where(is_top, given.merit, 0)
+            return best_of(lambda points: value(points) + merit, given.candidates)
         return climb(value, acquisition.shift, acquisition.strategy.search)
 
     points, scores = jax.vmap(of_level)(jnp.arange(len(acquisition.costs)))

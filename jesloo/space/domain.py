@@ -43,13 +43,24 @@ class Domain(NamedTuple):
     grid: Grid | None
     mixing: Float[Array, "d d"] | None = None
     """If the inputs are correlated: the matrix that takes the scores to the axes' own."""
+    held: Float[Array, " d"] | None = None
+    """If a goal holds some axes at a value: that value, and NaN on the others."""
+
+    def runnable(self, unit: Float[Array, "m d"]) -> Float[Array, "m d"]:
+        """The nearest points that can be run. A gradient passes to any axis that is not held."""
+        unit = snap(self.grid, unit + jax.lax.stop_gradient(jnp.clip(unit, 0, 1) - unit))
+        return (
+            unit
+            if self.held is None
+            else jnp.where(jnp.isnan(self.held)[None], unit, self.held[None])
+        )
 
     def unit(self, scores: Float[Array, "m d"]) -> Float[Array, "m d"]:
         """The points that can be run there."""
         along = partial(jnp.interp, xp=jnp.asarray(SCORES, scores.dtype))
         scores = scores if self.mixing is None else dot(scores, self.mixing.T)
         unit = jax.vmap(lambda z, knots: along(z, fp=knots), (1, 0), 1)(scores, self.knots)
-        return snap(self.grid, unit)
+        return self.runnable(unit)
 
     def log_weight(self, scores: EitherArray) -> EitherArray:
         """`log p / q`, in NumPy or JAX."""
@@ -75,7 +86,8 @@ def unit_on_host(domain: Domain, scores: Floats) -> Floats:
     """`Domain.unit` in NumPy, for any number of points. Integers are not rounded."""
     knots = np.asarray(domain.knots)
     scores = scores if domain.mixing is None else scores @ np.asarray(domain.mixing).T
-    return np.stack([np.interp(scores[..., k], SCORES, knots[k]) for k in range(len(knots))], -1)
+    unit = np.stack([np.interp(scores[..., k], SCORES, knots[k]) for k in range(len(knots))], -1)
+    return unit if domain.held is None else np.where(np.isnan(domain.held), unit, domain.held)
 
 
 def systematic(weights: EitherArray, count: int, shift: Array | float = 0.5) -> EitherArray:

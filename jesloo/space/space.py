@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jesloo._support.arrays import on_host
-from jesloo._support.checks import numbers
+from jesloo._support.checks import finite, numbers, suggestion
 from jesloo._support.errors import InputError, RowError
 from jesloo.gp.sequence import kronecker
 from jesloo.space.choices import choice_of, is_choice
@@ -153,6 +153,24 @@ class Space:
     def point(self, named: Mapping[str, Given]) -> NDArray[np.float64]:
         """The inverse of `named`."""
         return np.array([entry.number(named[entry.name]) for entry in self.inputs], np.float64)
+
+    def held(self, given: Mapping[str, Given]) -> NDArray[np.float64]:
+        """A goal's `given` values as a point, which is NaN in the other inputs. It checks them."""
+        point = np.full(len(self.names), np.nan)
+        for name, value in given.items():
+            if name not in self.names:
+                raise InputError(
+                    f"given has {name!r}, which is not an input; {suggestion(name, self.names)}"
+                )
+            entry = self.inputs[column := self.names.index(name)]
+            point[column] = entry.number(value if entry.choices else finite(f"given.{name}", value))
+            if not entry.contains(point[column]) or any(
+                wrong[0] for wrong, _ in entry.faults(point[[column]], True)
+            ):
+                raise InputError(
+                    f"given.{name} is {value!r}, but that input takes {entry.range_in_words()}"
+                )
+        return point
 
     def fields(self, x: NDArray[np.float64]) -> dict[str, Given]:
         """What a deck may name at a point: `named`, and each choice's properties."""

@@ -143,8 +143,8 @@ class Study:
                 It may also hold a `Command`'s rule, for commands with none. That is not stored.
             feasible: From a point to whether it may be run. No error counts where it is false. It
                 is called some thousands of times at each step, so it should be quick.
-            goal: A `Threshold` or a `Match`, to spend the budget on that question alone. If this or
-                `feasible` is left out, a stored study keeps its own.
+            goal: A `Threshold`, a `Match` or an `Optimum`, to spend the budget on that question
+                alone. If this or `feasible` is left out, a stored study keeps its own.
             initial: The number of initial points on each level. With `d` inputs, the default is
                 `4 d` on level 1 and `max(4, d + 2)` above it, or fewer to suit the budget.
             strategy: `"loogain"`, the default; `"esloo"`, the published method;
@@ -204,7 +204,7 @@ class Study:
         description = describe(
             space, within, run_costs, settings, seed, bool(measure_costs), *labels
         )
-        settings.check_goal(goal)  # Before any folder is made.
+        settings.check_goal(goal, space)  # Before any folder is made.
         own = {
             "kernel": per_level("kernel", kernel, levels),
             "mean": per_level("mean", mean, levels),
@@ -268,7 +268,7 @@ class Study:
     @goal.setter
     def goal(self, goal: Goal | None) -> None:
         if goal is not None:
-            self._store.settings.check_goal(goal)
+            self._store.settings.check_goal(goal, self._store.current().space)
         self._store.set_goal(goal)
 
     @property

@@ -244,6 +244,8 @@ def _goal(config: GoalConfig, outputs: Outputs, folder: Path) -> Goal | None:
     """The goal, once it is known to fit these outputs."""
     if (goal := config.goal(folder, outputs)) is not None:
         goal.aim(outputs)
+        if goal.given:
+            raise InputError("goal.given is not for a sweep, whose test points vary every input")
     return goal
 
 

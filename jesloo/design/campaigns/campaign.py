@@ -19,6 +19,7 @@ from jesloo.design.campaigns import rounds
 from jesloo.design.campaigns.simulating import Traceable, errors_at
 from jesloo.design.constraints import BatchMode, open_batch, point_costs
 from jesloo.design.goals.goal import Goal
+from jesloo.design.goals.kinds import as_goal
 from jesloo.design.goals.scope import Scope, scope_of
 from jesloo.design.sampling import Sampler
 from jesloo.design.scoring import AnyStrategy
@@ -141,8 +142,9 @@ def campaign(
             raise InputError("costs or budget are traced or vary, so give steps to bound the scan")
         length = whole("steps", steps, 0)
     else:
+        share = 1 if goal is None else as_goal(goal).initial_share
         settings = settings.within(
-            float(ceiling), run_costs.tolist(), settings.strategy.emulator.pooled
+            share * float(ceiling), run_costs.tolist(), settings.strategy.emulator.pooled
         )
         length = most_steps(
             settings, run_costs.tolist(), None if budget is None else float(ceiling), steps

@@ -11,7 +11,14 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
 from jesloo.design.campaigns.simulating import ErrorMeasure, Errors, Traceable, outputs_at
-from jesloo.design.constraints import Batch, Constraints, point_costs, run_counts, take
+from jesloo.design.constraints import (
+    Batch,
+    Constraints,
+    keeping_final_runs,
+    point_costs,
+    run_counts,
+    take,
+)
 from jesloo.design.entering import Values, empty_design, empty_runs
 from jesloo.design.goals.scope import Scope
 from jesloo.design.initial import hypercube_points, propose_below, sampler_below
@@ -173,9 +180,12 @@ def _play(
     def pick(carry: _Picking, _: None) -> tuple[_Picking, tuple[Proposal, Array]]:
         state, batch, trace = carry
         is_open = (batch.quota > 0) & (state.steps < limits.steps)
-        constraints = _constraints(plan, limits, trace.cost[-1], is_open)._replace(
-            search_points=search_points
-        )
+        constraints = _constraints(plan, limits, trace.cost[-1], is_open)
+        if runs := plan.scope.final_runs:
+            left, is_last = limits.budget - trace.cost[-1], state.steps + 1 == limits.steps
+            kept = keeping_final_runs(constraints.is_open, limits.costs, left, is_last, runs)
+            constraints = constraints._replace(is_open=kept)
+        constraints = constraints._replace(search_points=search_points)
         proposal = sampler.propose(key, state._replace(fitted=fitted), constraints, explain=False)[
             0
         ]

@@ -1,11 +1,15 @@
 """What a goal is."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Protocol, Self, runtime_checkable
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, runtime_checkable
 
 from jaxtyping import Array, Bool, Float
 
+from jesloo._support.arrays import Compiler
+from jesloo.design.step import RANDOM_CANDIDATES
 from jesloo.emulators.outputs.array_emulator import OutputEmulator
+from jesloo.space.domain import Contains, Domain
+from jesloo.space.inputs import Given
 from jesloo.space.outputs import Outputs
 
 Emulators = tuple[OutputEmulator, ...]
@@ -14,6 +18,18 @@ Truths = tuple[Float[Array, "m size"], ...]
 """The top level's values of those outputs, at some points."""
 Observed = Callable[[str, object], object]
 """A function from an output's name and its table in a config to that table, with any file read."""
+
+
+CANDIDATES = 512
+WIDE_CANDIDATES = RANDOM_CANDIDATES  # These come from anywhere, as the best run may lie outside.
+
+
+class Places(NamedTuple):
+    """Where a goal's next runs may go, and where the error counts, as in `SearchPoints`."""
+
+    candidates: Float[Array, "m d"]
+    reference: Float[Array, "r d"]
+    merit: Float[Array, " m"]
 
 
 class Interest(Protocol):
@@ -27,8 +43,22 @@ class Interest(Protocol):
         """The log of a factor on the inputs' density, of at most 1."""
 
 
-class Aim(Interest, Protocol):
-    """A goal as the core sees it."""
+class Aim(Protocol):
+    """A goal as the core sees it. It is a pytree."""
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        """The indices of the outputs that it is about. They are static."""
+
+    def places(
+        self,
+        domain: Domain,
+        emulators: Emulators,
+        key: Array,
+        contains: Contains | None,
+        run: Compiler,
+    ) -> Places:
+        """It calls the core through `run`, and asks `contains` in between."""
 
     def importance(
         self, emulators: Emulators, points: Float[Array, "r d"]
@@ -48,8 +78,16 @@ class Goal(Protocol):
     kind: ClassVar[str]
     starts_wide: ClassVar[bool]
     """Whether the initial design should reach into the tails."""
+    initial_share: ClassVar[float]
+    """The initial design is sized as if for this share of the budget."""
+    final_runs: ClassVar[int]
+    """How many top-level runs the end of a budget is kept for."""
     config_keys: ClassVar[Mapping[str, type]]
     """The goal's keys in a config's `[goal]`, with their types. The one named `kind` selects it."""
+
+    @property
+    def given(self) -> Mapping[str, Given]:
+        """The inputs that it holds at a value."""
 
     @classmethod
     def from_config(cls, table: Mapping[str, Any], observed: Observed) -> Self:

@@ -6,9 +6,10 @@ from typing import Any, cast
 from jesloo._support.errors import InputError
 from jesloo.design.goals.goal import Goal
 from jesloo.design.goals.match import Match
+from jesloo.design.goals.optimum import Optimum
 from jesloo.design.goals.threshold import Threshold
 
-GOALS: dict[str, type[Goal]] = {Threshold.kind: Threshold, Match.kind: Match}
+GOALS: dict[str, type[Goal]] = {Threshold.kind: Threshold, Match.kind: Match, Optimum.kind: Optimum}
 
 
 def as_goal(given: object) -> Goal:

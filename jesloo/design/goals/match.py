@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import jax
@@ -16,6 +17,7 @@ from jesloo._support.arrays import Floats, on_host
 from jesloo._support.checks import check_keys, numbers
 from jesloo._support.errors import InputError
 from jesloo.design.goals.goal import Emulators, Observed, Truths
+from jesloo.design.goals.population import Populated
 from jesloo.emulators.outputs.array_emulator import ArrayEmulator
 from jesloo.gp.linalg import dot
 from jesloo.space.outputs import Output, Outputs, output_index, wrong_shape
@@ -41,6 +43,9 @@ class Match:
 
     kind: ClassVar[str] = "match"
     starts_wide: ClassVar[bool] = False
+    initial_share: ClassVar[float] = 1
+    final_runs: ClassVar[int] = 0
+    given: ClassVar[Mapping[str, str]] = MappingProxyType({})
     config_keys: ClassVar[Mapping[str, type]] = {"match": dict}
 
     observations: dict[str, dict[str, Floats]]
@@ -84,7 +89,7 @@ class Match:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Misfit:
+class Misfit(Populated):
     """The gain is `integral p(x) [x not ruled out] sum_j (variance removed)_j / total_j(x) dx`.
 
     `total_j` is the variance in the implausibility of value `j`. So an output stops drawing runs

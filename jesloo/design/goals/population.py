@@ -15,9 +15,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jesloo._support.arrays import Compiler, as_it_is
-from jesloo.design.goals.goal import Emulators, Interest
+from jesloo.design.acquisition import REFERENCE_POINTS
+from jesloo.design.goals.goal import CANDIDATES, WIDE_CANDIDATES, Emulators, Interest, Places
 from jesloo.space.domain import Contains, Domain, systematic
 
+POINTS = 1024
 KEPT = 0.4  # The effective share of the points after each rise.
 MOVES = 2  # After each.
 MOST_MOVES = 60
@@ -45,6 +47,32 @@ class _Proposal(NamedTuple):
     scores: Float[Array, "n d"]
     unit: Float[Array, "n d"]
     log_uniforms: Float[Array, " n"]
+
+
+class Populated:
+    """The `places` of an aim that is an `Interest`: they follow density times interest."""
+
+    def places(
+        self: Interest,
+        domain: Domain,
+        emulators: Emulators,
+        key: Array,
+        contains: Contains | None,
+        run: Compiler,
+    ) -> Places:
+        return run(_places)(domain, populate(domain, self, emulators, key, POINTS, contains, run))
+
+
+@jax.jit
+def _places(domain: Domain, population: Population) -> Places:
+    unit, alike = domain.unit(population.scores), jnp.ones_like(population.log_ratio)
+    near = unit[systematic(alike, CANDIDATES - WIDE_CANDIDATES)]
+    wide = domain.unit(stretch(domain, population.key, WIDE_CANDIDATES))
+    return Places(
+        candidates=jnp.concatenate([wide, near]),
+        reference=unit[systematic(alike, REFERENCE_POINTS)],
+        merit=jnp.zeros(CANDIDATES, unit.dtype),
+    )
 
 
 def populate(

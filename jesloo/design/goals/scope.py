@@ -13,10 +13,10 @@ from jesloo._support.arrays import Compiler, Floats, in_precision, on_host
 from jesloo._support.errors import InputError
 from jesloo.design.acquisition import REFERENCE_POINTS
 from jesloo.design.constraints import SearchPoints
-from jesloo.design.goals.goal import Aim, Emulators, Goal
-from jesloo.design.goals.population import Population, populate, stretch
+from jesloo.design.goals.goal import CANDIDATES, Aim, Emulators, Goal, Places
+from jesloo.design.goals.kinds import as_goal
+from jesloo.design.goals.population import POINTS, stretch
 from jesloo.design.state import Fitted
-from jesloo.design.step import RANDOM_CANDIDATES
 from jesloo.emulators.data import Design
 from jesloo.emulators.outputs.array_emulator import output_emulator
 from jesloo.emulators.outputs.fitting import PROBES
@@ -31,10 +31,8 @@ from jesloo.space.domain import (
 from jesloo.space.inputs import Uncertain, input_of
 from jesloo.space.outputs import Outputs, channel_count, channels_of
 from jesloo.space.region import probed
+from jesloo.space.space import Space
 
-POINTS = 1024
-CANDIDATES = 512
-WIDE_CANDIDATES = RANDOM_CANDIDATES  # These come from anywhere, as the best run may lie outside.
 PICKS_PER_SEARCH = 32  # With more runs pending than this, a pick gets fresh candidates.
 SEARCHING = 2**28  # Folded into the key. No pick has this number.
 
@@ -51,6 +49,11 @@ class Scope:
     goal: Goal | None = None
     runnable: Callable[[Array], Array] | None = None
     """Moves candidates to points that are sure to be feasible, if `contains` is only a guess."""
+
+    @property
+    def final_runs(self) -> int:
+        """How many top-level runs the end of a budget is kept for."""
+        return 0 if self.goal is None else self.goal.final_runs
 
     def initial(self, hypercube: Array, run: Compiler) -> Array:
         """A level's initial design, from its Latin hypercube."""
@@ -81,8 +84,8 @@ class Scope:
             emulators = tuple(
                 run(output_emulator)(outputs, at, *fit, len(domain.spread)) for at in aim.outputs
             )
-            population = populate(domain, aim, emulators, key, POINTS, self.contains, run)
-            search_points = run(aimed_search_points)(outputs, domain, aim, emulators, population)
+            places = aim.places(domain, emulators, key, self.contains, run)
+            search_points = run(aimed_search_points)(outputs, aim, emulators, places)
         if self.runnable is None:
             return search_points
         return search_points._replace(candidates=self.runnable(search_points.candidates))
@@ -105,10 +108,18 @@ def scope_of(
     if is_plain and goal is None:
         return Scope()
     domain, contains = domain_of(knots, None), None
+    if goal is not None and as_goal(goal).given:
+        cube = Space({f"x{axis + 1}": (0, 1) for axis in range(dimension)})
+        domain, is_plain = holding(domain, cube, cube.held(goal.given)), False
     if feasible is not None:
         contains = jax.vmap(lambda x: jnp.asarray(feasible(x), bool).reshape(()))
         domain = domain._replace(pool=on_host(_pool(domain, contains)))
     return Scope(domain, is_plain=is_plain, contains=contains, goal=goal)
+
+
+def holding(domain: Domain, space: Space, held: Floats) -> Domain:
+    """The domain with some inputs held at the values of a point. The others are NaN in it."""
+    return domain._replace(held=on_host(space.to_unit(held)))
 
 
 def _knots(axis: int, entry: object) -> Floats | None:
@@ -157,19 +168,12 @@ def plain_search_points(domain: Domain, key: Array) -> SearchPoints:
 
 @partial(jax.jit, static_argnames="outputs")
 def aimed_search_points(
-    outputs: Outputs, domain: Domain, aim: Aim, emulators: Emulators, population: Population
+    outputs: Outputs, aim: Aim, emulators: Emulators, places: Places
 ) -> SearchPoints:
-    """The population follows density times interest, so its points all weigh the same."""
-    unit, alike = domain.unit(population.scores), jnp.ones_like(population.log_ratio)
-    near = unit[systematic(alike, CANDIDATES - WIDE_CANDIDATES)]
-    wide = domain.unit(stretch(domain, population.key, WIDE_CANDIDATES))
-    reference = unit[systematic(alike, REFERENCE_POINTS)]
-    importance = jnp.zeros((channel_count(outputs), REFERENCE_POINTS), unit.dtype)
+    """A goal's reference points are drawn by their weight, so they all weigh the same."""
+    reference = places.reference
+    importance = jnp.zeros((channel_count(outputs), REFERENCE_POINTS), reference.dtype)
     for index, own in zip(aim.outputs, aim.importance(emulators, reference), strict=True):
         importance = importance.at[channels_of(outputs, index)].set(own)
-    return SearchPoints(
-        candidates=jnp.concatenate([wide, near]),
-        reference=reference,
-        weights=alike[:REFERENCE_POINTS],
-        importance=importance,
-    )
+    weights = jnp.ones_like(reference[:, 0])
+    return SearchPoints(places.candidates, reference, weights, importance, places.merit)

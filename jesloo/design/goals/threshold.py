@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from types import MappingProxyType
 from typing import Any, ClassVar, Self, cast
 
 import jax
@@ -13,6 +14,7 @@ from jesloo._support.arrays import on_host
 from jesloo._support.checks import finite
 from jesloo._support.errors import InputError
 from jesloo.design.goals.goal import Emulators, Observed, Truths
+from jesloo.design.goals.population import Populated
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.space.outputs import Outputs, output_index
 
@@ -34,6 +36,9 @@ class Threshold:
 
     kind: ClassVar[str] = "threshold"
     starts_wide: ClassVar[bool] = True
+    initial_share: ClassVar[float] = 1
+    final_runs: ClassVar[int] = 0
+    given: ClassVar[Mapping[str, str]] = MappingProxyType({})
     config_keys: ClassVar[Mapping[str, type]] = {"threshold": float, "output": str, "side": str}
 
     value: float
@@ -57,11 +62,13 @@ class Threshold:
         return asdict(self)
 
 
-def number_index(outputs: Outputs, name: str | None) -> int:
-    """The position of the output that a threshold is on."""
-    if (output := outputs[index := output_index(outputs, name)]).shape:
+def number_index(
+    outputs: Outputs, name: str | None, what: str = "a threshold is on", argument: str = "output"
+) -> int:
+    """The position of an output that must be a number."""
+    if (output := outputs[index := output_index(outputs, name, argument)]).shape:
         raise InputError(
-            f"{output.name} is an array, and a threshold is on a number; have the simulator give"
+            f"{output.name} is an array, and {what} a number; have the simulator give"
             " the element, or the maximum, as an output of its own"
         )
     return index
@@ -69,7 +76,7 @@ def number_index(outputs: Outputs, name: str | None) -> int:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Edge:
+class Edge(Populated):
     """The gain is `integral p(x) P(wrong side at x) (1 - sd after the run / sd now) dx`.
 
     Near the edge the misclassified mass goes as the deviation, so that is about what a run removes.

@@ -106,6 +106,21 @@ class Ensemble(UnitEmulator):
         modelled = self._modelled(Cokriging.predict, points, index)
         return self._in_users_units(*modelled)
 
+    def predict_near(self, points: Float[Array, "m d"], value: Array) -> tuple[Array, Array]:
+        """The top level's moments, with each model's scale straightened at a value; or NaN, none.
+
+        A normal with these has about the right chance of passing that value, however skewed.
+        """
+        means, variances = self._modelled(Cokriging.predict, points, -1)
+        scales = self.models.units.scale
+        t = jax.vmap(lambda scale: scale.modelled(value))(scales)
+        is_reached, t = jnp.isfinite(t)[:, None], jnp.where(jnp.isfinite(t), t, 0)
+        slopes, anchors = (jax.vmap(f)(scales, t)[:, None] for f in (Scale.slope, Scale.output))
+        straight = (anchors + slopes * (means - t[:, None]), slopes**2 * variances)
+        pairs = zip(straight, self._in_users_units(means, variances), strict=True)
+        mean, variance = mixed(self.shares, *(jnp.where(is_reached, *pair) for pair in pairs))
+        return within(self.bounds, mean), variance
+
     @property
     def boldness(self) -> Float[Array, " models"]:
         """A part of `widening`. A model far surer than the others owes that to its assumptions."""

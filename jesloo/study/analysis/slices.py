@@ -1,6 +1,6 @@
 """The top level's prediction over grids of one or two inputs, for pictures."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import partial
 from itertools import combinations
 from typing import NamedTuple
@@ -127,9 +127,13 @@ def grid_through(
 
 
 def strongest_axes(
-    function: Callable[[Floats], Floats], space: Space, through: Floats, count: int
+    function: Callable[[Floats], Floats],
+    space: Space,
+    through: Floats,
+    count: int,
+    last: Container[int] = (),
 ) -> list[int]:
-    """The axes along which a function of the user's points varies most."""
+    """The axes along which a function of the user's points varies most. Some may come `last`."""
     lines = np.vstack([grid_through(space, [axis], through) for axis in range(space.dimension)])
     swings = np.ptp(function(lines).reshape(space.dimension, -1), axis=1)
-    return sorted(np.argsort(-swings, kind="stable")[:count].tolist())
+    return sorted(sorted(range(space.dimension), key=lambda at: (at in last, -swings[at]))[:count])

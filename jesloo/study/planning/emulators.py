@@ -39,6 +39,7 @@ class OutputAccuracy(NamedTuple):
 
     nrmse: float
     error: float
+    range: float
     spread: float
     density: float
 
@@ -130,7 +131,7 @@ class Emulators:
         error = math.hypot(*errors, missed)
         nrmse = error / extent if any(accuracy.has_evidence for accuracy in found) else math.inf
         worst = found[np.argmax(errors)]
-        return OutputAccuracy(nrmse, error, float(worst.spread), float(worst.density))
+        return OutputAccuracy(nrmse, error, extent, float(worst.spread), float(worst.density))
 
     def estimated_nrmse(self, output: int) -> float:
         """It is infinite without evidence."""

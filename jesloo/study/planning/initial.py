@@ -55,8 +55,9 @@ class InitialDesign:
                 range(len(most)),
             )
             partners = [len(self._to_reuse(level, level - 1)) for level in levels]
+            share = 1 if self._store.goal is None else self._store.goal.initial_share
             self.sizes = sizes_within(
-                float(limits.budget - ledger.committed) + spent,
+                share * (float(limits.budget - ledger.committed) + spent),
                 self._store.cost_model.typical(),
                 most,
                 settings.initial_is_given,

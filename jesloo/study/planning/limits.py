@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jesloo._support.arrays import on_host
 from jesloo._support.checks import positive, whole
-from jesloo.design.constraints import Constraints, SearchPoints, point_costs
+from jesloo.design.constraints import Constraints, SearchPoints, keeping_final_runs, point_costs
 from jesloo.emulators.data import Design
 from jesloo.study.planning.fitter import Fitter
 from jesloo.study.planning.padding import failures_of
@@ -47,7 +47,7 @@ def constraints_of(
     cost_function = store.cost_model.cost_function()
     left = np.float64(limits.budget - store.ledger.committed) * (1 + ROUNDING)
     return Constraints(
-        is_open=on_host(affordable(store, limits) & has_quota),
+        is_open=on_host(affordable(store, limits, has_quota)),
         grid=store.space.grid(),
         failed=failures_of(store.ledger, fitter.pooled, design),
         cost_function=cost_function,
@@ -57,12 +57,19 @@ def constraints_of(
     )
 
 
-def affordable(store: Store, limits: Limits) -> NDArray[np.bool_]:
+def affordable(store: Store, limits: Limits, has_quota: Array | bool = True) -> NDArray[np.bool_]:
     """For each level, in two rows: whether a run could be made alone, and with its partner."""
     ledger, least = store.ledger, np.array(list(map(exact, store.cost_model.least())))
     left = limits.budget - ledger.committed
     room = np.array([[not ledger.is_full(level) for level in range(ledger.levels)]])
-    return np.array([least <= left, point_costs(least) <= left], bool) & room
+    is_open = np.array([least <= left, point_costs(least) <= left], bool) & room & has_quota
+    if store.goal is None or not (runs := store.goal.final_runs):
+        return np.asarray(is_open)
+    costs, is_last = (
+        np.array(store.cost_model.typical()),
+        np.array(ledger.steps + 1 == limits.steps),
+    )
+    return keeping_final_runs(np.asarray(is_open), costs, np.array(float(left)), is_last, runs)
 
 
 def _barred(store: Store, design: Design) -> Array | None:

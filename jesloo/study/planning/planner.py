@@ -1,6 +1,7 @@
 """Drive the sampler from a store: the initial design, then picks."""
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import jax
@@ -109,6 +110,7 @@ class Planner:
         """The point with the runs that it needs, the partner first."""
         ledger, space, level = self._ledger, self.store.space, proposal.level
         x = space.from_unit(proposal.unit)
+        x = np.where(np.isclose(x, held := self._held(), 1e-9, 1e-12), held, x)  # Undo rounding.
         if proposal.repeats >= 0:
             key = row_keys(ledger, self._fitter.pooled)[level][proposal.repeats]
             x = ledger.run(ledger.ids[level][key][0]).x
@@ -133,6 +135,10 @@ class Planner:
             event="ask", step=proposal.step, level=level + 1, x=space.named(x), runs=runs
         )
 
+    def _held(self) -> NDArray[np.float64]:
+        """The values that the goal holds some inputs at, and NaN for the others."""
+        return self.store.space.held({} if self.store.goal is None else self.store.goal.given)
+
     def _free_point(
         self, x: NDArray[np.float64], level: int, may_repeat: bool
     ) -> NDArray[np.float64]:
@@ -149,7 +155,8 @@ class Planner:
             return x
         sampled = unit_on_host(region.domain, region.sample.inside)
         nearest = sampled[np.argsort(np.sum((sampled - space.to_unit(x)) ** 2, axis=1))]
-        found = next(filter(is_free, space.from_unit(nearest)), None)
+        points, held = space.from_unit(nearest), self._held()
+        found = next(filter(is_free, chain(np.where(np.isnan(held), points, held), points)), None)
         if (found := space.nearest_free(x, is_free) if found is None else found) is None:
             raise InputError(
                 f"level {level + 1} has a run at every point that is known to be feasible; repeat"
@@ -162,7 +169,7 @@ class Planner:
         ready = self.initial.is_ready()
         if ledger.steps >= limits.steps or ledger.is_exhausted():
             return None
-        is_open = affordable(self.store, limits)[0 if pooled else 1] & (batch.quota > 0)
+        is_open = affordable(self.store, limits, batch.quota > 0)[0 if pooled else 1]
         if not is_open.any() or not (ready or eager) or any(self.initial.missing()):
             return None
         design = self._fitter.design()

@@ -12,6 +12,7 @@ from jesloo._support.arrays import on_host
 from jesloo._support.compiling.programs import precompiled, shapes_of
 from jesloo._support.errors import InputError
 from jesloo.design.acquisition import REFERENCE_POINTS
+from jesloo.design.goals.goal import CANDIDATES
 from jesloo.emulators.data import Design
 from jesloo.space.outputs import channel_count
 from jesloo.study.planning.fitter import Fitter
@@ -59,11 +60,12 @@ class Precompiler:
         state = sampler.unfitted(design, shapes_of(table))
         constraints = constraints_of(self._fitter, design, None)
         importance = on_host(np.zeros((channel_count(store.outputs), REFERENCE_POINTS)))
+        merit = on_host(np.zeros(CANDIDATES))
 
         def step() -> object:
             fitted, search_points = sampler.refit(state), sampler.search_points(key, design, None)
             if search_points is not None and sampler.scope.goal is not None:
-                search_points = search_points._replace(importance=importance)
+                search_points = search_points._replace(importance=importance, merit=merit)
             return sampler.propose(
                 key, fitted, constraints._replace(search_points=search_points), explain=False
             )

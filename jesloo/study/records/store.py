@@ -22,7 +22,7 @@ from jesloo._support.compute import key_of
 from jesloo._support.errors import InputError, shown
 from jesloo.design.goals.goal import Goal
 from jesloo.design.goals.kinds import goal_description, goal_of
-from jesloo.design.goals.scope import Scope
+from jesloo.design.goals.scope import Scope, holding
 from jesloo.design.settings import Settings
 from jesloo.space.domain import Domain
 from jesloo.space.outputs import Outputs
@@ -354,6 +354,9 @@ class Store:
         if self.is_plain and self.goal is None:
             return Scope()
         scope = Scope(self.domain, self.is_plain, goal=self.goal)
+        if self.goal is not None and self.goal.given:
+            domain = holding(self.domain, self.space, self.space.held(self.goal.given))
+            scope = replace(scope, domain=domain, is_plain=False)
         if (region := self.region) is None:
             return scope
         return replace(

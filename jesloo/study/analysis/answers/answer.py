@@ -6,8 +6,10 @@ import numpy as np
 
 from jesloo._support.errors import InputError
 from jesloo.design.goals.match import Match
+from jesloo.design.goals.optimum import Optimum
 from jesloo.design.goals.threshold import Threshold
-from jesloo.study.analysis.answers import matching, threshold
+from jesloo.study.analysis.answers import matching, optimum, threshold
+from jesloo.study.analysis.answers.best import Best
 from jesloo.study.analysis.answers.matching import Matching
 from jesloo.study.analysis.answers.threshold import Probability
 from jesloo.study.planning.fitter import Fitter
@@ -15,7 +17,7 @@ from jesloo.study.planning.fitter import Fitter
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Answer = Probability | Matching
+Answer = Probability | Matching | Best
 """Each has a `precision`, a `question()` and `in_words()`."""
 
 
@@ -27,7 +29,11 @@ class Answering(Protocol):
     def picture(self, fitter: Fitter, answer: Any, /) -> "Figure": ...
 
 
-ANSWERING: dict[str, Answering] = {Threshold.kind: threshold, Match.kind: matching}
+ANSWERING: dict[str, Answering] = {
+    Threshold.kind: threshold,
+    Match.kind: matching,
+    Optimum.kind: optimum,
+}
 
 
 def answer_of(fitter: Fitter, seed: int = 0) -> Answer:

@@ -109,7 +109,9 @@ def _goal(fitter: Fitter) -> Section | None:
     except InputError as error:
         return Section("", {"What is the answer?": [f"There is none, as {error}."]})
     answer, figure = found
-    return Section("", {answer.question(): [answer.in_words()]}, _encoded({"answer": figure}))
+    return Section(
+        "", {answer.question(): answer.in_words().splitlines()}, _encoded({"answer": figure})
+    )
 
 
 def _sections(fitter: Fitter, held_out: Mapping[str, Validation]) -> list[Section]:
