@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PEERS := $(VENV)/.peers
 
-.PHONY: demo docs test test-core test-slow test-slurm test-ngspice test-calculix test-dakota test-peers test-oldest kills lint pictures figures speed accuracy outputs goals durability noise
+.PHONY: demo docs test test-core test-slow test-slurm test-ngspice test-calculix test-dakota test-peers test-oldest kills lint pictures figures speed accuracy outputs goals choices optima durability noise
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -86,6 +86,12 @@ outputs: $(PEERS)
 
 goals: $(PEERS)
 	tests/with_solvers.sh dakota $(BIN)/python experiments/goals.py
+
+choices: $(PEERS)
+	tests/with_solvers.sh calculix $(BIN)/python experiments/choices.py
+
+optima: $(PEERS)
+	$(BIN)/python experiments/optima.py
 
 durability: $(READY)
 	$(BIN)/python experiments/durability.py

@@ -29,10 +29,13 @@ nav:
   - Worked cases:
       - curve.md
       - solvers.md
+      - optimum.md
       - goals.md
   - Guides:
       - studies.md
+      - inputs.md
       - outputs.md
+      - amending.md
       - dakota.md
       - umbridge.md
       - running.md

@@ -107,6 +107,8 @@ def test_calculix_runs_from_a_config_alone_and_agrees_with_beam_theory(tmp_path)
         # The stress is taken at integration points, a little inside the surface.
         moment = (load + weight / 2) * 1000
         assert_allclose(run.outputs["peak_stress"], moment * height / 2 / inertia, rtol=0.15)
-    errors = re.findall(r"NRMSE of \w+ on \d+ unseen top-level runs: (\S+)", printed)
-    assert len(errors) == 4
-    assert max(map(float, errors)) < 0.05
+    # By beam theory, the lightest is of magnesium: 24.8 mm wide for f1, and 57 mm high for its sag.
+    best = jesloo.Study.open(tmp_path / "results" / "study").answer().run
+    assert f"is run {best.id}, at width" in printed
+    assert best.inputs["material"] == "magnesium"
+    assert_allclose(best.outputs["mass"], 24.8 * 57 * 1.8e-6, rtol=0.02)
