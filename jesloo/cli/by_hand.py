@@ -14,7 +14,7 @@ from jesloo.cli.arguments import ConfigPath, File, Folder, OutputName, Seed
 from jesloo.cli.config import Config
 from jesloo.cli.console import PlainConsole, console, print_rows
 from jesloo.space.labels import labelled
-from jesloo.space.outputs import UNNAMED, output_index, outputs_of
+from jesloo.space.outputs import UNNAMED, Output, output_index, outputs_of
 from jesloo.space.space import Space
 from jesloo.study import Study
 from jesloo.study.files import toml
@@ -167,19 +167,28 @@ def predict(
     ] = None,
     output: OutputName = None,
 ) -> None:
-    """Print the top level's prediction at a table's points, as CSV: <inputs>,mean,sd."""
+    """Print the top level's prediction at a table's points, as CSV: <inputs>,mean,sd.
+
+    With --output all, it prints each output's mean and interval by name.
+    """
     study = Study.open(folder)
     space, outputs = Space(study.inputs), outputs_of(study.outputs)
-    chosen = outputs[output_index(outputs, output, "--output")]
     points = read_points(file, space)
-    mean, variance = study.predict(points, level, output=output)
-    columns = {"mean": mean, "sd": np.sqrt(variance)}
-    if noise:
-        columns["noise_sd"] = np.sqrt(study.noise_variance(points, level, output=output))
-    if interval is not None:
-        columns["low"], columns["high"] = study.interval(points, interval, level, output=output)
-    header = [*space.names, *(key for name in columns for key in value_columns(chosen, name))]
-    values = np.hstack([part.reshape(len(points), chosen.size) for part in columns.values()])
+    if output == "all" and "all" not in study.outputs:
+        if noise:
+            raise InputError("--noise is for one output; name it with --output")
+        columns = study.table(points, 0.95 if interval is None else interval, level)
+    else:
+        output_index(outputs, output, "--output")
+        mean, variance = study.predict(points, level, output=output)
+        columns = {"mean": mean, "sd": np.sqrt(variance)}
+        if noise:
+            columns["noise_sd"] = np.sqrt(study.noise_variance(points, level, output=output))
+        if interval is not None:
+            columns["low"], columns["high"] = study.interval(points, interval, level, output=output)
+    shaped = [Output(name, part.shape[1:]) for name, part in columns.items()]
+    header = [*space.names, *(key for each in shaped for key in value_columns(each))]
+    values = np.hstack([columns[each.name].reshape(len(points), each.size) for each in shaped])
     rows = ([*space.values(x), *row.tolist()] for x, row in zip(points, values, strict=True))
     print_rows(chain([header], rows))
 

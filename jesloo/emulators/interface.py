@@ -76,6 +76,11 @@ class UnitEmulator(ABC):
         points = checked_points(points, self.dimension)
         return self._checked_predict(points, checked_level(level, len(self.rho)))
 
+    def mean(self, points: ArrayLike, level: Level = None) -> Float[Array, " m"]:
+        """The first of `predict`'s results. It takes a fraction of the time."""
+        points = checked_points(points, self.dimension)
+        return self._checked_mean(points, checked_level(level, len(self.rho)))
+
     def covariance(
         self, a: ArrayLike, b: ArrayLike, levels: tuple[Level, Level] = (None, None)
     ) -> Float[Array, "m k"]:
@@ -166,6 +171,12 @@ class UnitEmulator(ABC):
     def _checked_predict(self, points: Array, level: Level) -> tuple[Array, Array]:
         mean, variance = self._predict(points.astype(self.rho.dtype), self.index_of(level))
         return unless_absent((within(self.bounds, mean), variance), len(self.rho), level)
+
+    @jax.jit
+    def _checked_mean(self, points: Array, level: Level) -> Array:
+        return self._checked_predict(points, level)[
+            0
+        ]  # JAX drops all that only the variance needs.
 
     @jax.jit
     def _checked_covariance(self, a: Array, b: Array, ours: Level, theirs: Level) -> Array:

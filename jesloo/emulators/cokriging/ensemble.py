@@ -25,9 +25,6 @@ from jesloo.gp.posterior import LeaveOneOut
 
 BISECTIONS = 50
 MOST_BOLDNESS = 3.0
-# A mean leaves its median by no more than this deviation of `t` for each top-level run would take
-# it. A few runs leave a wide variance, and say little of the curvature that skews it.
-SKEWING_PER_RUN = 0.02
 FAR = 1e3  # On a modelled scale, where the runs lie from 0 to 1.
 
 
@@ -209,13 +206,8 @@ class Ensemble(UnitEmulator):
         each = jax.lax.map(lambda model: model.leave_point_out(finished), self.models)
         return self._left_out(each, jnp.asarray(len(self.rho) - 1))[0]
 
-    @property
-    def _skewing(self) -> Array:
-        return SKEWING_PER_RUN * jnp.sum(self.members[-1], dtype=self.shares.dtype)
-
     def _in_users_units(self, means: Array, variances: Array) -> tuple[Array, Array]:
-        moments = jax.vmap(Scale.moments, (0, 0, 0, None))
-        return moments(self.models.units.scale, means, variances, self._skewing)
+        return jax.vmap(Scale.moments)(self.models.units.scale, means, variances)
 
     def _predict(self, points: Array, index: int | Array) -> tuple[Array, Array]:
         return mixed(self.shares, *self.moments(points, index))
@@ -254,7 +246,6 @@ class Ensemble(UnitEmulator):
             mean, spread = units.scale.moments(
                 units.modelled(model.t + loo.error, level),
                 units.unit[level] ** 2 * variance,
-                self._skewing,
             )
             return mean, spread, spread * noise / variance
 

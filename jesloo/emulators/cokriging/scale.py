@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 
 # Below this size, the ratios that tend to 1 are taken from their series.
 NEAR_ZERO = 1e-3
-# Moments count no more than this deviation of a log. Past it they belong to a far tail that no
-# run has shown, and the mean would lie above most of the interval.
+# A variance counts no more than this deviation of a log. Past it, it belongs to a far tail that no
+# run has shown.
 WIDEST_LOG_DEVIATION = 1.0
 
 
@@ -43,19 +43,15 @@ class Scale(NamedTuple):
         """The derivative of `output`."""
         return self.width * jnp.exp(self.curvature * t) / _expm1_ratio(self.curvature)
 
-    def moments(
-        self, mean: Array, variance: Array, skewing: Array | float = jnp.inf
-    ) -> tuple[Array, Array]:
-        """The mean and variance of the output, if `t` is normal: those of a shifted log-normal.
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """The median and variance of the output, if `t` is normal: those of a shifted log-normal.
 
-        With `u = mean + c variance / 2`, they are `y(u)` and `y'(u)^2 expm1(c^2 variance) / c^2`.
-        The mean counts no more than the deviation `skewing`.
+        With `u = mean + c variance / 2`, the variance is `y'(u)^2 expm1(c^2 variance) / c^2`. The
+        median predicts as well as the mean `y(u)` does, and costs no variance.
         """
         variance = variance * self._tamed(variance)
-        centre = mean + self.curvature * variance / 2
         spread = variance * _expm1_ratio(self.curvature**2 * variance)
-        shift = self.curvature * jnp.minimum(variance, skewing**2) / 2
-        return self.output(mean + shift), self.slope(centre) ** 2 * spread
+        return self.output(mean), self.slope(mean + self.curvature * variance / 2) ** 2 * spread
 
     def covariance(
         self,

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
-from jesloo.emulators.cokriging.scale import WIDEST_LOG_DEVIATION
 from jesloo.emulators.hierarchy import Level
 from jesloo.emulators.interface import Bounds, UnitEmulator, within
 from jesloo.emulators.outputs.basis import Basis
@@ -61,7 +60,15 @@ class ArrayEmulator:
     def predict(self, points: Float[Array, "m d"], level: Level = None) -> tuple[Array, Array]:
         """A level's mean and variance."""
         mean, variance = self.modelled(points, level)
-        return self._output(mean), self._shaped(self._spread(mean, variance) ** 2 * variance)
+        return self._output(mean), self._shaped(
+            self.basis.scale.spread(mean, variance) ** 2 * variance
+        )
+
+    @partial(jax.jit, static_argnames="level")
+    def mean(self, points: Float[Array, "m d"], level: Level = None) -> Array:
+        """The first of `predict`'s results."""
+        means = over_channels(lambda mode: mode.mean(points, level), self.fitted, self.coefficients)
+        return self._output(self._lifted(means, self.basis.modes, self.truncation(level).mean))
 
     def modelled(self, points: Float[Array, "m d"], level: Level = None) -> tuple[Array, Array]:
         """A level's `(m, size)` mean and variance on the basis's scale."""
@@ -87,7 +94,7 @@ class ArrayEmulator:
             self._lifted(means, modes, rest.mean),
             self._lifted(covariances, modes**2, alone),
         )
-        spread = self._spread(mean, jnp.diagonal(covariance).T)
+        spread = self.basis.scale.spread(mean, jnp.diagonal(covariance).T)
         return self._output(mean), self._shaped(spread[:, None] * spread[None] * covariance)
 
     @partial(jax.jit, static_argnames="level")
@@ -144,7 +151,7 @@ class ArrayEmulator:
     @jax.jit
     def in_users_units(self, points: Float[Array, "m d"]) -> Sizes:
         """The sizes of each mode, the truncation's error and the top's range, at some points."""
-        means = over_channels(lambda mode: mode.predict(points)[0], self.fitted, self.coefficients)
+        means = over_channels(lambda mode: mode.mean(points), self.fitted, self.coefficients)
         basis, rest = self.basis, self.truncation()
 
         def of_block(columns: Columns) -> Array:
@@ -169,12 +176,6 @@ class ArrayEmulator:
         values = jnp.moveaxis(values, 0, -1)
         total = dot(jnp.where(jnp.broadcast_to(self.fitted, values.shape), values, 0), modes)
         return total + jnp.broadcast_to(rest, total.shape)
-
-    def _spread(self, mean: Array, variance: Array) -> Array:
-        """An element's deviation over that of its `t`. A log-normal's is more than its slope."""
-        scale = self.basis.scale
-        of_log = jnp.where(scale.is_log[None], scale.unit[None] ** 2 * variance, 0)
-        return scale.slope(mean) * jnp.exp(3 / 4 * jnp.minimum(of_log, WIDEST_LOG_DEVIATION**2))
 
     def _output(self, t: Array) -> Array:
         return self._shaped(within(self.bounds, self.basis.scale.output(t)))

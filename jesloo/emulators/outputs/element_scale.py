@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jesloo._support.arrays import EitherArray
+from jesloo.emulators.cokriging.scale import WIDEST_LOG_DEVIATION
 from jesloo.emulators.outputs.blocks import Columns, side_by_side
 from jesloo.gp.distances import distances
 from jesloo.gp.linalg import ROUNDINGS, dot, inverse_cholesky
@@ -47,6 +48,15 @@ class ElementScale(NamedTuple):
         module = t.__array_namespace__()
         unit, is_log = (module.broadcast_to(part, t.shape) for part in self)
         return unit * module.where(is_log, self.output(t), 1)
+
+    def spread(self, mean: EitherArray, variance: EitherArray) -> EitherArray:
+        """An element's deviation over that of its `t`. A log-normal's is more than its slope."""
+        module = mean.__array_namespace__()
+        unit, is_log = (module.broadcast_to(part, mean.shape) for part in self)
+        of_log = module.minimum(
+            module.where(is_log, unit**2 * variance, 0), WIDEST_LOG_DEVIATION**2
+        )
+        return self.slope(mean) * module.exp(3 / 4 * of_log)
 
     def of(self, columns: Columns) -> "ElementScale":
         """The scale of one block of the elements."""

@@ -47,8 +47,9 @@ class Emulator:
         return dict(vars(jax.device_get(self)))
 
     def __call__(self, x: ArrayLike, level: int | None = None) -> Float[Array, "*m"]:
-        """The mean at `(..., d)` points."""
-        return self.predict(x, level)[0]
+        """The mean at `(..., d)` points. It pays for no variance."""
+        unit, shape = self._unit(x)
+        return self._core.mean(unit, self._given(level)).reshape(shape)
 
     def predict(self, x: ArrayLike, level: int | None = None) -> tuple[Array, Array]:
         """The mean and its variance at `(..., d)` points."""

@@ -114,7 +114,7 @@ def _parts_of(fitter: Fitter, output: int) -> _Parts:
 
 
 def _mean(emulator: UnitEmulator, points: Floats, level: Level) -> Floats:
-    return in_chunks(lambda unit: compiled(emulator.predict)(unit, level), points)[0]
+    return in_chunks(lambda unit: compiled(emulator.mean)(unit, level), points)
 
 
 def _levels_for(

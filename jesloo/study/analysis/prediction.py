@@ -21,8 +21,14 @@ MATRICES = 8  # A prediction holds about so many, each with a value for every po
 def predict(fitter: Fitter, output: int, points: Floats, level: int) -> tuple[Floats, Floats]:
     """The mean response and its variance."""
     moments, number = compiled(fitter.emulator(output, level).predict), fitter.level_of(level)
-    mean, variance = _at(fitter, output, points, lambda unit: moments(unit, number))
-    return mean, variance
+    centre, variance = _at(fitter, output, points, lambda unit: moments(unit, number))
+    return centre, variance
+
+
+def mean(fitter: Fitter, output: int, points: Floats, level: int) -> Floats:
+    """The mean response."""
+    function, number = compiled(fitter.emulator(output, level).mean), fitter.level_of(level)
+    return _at(fitter, output, points, lambda unit: function(unit, number))
 
 
 def interval(

@@ -14,9 +14,9 @@ DEFAULT_VARIABLE = re.compile(r"(?:[cd][a-z]*[ds]v|[a-z]+uv|d[ds][a-z]+v)_\d+")
 DEFAULT_RESPONSE = re.compile(r"(?:response_fn|obj_fn|least_sq_term|nln_(?:in)?eq_con)(?:_\d+)?")
 
 
-def value_columns(output: Output, name: str | None = None) -> list[str]:
+def value_columns(output: Output) -> list[str]:
     """A number's name. An array has `name[0]`, `name[1]` and so on, with its last axis fastest."""
-    name = output.name if name is None else name
+    name = output.name
     return [f"{name}[{index}]" for index in range(output.size)] if output.shape else [name]
 
 
