@@ -41,7 +41,7 @@ TUNING = {
 }
 CONFIRMATION = {
     "wing": Task("induced_drag", "min", {"lift": ("low", 0.4), "moment": ("low", 0.5)}),
-    "frame": Task("base_moment", "min", {"drift": ("high", 0.1)}),
+    "frame": Task("drift", "min", {"base_moment": ("low", 0.2)}),
     "exchanger": Task("duty", "max", {"pinch": ("low", 0.3)}),
 }
 TASKS = TUNING | CONFIRMATION

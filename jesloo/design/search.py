@@ -102,18 +102,7 @@ def climb(
     points = jnp.clip(lattice(search.candidates, shift) * (1 + 2 * OVERHANG) - OVERHANG, 0, 1)
     leaders = jnp.argmax(_lowest_for_nan(scores(points)).reshape(search.starts, -1), axis=1)
     starts = points.reshape(search.starts, -1, len(shift))[jnp.arange(search.starts), leaders]
-    visited, values = ascend(scores, starts, optimiser or _adam(search, shift), search.iterations)
-    return _best(visited.reshape(-1, len(shift)), values.ravel())
-
-
-def ascend(
-    scores: Scores,
-    starts: Float[Array, "s d"],
-    optimiser: optax.GradientTransformation,
-    iterations: int,
-) -> tuple[Float[Array, "iterations s d"], Float[Array, "iterations s"]]:
-    """Each point of the unit cube that climbs from these starts visit, and its score."""
-    descent = optax.with_extra_args_support(optimiser)
+    descent = optax.with_extra_args_support(optimiser or _adam(search, shift))
 
     def move(x: Array, state: optax.OptState, loss: Array, slope: Array) -> Climb:
         extras = {"value": loss, "grad": slope, "value_fn": lambda x: -scores(x[None])[0]}
@@ -126,7 +115,8 @@ def ascend(
         return jax.vmap(move)(*carry, -values, slopes), (carry[0], values)
 
     first = (starts, jax.vmap(descent.init)(starts))
-    return jax.lax.scan(iterate, first, length=iterations)[1]
+    visited, values = jax.lax.scan(iterate, first, length=search.iterations)[1]
+    return _best(visited.reshape(-1, len(shift)), values.ravel())
 
 
 def _adam(search: Search, shift: Array) -> optax.GradientTransformation:

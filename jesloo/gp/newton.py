@@ -83,7 +83,7 @@ def minimise(
         # Marquardt's rule: trust the curvature more when the gain was about as expected.
         as_expected = (gain > search.expected_gain / 4) | (search.model.value == jnp.inf)
         damping = jnp.where(as_expected, search.damping / 4, 4 * search.damping + 1)
-        step = _step(best, model, damping, low, high)
+        step = damped_step(best, model, damping, low, high)
         expected = -dot(step, model.gradient + dot(model.curvature, step) / 2)
         trial = jnp.clip(jnp.where(model.value < jnp.inf, best + step, search.trial - 1), low, high)
         return _Search(
@@ -113,7 +113,9 @@ def minimise(
     return last.best, last.model
 
 
-def _step(at: Array, model: Quadratic[Extras], damping: Array, low: Array, high: Array) -> Array:
+def damped_step(
+    at: Array, model: Quadratic[Extras], damping: Array, low: Array, high: Array
+) -> Array:
     """The damped Newton step in the coordinates that are not pressed against a bound."""
     free = ~jnp.where(model.gradient > 0, at <= low, at >= high)
     inverse_factor = inverse(cholesky(padded(model.curvature, free, damping)))

@@ -1,5 +1,7 @@
 """Numbers and names with their units, for people to read. Nothing is ever converted."""
 
+MOST_NAMED = 6
+
 
 def quantity(value: float, unit: str, digits: int = 4) -> str:
     """A number with its unit, if it has one."""
@@ -10,3 +12,10 @@ def quantity(value: float, unit: str, digits: int = 4) -> str:
 def labelled(name: str, unit: str) -> str:
     """A name as an axis or a column has it."""
     return f"{name} ({unit})" if unit else name
+
+
+def listed(items: list[str]) -> str:
+    """Items joined as in a sentence."""
+    if len(items) > MOST_NAMED + 1:
+        items = [*items[:MOST_NAMED], f"{len(items) - MOST_NAMED} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

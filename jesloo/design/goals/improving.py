@@ -6,12 +6,12 @@ improvement, and a cloud of points is spread around them.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Bool, Float
 
 from jesloo._support.arrays import Compiler, on_host
@@ -19,7 +19,7 @@ from jesloo.criteria.optimum import log_chance_within, log_constrained_ei
 from jesloo.design.acquisition import REFERENCE_POINTS
 from jesloo.design.goals.goal import CANDIDATES, WIDE_CANDIDATES, Emulators, Places, Truths
 from jesloo.design.goals.population import stretch
-from jesloo.design.search import ascend
+from jesloo.design.goals.ridges import Moments, climb_ridges
 from jesloo.emulators.cokriging.ensemble import Ensemble
 from jesloo.gp.sequence import kronecker
 from jesloo.space.domain import Contains, Domain, systematic
@@ -27,19 +27,12 @@ from jesloo.space.domain import Contains, Domain, systematic
 SCREENED, STARTS, CLOUD = 512, 8, 1024
 SCALE_PROBES = 64
 # A climb's stages. Each blurs the outputs by a share of their scale, so that it can slide along a
-# sharp limit, and its steps shrink from the given length to a tenth of it.
-BLURS, STEPS, ITERATIONS = (0.03, 0.003, 1e-4), (0.15, 0.04, 0.006), 20
+# sharp limit. Only the first moves the integers.
+BLURS, ITERATIONS = (0.02, 0.002, 1e-4), 12
 NEAREST, FURTHEST = 0.003, 0.3  # How far the cloud's points lie from a peak, along each axis.
 CAUTION = 2.0  # The factor on the variances that say where the optimum may be.
 GREED = 4.0  # The power of the improvement that leads a top-level run.
 SAME_VALUE = 1e-6  # Of an axis, within which a run has a `given` value.
-
-
-class Moments(NamedTuple):
-    """The top level's, with a row for each of the aim's outputs."""
-
-    mean: Float[Array, "outputs m"]
-    variance: Float[Array, "outputs m"]
 
 
 class Cloud(NamedTuple):
@@ -56,6 +49,8 @@ class Standing(NamedTuple):
     scales: Float[Array, " outputs"]
     loss: Float[Array, ""]
     """That of the best top-level run; or if none keeps the limits, of a poor design."""
+    best: Float[Array, " d"]
+    """That run's point."""
     seeds: Float[Array, "m d"]
     """Points from all over the domain, and then those of the runs."""
     moments: Moments
@@ -112,8 +107,8 @@ class Improving:
             judged(standing.seeds),
             on_host(np.array(np.nan, standing.loss.dtype)) if margin is None else margin,
         )
-        visited, values = run(_climb)(self, domain, emulators, standing, seeds.inside, margin)
-        return judged(run(_around)(domain, seeds, judged(visited), values, key))
+        visited = run(_climb)(self, domain, emulators, standing, seeds.inside, margin)
+        return judged(run(_around)(domain, seeds, judged(visited), key))
 
     def importance(self, emulators: Emulators, points: Float[Array, "r d"]) -> tuple[Array, ...]:
         scales, found = _with_scales(self, emulators, points)
@@ -141,13 +136,20 @@ class Improving:
         return gain + jnp.sum(chances, axis=0)
 
 
-def predictor(aim: Improving, emulators: Emulators) -> Callable[[Array], Moments]:
-    """A function that predicts every output in turn. A limited one is true near its limit."""
+def predictor(
+    aim: Improving, emulators: Emulators, loss: Array | float = np.nan
+) -> Callable[[Array], Moments]:
+    """A function that predicts every output. Each is true near its limit, or the `loss`."""
+    stack = _stacked(aim, emulators, loss)
+    return lambda x: Moments(*jax.lax.map(lambda at: at[0].predict_near(x, at[1]), stack))
+
+
+def _stacked(aim: Improving, emulators: Emulators, loss: Array | float) -> tuple[Ensemble, Array]:
+    """The emulators as one stack, to share a program; and the value that matters for each."""
     unbounded = jnp.array([-jnp.inf, jnp.inf], _objective(emulators).rho.dtype)
     alike = [replace(each, bounds=unbounded) if each.bounds is None else each for each in emulators]
-    stack = jax.tree.map(lambda *parts: jnp.stack(parts), *alike)
-    ends = jnp.where(jnp.isfinite(aim.highs), aim.highs, aim.lows).at[0].set(jnp.nan)
-    return lambda x: Moments(*jax.lax.map(lambda at: at[0].predict_near(x, at[1]), (stack, ends)))
+    ends = jnp.where(jnp.isfinite(aim.highs), aim.highs, aim.lows).at[0].set(aim.sign * loss)
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *alike), ends
 
 
 def _objective(emulators: Emulators) -> Ensemble:
@@ -171,9 +173,15 @@ def standing_of(aim: Improving, domain: Domain, emulators: Emulators, key: Array
     seeds = jnp.concatenate([domain.unit(stretch(domain, key, SCREENED)), domain.runnable(sites)])
     scales, found = _with_scales(aim, emulators, seeds)
     counts = is_top & jnp.all(jnp.abs(seeds[SCREENED:] - sites) <= SAME_VALUE, axis=1)
-    best = jnp.min(jnp.where(counts, aim.losses(found.mean[:, SCREENED:]), jnp.inf))
+    losses = jnp.where(counts, aim.losses(found.mean[:, SCREENED:]), jnp.inf)
     poor = jnp.max(aim.sign * found.mean[0])
-    return Standing(scales, jnp.where(best < jnp.inf, best, poor), seeds, found)
+    return Standing(
+        scales,
+        jnp.minimum(jnp.min(losses), poor),
+        seeds[SCREENED + jnp.argmin(losses)],
+        seeds,
+        found,
+    )
 
 
 @jax.jit
@@ -184,16 +192,13 @@ def _climb(
     standing: Standing,
     inside: Array,
     margin: Array,
-) -> tuple[Array, Array]:
-    """Every point that the climbs visit; and its score, by stage, iteration and start.
+) -> Array:
+    """Each climb's best point so far, for one iteration after another.
 
     A `margin` of NaN is none, so that one program serves the picks and the answer.
     """
-    predict, scales, has_margin = (
-        predictor(aim, emulators),
-        standing.scales[:, None],
-        ~jnp.isnan(margin),
-    )
+    stack, scales = _stacked(aim, emulators, standing.loss), standing.scales[:, None]
+    has_margin = ~jnp.isnan(margin)
     loss = standing.loss + jnp.where(has_margin, scales[0, 0], 0)
     lows, highs = aim.lows[:, None], aim.highs[:, None]
 
@@ -203,25 +208,33 @@ def _climb(
         cautious = found.mean + jnp.where(highs - found.mean < found.mean - lows, reach, -reach)
         return aim.log_improvement(Moments(cautious.at[0].set(found.mean[0]), variance), loss)
 
-    def stage(starts: Array, sizes: Array) -> tuple[Array, tuple[Array, Array]]:
-        steps = sizes[1] * jnp.asarray(np.geomspace(1, 0.1, ITERATIONS), starts.dtype)
-        adam = optax.adam(lambda count: steps[count], b1=0.7, b2=0.9)
-        visited, values = ascend(
-            lambda x: score(sizes[0], predict(domain.runnable(x))), starts, adam, ITERATIONS
-        )
-        best = jnp.argmax(jnp.nan_to_num(values, nan=-jnp.inf), axis=0)
-        return visited[best, jnp.arange(len(starts))], (visited, values)
+    def predict(is_free: Array, points: Array) -> tuple[Moments, Moments]:
+        def of_output(at: tuple[Ensemble, Array]) -> tuple[Array, Array]:
+            found, pull_back = jax.vjp(
+                lambda x: jnp.stack(at[0].predict_near(domain.runnable(x), at[1])), points
+            )
+            each = jnp.broadcast_to(jnp.eye(2, dtype=points.dtype)[:, :, None], (2, *found.shape))
+            return found, jnp.where(is_free[None, None], jax.vmap(pull_back)(each)[0], 0)
 
-    stages = jnp.asarray(np.column_stack([BLURS, STEPS]), standing.seeds.dtype)
-    screened = jnp.where(inside, score(stages[0, 0], standing.moments), -jnp.inf)
-    visited, values = jax.lax.scan(stage, _starts(emulators, standing.seeds, screened), stages)[1]
-    return domain.runnable(visited.reshape(-1, visited.shape[-1])), values
+        found, slopes = jax.lax.map(of_output, stack)
+        return Moments(found[:, 0], found[:, 1]), Moments(slopes[:, 0], slopes[:, 1])
+
+    def stage(starts: Array, blur: Array) -> tuple[Array, Array]:
+        is_whole = jnp.zeros(starts.shape[1], bool) if domain.grid is None else domain.grid.integer
+        is_free = ~is_whole | (blur == blurs[0])
+        visited = climb_ridges(partial(predict, is_free), partial(score, blur), starts, ITERATIONS)
+        return visited[-1], visited
+
+    blurs = jnp.asarray(BLURS, standing.seeds.dtype)
+    screened = jnp.where(inside, score(blurs[0], standing.moments), -jnp.inf)
+    starts = jnp.vstack([_starts(emulators, standing.seeds, screened), standing.best])
+    return domain.runnable(jax.lax.scan(stage, starts, blurs)[1].reshape(-1, starts.shape[1]))
 
 
 def _starts(emulators: Emulators, seeds: Array, scores: Array) -> Array:
-    """The best seed in each slab, and the best run. With a choice, each has a slab of its own."""
+    """The best seed in each slab, and the best site. With a choice, each has a slab of its own."""
     choices = _objective(emulators).models.parameters.warp.features.choices
-    axis, count = int(np.argmax(choices)), max(STARTS - 1, *choices)
+    axis, count = int(np.argmax(choices)), max(STARTS - 2, *choices)
     cells = (seeds[:SCREENED, axis] * choices[axis]).astype(jnp.int32)
     slabs = jnp.arange(count, dtype=jnp.int32)[:, None]
     members = jnp.arange(SCREENED, dtype=jnp.int32)[None, :] % count == slabs
@@ -231,13 +244,10 @@ def _starts(emulators: Emulators, seeds: Array, scores: Array) -> Array:
 
 
 @jax.jit
-def _around(domain: Domain, seeds: Cloud, visited: Cloud, values: Array, key: Array) -> Array:
-    """Some seeds; each climb's peak within the region; and points at all distances from those."""
-    (stages, _, count), dtype = values.shape, visited.points.dtype
-    # A later stage's score is the truer, so any point of it that is inside comes first.
-    ranks = jnp.argsort(jnp.argsort(jnp.nan_to_num(values, nan=-jnp.inf), axis=1), axis=1)
-    ranks += ITERATIONS * jnp.arange(stages, dtype=ranks.dtype)[:, None, None]
-    best = jnp.argmax(jnp.where(visited.inside.reshape(-1, count), ranks.reshape(-1, count), -1), 0)
+def _around(domain: Domain, seeds: Cloud, visited: Cloud, key: Array) -> Array:
+    """Some seeds; each climb's last point in the region; and points near and far from those."""
+    inside, dtype = visited.inside.reshape(len(BLURS) * ITERATIONS, -1), visited.points.dtype
+    best, count = len(inside) - 1 - jnp.argmax(inside[::-1], axis=0), inside.shape[1]
     peaks = visited.points.reshape(-1, count, seeds.points.shape[1])[best, jnp.arange(count)]
     rounds = (CLOUD - CANDIDATES // 2) // count
     sizes = jnp.asarray(np.append(0, np.geomspace(NEAREST, FURTHEST, rounds - 1)), dtype)
@@ -251,7 +261,7 @@ def may_be_optimum(
     aim: Improving, emulators: Emulators, loss: Array, cloud: Cloud
 ) -> tuple[Array, Array]:
     """Each point's log improvement; and a weight, by how far it may beat the best of those."""
-    found = predictor(aim, emulators)(cloud.points)
+    found = predictor(aim, emulators, loss)(cloud.points)
 
     def logs(moments: Moments, loss: Array) -> Array:
         values = jnp.nan_to_num(aim.log_improvement(moments, loss), nan=-jnp.inf)

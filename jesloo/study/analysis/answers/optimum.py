@@ -30,7 +30,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SAMPLED_POINTS, SAMPLES = 384, 400
-HOPE = 0.05  # The chance that the optimum is better still than the answer says that it might be.
+# The gain that this share of the emulators' samples pass. It is then doubled, as they are drawn
+# at few points, and are surest of themselves just where the search has been.
+HOPE, WIDENING = 0.05, 2.0
 # A limit binds if the best guess is within this share of the output's scale of where it must stop.
 BINDING = 0.01
 
@@ -100,7 +102,9 @@ def _best(fitter: Fitter, goal: Optimum, given: Mapping[str, Given], seed: int) 
         row = int(np.argmax(np.min((slack - margin * found.deviation) / scales[:, None], axis=0)))
     is_near = slack[:, row] <= (margin + 1) * found.deviation[:, row] + BINDING * scales
     loss = float(losses[: len(runs)].min(initial=np.inf))
-    improvement = loss - min(hoped, float(losses[row]), loss) if loss < np.inf else np.inf
+    improvement = (
+        WIDENING * (loss - min(hoped, float(losses[row]), loss)) if loss < np.inf else np.inf
+    )
     chances = zip(names, found.chance[:, row].tolist(), strict=True)
     return Best(
         run=runs[int(np.argmin(losses[: len(runs)]))] if loss < np.inf else None,
