@@ -43,6 +43,7 @@ nav:
       - by-hand.md
       - noise.md
       - diagnostics.md
+      - handing-over.md
       - emulator.md
   - Research:
       - core.md

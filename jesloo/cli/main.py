@@ -16,7 +16,7 @@ from jesloo.cli.check import check
 from jesloo.cli.console import ConsoleHandler, console
 from jesloo.cli.machine import use_only_the_cpu
 from jesloo.cli.new import new
-from jesloo.cli.report import report
+from jesloo.cli.report import report, save_emulator
 from jesloo.cli.reread import reread
 from jesloo.cli.serve import serve
 
@@ -53,7 +53,17 @@ def run(config: ConfigPath, out: Out = None, seed: Seed = None) -> None:
     run_study(config, study_folder(config, out), seed)
 
 
-COMMANDS = (new, check, amend, reread, *by_hand.COMMANDS, *questions.COMMANDS, report, serve)
+COMMANDS = (
+    new,
+    check,
+    amend,
+    reread,
+    *by_hand.COMMANDS,
+    *questions.COMMANDS,
+    report,
+    save_emulator,
+    serve,
+)
 for command in (*COMMANDS, *sweeps.COMMANDS):
     app.command()(command)
 

@@ -1,4 +1,4 @@
-"""`jesloo report`."""
+"""The commands that hand a study over: `jesloo report` and `jesloo save-emulator`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -9,25 +9,36 @@ from jesloo.cli.arguments import Folder
 from jesloo.cli.console import console, doing
 from jesloo.cli.validation import stored_validations
 from jesloo.study import Study
+from jesloo.study.analysis.validation import Validation
 from jesloo.study.files.run_tables import read_held_out
-from jesloo.study.records.store import Store
+
+HeldOut = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Top-level runs to test against: <inputs>,<outputs>."),
+]
 
 
-def report(
-    folder: Folder,
-    held_out: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Top-level runs to test against: <inputs>,<outputs>."),
-    ] = None,
-) -> None:
+def report(folder: Folder, held_out: HeldOut = None) -> None:
     """Write report.html in DIR: the accuracy, the inputs, the levels, and whether to go on."""
-    study, ledger = Study.open(folder), Store.open(folder).ledger
-    tests = []
+    study = Study.open(folder)
+    with doing("Working out the diagnostics"):
+        study.report(held_out=_tests(study, held_out))
+    console.print(f"Wrote {folder / 'report.html'}")
+
+
+def save_emulator(
+    folder: Folder,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A name such as beam.py.")],
+    held_out: HeldOut = None,
+) -> None:
+    """Write the emulator as one Python file, which needs only NumPy."""
+    study = Study.open(folder)
+    console.print(f"Wrote {study.save_emulator(file, held_out=_tests(study, held_out))}")
+
+
+def _tests(study: Study, held_out: Path | None) -> list[Validation]:
+    ledger = study._store.ledger
     if held_out is not None:
         x, columns = read_held_out(held_out, ledger)
-        tests = [study.validate(x, y, output=name) for name, y in columns.items()]
-    elif not ledger.levels_without_results():
-        tests = stored_validations(study)
-    with doing("Working out the diagnostics"):
-        study.report(held_out=tests)
-    console.print(f"Wrote {folder / 'report.html'}")
+        return [study.validate(x, y, output=name) for name, y in columns.items()]
+    return [] if ledger.levels_without_results() else stored_validations(study)

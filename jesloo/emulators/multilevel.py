@@ -143,13 +143,13 @@ class MultiLevel(UnitEmulator):
     def _predict(self, points: Array, index: int | Array) -> tuple[Array, Array]:
         weights, misses = loadings(self.rho)[index], self.misses[index]
         means, variances = jax.vmap(lambda gp: gp.predict(points))(self._predictors)
-        gain, inverse_factor = self._gain(points, index)
+        gain, inverse_factor = self.gain(points, index)
         whitened = dot(inverse_factor, jnp.where(jnp.isnan(misses), 0, misses))
         variance = dot(weights**2, variances) - jnp.sum(gain**2, axis=1)
         return dot(weights, means) + dot(gain, whitened), jnp.maximum(variance, self._floor(index))
 
     def _joint(self, points: Array, index: int | Array) -> tuple[Array, Array]:
-        mean, gain = self._predict(points, index)[0], self._gain(points, index)[0]
+        mean, gain = self._predict(points, index)[0], self.gain(points, index)[0]
         covariance = self._of_sums(points, points, index, index) - dot(gain, gain.T)
         return mean, covariance + self._floor(index) * jnp.eye(points.shape[0], dtype=mean.dtype)
 
@@ -157,7 +157,7 @@ class MultiLevel(UnitEmulator):
         """The covariance of two levels' errors: their sums', less what their outputs explain."""
 
         def left(points: Array, index: int | Array) -> tuple[Array, Array]:
-            return self.xs[index], dot(*self._gain(points, index))
+            return self.xs[index], dot(*self.gain(points, index))
 
         (our_sites, our_weights), (their_sites, their_weights) = left(a, ours), left(b, theirs)
 
@@ -175,7 +175,7 @@ class MultiLevel(UnitEmulator):
         )
         return jnp.sum((weights[ours] * weights[theirs])[:, None, None] * each, axis=0)
 
-    def _gain(self, points: Array, index: int | Array) -> tuple[Array, Array]:
+    def gain(self, points: Array, index: int | Array) -> tuple[Array, Array]:
         """The whitened covariance with a level's own outputs, and the factor that whitens it."""
         sites, seen, total = self.xs[index], ~jnp.isnan(self.misses[index]), self._prior(index)
         # In units of the prior variance, to which the rounding error is relative.

@@ -185,9 +185,14 @@ def profile(kernel: Kernel, distance: Float[Array, "m n"]) -> Float[Array, "m n"
         # One formula compiles and runs faster than a branch for each kernel.
         table = jnp.asarray([COEFFICIENTS[option] for option in options], distance.dtype)
         # Not `table[choice]`: XLA 0.12 can give that slice another's name, and fail to compile.
-        (p1, p2, p3, q), r = jnp.unstack(lax.select_n(kernel.index, *table)), distance
-        return (1 + r * (p1 + r * (p2 + r * p3))) * jnp.exp(-r * (p1 + q * r))
+        return named_profile(jnp.unstack(lax.select_n(kernel.index, *table)), distance)
     return lax.switch(kernel.index, [partial(profile, option) for option in options], distance)
+
+
+def named_profile(coefficients: Sequence[Array], r: Float[Array, "m n"]) -> Float[Array, "m n"]:
+    """A Matérn 5/2, a Matérn 7/2 or a squared exponential, at the scaled distances `r`."""
+    p1, p2, p3, q = coefficients
+    return (1 + r * (p1 + r * (p2 + r * p3))) * jnp.exp(-r * (p1 + q * r))
 
 
 def own_parameters(kernel: Kernel) -> Kernel:

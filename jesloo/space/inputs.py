@@ -211,13 +211,13 @@ class Uncertain(Input):
     def to_scale(self, values: Values, module: ModuleType = np) -> Values:
         if self.scale != "asinh":
             return super().to_scale(values, module)
-        centre, width = self._middle
+        centre, width = self.middle
         return module.arcsinh((values - centre) / width)
 
     def from_scale(self, values: Floats) -> Floats:
         if self.scale != "asinh":
             return super().from_scale(values)
-        centre, width = self._middle
+        centre, width = self.middle
         return centre + width * np.sinh(values)
 
     def knots(self) -> Floats:
@@ -235,7 +235,7 @@ class Uncertain(Input):
         return f"{name}({', '.join(f'{key} = {value:.6g}' for key, value in parameters.items())})"
 
     @cached_property
-    def _middle(self) -> tuple[float, float]:
+    def middle(self) -> tuple[float, float]:
         """The median, and the width of the range from a normal score of -1 to 1."""
         low, centre, high = np.interp([-1, 0, 1], SCORES, self.quantiles).tolist()
         return centre, high - low

@@ -60,6 +60,7 @@ from jesloo.study.analysis.forecast import Forecast, forecast_of
 from jesloo.study.analysis.history import History, histories_of
 from jesloo.study.analysis.levels import LevelWorth, levels_of
 from jesloo.study.analysis.report.html import summary_html
+from jesloo.study.analysis.saving.source import is_a_saved_emulator, source_of
 from jesloo.study.analysis.sensitivity import Sensitivity, sensitivity_of
 from jesloo.study.analysis.validation import Validation, against_runs, leave_one_out
 from jesloo.study.files.columns import check_distinct
@@ -532,6 +533,36 @@ class Study:
             self._fitter, self._output(output), self._points(points), self._index(level)
         )
 
+    def mean(
+        self, points: ArrayLike, level: int | None = None, *, output: str | None = None
+    ) -> NDArray[np.float64]:
+        """The first of `predict`'s results, with no variance to pay for."""
+        return prediction.mean(
+            self._fitter, self._output(output), self._points(points), self._index(level)
+        )
+
+    def table(
+        self, points: ArrayLike, probability: float = 0.95, level: int | None = None
+    ) -> dict[str, NDArray[np.float64]]:
+        """Each output's mean under its name, and its interval under `name_low` and `name_high`.
+
+        If the outputs are all numbers, it makes a data frame as it is.
+        """
+        columns: dict[str, NDArray[np.float64]] = {}
+        for name in self.outputs:
+            low, high = self.interval(points, probability, level, output=name)
+            own = {
+                name: self.mean(points, level, output=name),
+                f"{name}_low": low,
+                f"{name}_high": high,
+            }
+            if twice := own.keys() & columns.keys():
+                raise InputError(
+                    f"{twice.pop()} is an output and an interval's end; use mean and interval"
+                )
+            columns |= own
+        return columns
+
     def interval(
         self,
         points: ArrayLike,
@@ -567,6 +598,23 @@ class Study:
         about 0.3% of the output's deviation.
         """
         return emulator_of(self._fitter, self._output(output), dtype)
+
+    def save_emulator(self, path: Folder, *, held_out: HeldOut = None) -> Path:
+        """Write the top level's emulator as one Python file, which needs only NumPy.
+
+        It has `predict`, `mean` and `interval` for every output, and carries the names, units,
+        bounds and accuracy. `held_out` is as in `report`, and makes that accuracy a measured one.
+        """
+        if (target := Path(path)).suffix != ".py" or not target.parent.is_dir():
+            raise InputError(
+                f"path is {str(path)!r}; give a file that ends in .py, in a folder that exists"
+            )
+        if target.exists() and not is_a_saved_emulator(target):
+            raise InputError(
+                f"{target} is not a saved emulator, and would be lost; use another name"
+            )
+        write_whole(target, [source_of(self._fitter, self._tests(held_out)).encode()])
+        return target
 
     def estimated_nrmse(self, *, output: str | None = None) -> float:
         """An estimate of the top level's root mean squared error over its range."""

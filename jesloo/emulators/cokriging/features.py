@@ -98,4 +98,4 @@ def _curving(u: Array, curvature: Array) -> Array:
 
 def _one_hot(u: Float[Array, " m"], count: int) -> Float[Array, "m count"]:
     cell = jnp.clip(jnp.floor(u * count), 0, count - 1).astype(jnp.int32)
-    return jax.nn.one_hot(cell, count, dtype=u.dtype)
+    return (cell[:, None] == jnp.arange(count, dtype=cell.dtype)[None, :]).astype(u.dtype)

@@ -41,6 +41,8 @@ class Expansion(NamedTuple):
     rest: Floats
     scale: ElementScale
     output: Output
+    missed: Floats | float = 0.0
+    """The variance of what the modes leave out, for all the elements."""
 
     @property
     def is_linear(self) -> bool:
@@ -73,9 +75,11 @@ def expansion(fitter: Fitter, output: int) -> tuple[list[UnitEmulator], Expansio
         if not isinstance(emulator, ArrayEmulator):
             plain = ElementScale(on_host(np.ones(1)), on_host(np.zeros(1, bool)))
             return [emulator], Expansion(np.ones((1, 1)), np.zeros(1), plain, declared)
-        basis, rest = jax.device_get((emulator.basis, compiled(emulator.truncation)().mean))
+        basis, rest = jax.device_get((emulator.basis, compiled(emulator.truncation)()))
     modes = basis.modes[list(channels)]
-    return list(channels.values()), Expansion(modes, rest, basis.scale, declared)
+    return list(channels.values()), Expansion(
+        modes, rest.mean, basis.scale, declared, rest.variance
+    )
 
 
 def paths(
@@ -101,7 +105,7 @@ def mean_at(fitter: Fitter, emulator: UnitEmulator, groups: Floats) -> Floats:
     """The mean at `(rows, size, d)` points."""
     points = fitter.ledger.space.runnable(groups.reshape(-1, fitter.ledger.space.dimension))
     with fitter.computing():
-        means = in_chunks(lambda chunk: compiled(emulator.predict)(chunk, None)[0], points)
+        means = in_chunks(lambda chunk: compiled(emulator.mean)(chunk, None), points)
     return means.reshape(groups.shape[:2])
 
 

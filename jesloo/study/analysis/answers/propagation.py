@@ -9,9 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jesloo._support.arrays import Floats
 from jesloo._support.checks import numbers
-from jesloo._support.compiling.programs import compiled
 from jesloo._support.errors import InputError
-from jesloo.emulators.outputs.array_emulator import ArrayEmulator
 from jesloo.space.distributions import FURTHEST_SCORE
 from jesloo.space.domain import normal_scores, systematic, unit_on_host
 from jesloo.study.analysis.paths import (
@@ -144,9 +142,8 @@ def propagation_of(fitter: Fitter, output: int, seed: int) -> Propagation:
     )
     mean, (lowest, highest) = sampled.summary(_mean)
     sd, (least, most) = sampled.summary(_deviation)
-    if isinstance(emulator := fitter.emulator(output), ArrayEmulator):
-        with fitter.computing():  # The samples lack what the modes leave out.
-            missed = np.sqrt(np.asarray(compiled(emulator.truncation)().variance))
+    if shape:  # The samples lack what the modes leave out.
+        missed = np.sqrt(elements.missed)
         missed *= elements.scale.slope(elements.scale.modelled(np.ravel(mean)))
         missed = missed.reshape(shape)
         lowest, highest, most = lowest - missed, highest + missed, most + missed

@@ -1,0 +1,1 @@
+"""The emulator as one file that needs only NumPy."""
