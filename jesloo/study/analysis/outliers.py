@@ -43,7 +43,15 @@ def outliers_of(
         suspects = _far(compared) or ([] if test is None else _missed(space, own, test))
         others = [run.y for run in compared if run not in suspects]
         found += [Outlier(run, min(others), max(others)) for run in suspects if run.level == level]
-    return found
+    return [each for each in found if not _is_borne_out(each, finished)]
+
+
+def _is_borne_out(found: Outlier, runs: list[Run]) -> bool:
+    """Whether another level gave much the same at that point. A slip would not happen twice."""
+    run = found.run
+    gap = max(run.y - found.high, found.low - run.y)
+    twins = (each for each in runs if each.level != run.level and np.array_equal(each.x, run.x))
+    return any(abs(twin.y - run.y) < gap / FAR for twin in twins)
 
 
 def _far(runs: list[Run]) -> list[Run]:

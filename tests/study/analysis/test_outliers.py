@@ -6,6 +6,7 @@ import jesloo
 from jesloo.problems.paper import coarse, fine
 from jesloo.space.space import Space
 from jesloo.study.analysis.outliers import outliers_of
+from jesloo.study.records.runs import Run
 
 CHEAP, EXPENSIVE = random_points(0, [20, 8])
 
@@ -42,3 +43,16 @@ def test_the_report_names_a_typo_and_how_to_take_it_back(tmp_path):
     page = study_with({25: 130}).report(tmp_path).read_text()
     assert "Run 25 on level 2 is an outlier: it gave 130" in page
     assert "jesloo withdraw DIR 25" in page
+
+
+def test_a_far_result_that_its_partner_bears_out_is_no_suspect():
+    def suspected(partner):
+        tops = [(2, at / 10, 50 if at == 3 else at) for at in range(8)]
+        rows = enumerate([*tops, (1, 0.3, partner)], start=1)
+        runs = [
+            Run(id, level, np.array([x, x]), y, "finished", 1, 0, False, outputs={"y": y})
+            for id, (level, x, y) in rows
+        ]
+        return [found.run.id for found in outliers_of(Space(SQUARE), runs, [None] * 2, "y")]
+
+    assert (suspected(3), suspected(48)) == ([4], [])
