@@ -1,7 +1,7 @@
 """The report's pictures. Each function returns a Matplotlib figure, and needs no display.
 
-`design`, `slices` and `event` take a study, and `comparison` what `jesloo.compare` returns. The
-others take what one of a study's methods returns.
+`design`, `slices`, `event` and `answer` take a study, and `comparison` what `jesloo.compare`
+returns. The others take what one of a study's methods returns.
 """
 
 from matplotlib.figure import Figure
@@ -18,6 +18,7 @@ from jesloo.study.analysis.slices import slices_of
 from jesloo.sweeps.picture import comparison
 
 __all__ = [
+    "answer",
     "by_element",
     "comparison",
     "criterion",
@@ -45,6 +46,13 @@ def slices(study: Study, *, output: str | None = None) -> Figure:
     store, index = study._store, study._output(output)
     found = slices_of(study._fitter, index)
     return maps.slices(store.ledger, store.outputs[index], found)
+
+
+def answer(study: Study) -> Figure:
+    """The picture of the answer to a study's goal, of whichever kind."""
+    if (found := pictured_answer(study._fitter)) is None:
+        raise InputError("this study has no goal, or the top level has not yet given its outputs")
+    return found[1]
 
 
 def event(study: Study) -> Figure:

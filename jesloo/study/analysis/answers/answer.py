@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Answer = Probability | Matching | Best
-"""Each has a `precision`, a `question()` and `in_words()`."""
+"""Each has a `precision`, `is_rough`, a `question()` and `in_words()`."""
 
 
 class Answering(Protocol):

@@ -63,6 +63,11 @@ class Matching:
             " the discrepancy large enough."
         )
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether more runs are advised."""
+        return self.precision > ROUGH
+
     def question(self) -> str:
         """What was asked, in words."""
         return "Which inputs match the observations?"
@@ -75,7 +80,7 @@ class Matching:
         return (
             f"The observations leave {share} of the inputs' space. Of that, {self.precision:.0%} is"
             " kept only by the emulator's uncertainty."
-        ) + " More runs may rule that part out." * (self.precision > ROUGH)
+        ) + " More runs may rule that part out." * self.is_rough
 
 
 def misfit_of(store: Store) -> Misfit:

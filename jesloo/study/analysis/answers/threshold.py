@@ -74,6 +74,11 @@ class Probability:
         low, high = self.interval
         return (high - low) / 2 / self.value if self.value else np.inf
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether more runs are advised."""
+        return self.precision > ROUGH
+
     def question(self) -> str:
         """What was asked, in words."""
         return f"How likely is {self.output} to be {self._event}?"
@@ -90,7 +95,7 @@ class Probability:
             f"The probability that {event} is {self.value:.3g}, with a 95% interval of {low:.3g} to"
             f" {high:.3g}."
         )
-        return text + " More runs would narrow that." * (self.precision > ROUGH)
+        return text + " More runs would narrow that." * self.is_rough
 
 
 def probability_of(

@@ -1,5 +1,6 @@
 """What the pictures share: how a run and an input's axis look."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -32,6 +33,7 @@ ENOUGH_ROOM = 14
 MOST_NUMBERED_STEPS = 30  # More numbers than this hide one another.
 CROWD = 80  # Past this many runs, the markers shrink.
 LONGEST_NAME = 28
+LETTERS_PER_INCH, MARKER_LETTERS = 12, 8  # Of a legend, so that it keeps within the figure.
 
 
 def canvas(width: float, height: float) -> Figure:
@@ -118,7 +120,9 @@ def add_legend(
         styles[status.capitalize()] = _style(1, status == "failed", status == "pending")
     handles = [*(Line2D([], [], label=text, **style) for text, style in styles.items()), *more]
     if handles:
-        columns = min(len(handles), 8)
+        widths = [len(str(handle.get_label())) + MARKER_LETTERS for handle in handles]
+        rows = math.ceil(sum(widths) / (LETTERS_PER_INCH * figure.get_figwidth()))
+        columns = math.ceil(len(handles) / rows)
         figure.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False)
 
 

@@ -179,15 +179,13 @@ def _maps(space: Space, runs: list[Run], output: Output, surfaces: list[Surface]
             axes.set_title(f"{title} of {subject}", pad=TITLE_PAD)
             draw_points(axes, runs, places_of(space, surface.pair, runs), numbered=alone)
     if space.dimension > 2:
-        first = space.named(surfaces[0].points[0])
-        held = (
-            at for at in range(space.dimension) if space.choices[at] and at not in surfaces[0].pair
-        )
-        choices = "".join(
-            f", with {name_of(str(first[space.varying[at].name]))}"
-            for at in held
-            if all(at not in each.pair for each in surfaces)
-        )
+        held = {
+            space.varying[axis].given(each.points[0, space.columns[axis]]): None
+            for each in surfaces
+            for axis in np.flatnonzero(space.choices)
+            if axis not in each.pair
+        }
+        choices = "".join(f", at {name_of(str(name))}" for name in held)
         figure.suptitle(f"Slices through the centre{choices}; the points are projected onto them")
     return figure
 

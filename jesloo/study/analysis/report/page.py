@@ -11,6 +11,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jesloo._support.errors import InputError
+from jesloo.space.labels import listed, quantity
+from jesloo.space.outputs import Output
 from jesloo.study.analysis.answers.answer import pictured_answer
 from jesloo.study.analysis.answers.propagation import propagation_of
 from jesloo.study.analysis.estimate import ErrorEstimate, estimate_of
@@ -29,6 +31,7 @@ from jesloo.study.planning.fitter import Fitter
 
 DOTS_PER_INCH = 110
 MOST_FAILURES = 100
+MOST_IN_A_ROW = 3  # Of the inputs that matter.
 ACCURATE = "How accurate is it?"
 # What the terms of a step's criterion are called on the page.
 TERMS = {
@@ -40,7 +43,7 @@ TERMS = {
     "repulsion": "Distance from other runs",
 }
 WORTH, GOING_ON = "Was each level worth its cost?", "Should I go on?"
-SUSPECT = "Is any result suspect?"
+SUSPECT, CONVERGING = "Is any result suspect?", "Are the levels converging?"
 
 
 class Section(NamedTuple):
@@ -54,6 +57,16 @@ class Section(NamedTuple):
     sensitivity: Sensitivity | None = None
     modes: int = 0
     """How many of an array's modes have an emulator."""
+    row: "Row | None" = None
+
+
+class Row(NamedTuple):
+    """An output's line in the table on the first screen."""
+
+    error: str
+    share: str
+    matters: str
+    weighted_nrmse: float
 
 
 def page_of(fitter: Fitter, title: str, held_out: Mapping[str, Validation]) -> str:
@@ -61,7 +74,7 @@ def page_of(fitter: Fitter, title: str, held_out: Mapping[str, Validation]) -> s
     ledger, goal, explanation = fitter.store.current(), None, None
     figures = {"design": maps.design(ledger)} if ledger.runs else {}
     if lacking := [str(level + 1) for level in ledger.levels_without_results()]:
-        which = f"level{'s' * (len(lacking) > 1)} {verdicts.listed(lacking)}"
+        which = f"level{'s' * (len(lacking) > 1)} {listed(lacking)}"
         verdict = f"There is no emulator yet: it needs a finished point on {which}."
         sections = [Section("", {ACCURATE: [verdict]})]
     else:
@@ -76,9 +89,9 @@ def page_of(fitter: Fitter, title: str, held_out: Mapping[str, Validation]) -> s
         summary=summary_html(ledger),
         goal=goal,
         sections=sections,
+        overview=_overview(sections, goal),
         advice=_advice(sections),
         accurate=ACCURATE,
-        suspect=SUSPECT,
         explanation=explanation,
         terms=explanation and _terms(explanation),
         pictures=_encoded(figures),
@@ -109,8 +122,11 @@ def _goal(fitter: Fitter) -> Section | None:
     except InputError as error:
         return Section("", {"What is the answer?": [f"There is none, as {error}."]})
     answer, figure = found
+    advice = verdicts.going_on_for_a_goal(answer.is_rough, fitter.store.cost_model.typical()[-1])
     return Section(
-        "", {answer.question(): answer.in_words().splitlines()}, _encoded({"answer": figure})
+        "",
+        {answer.question(): answer.in_words().splitlines(), GOING_ON: [advice]},
+        _encoded({"answer": figure}),
     )
 
 
@@ -136,6 +152,37 @@ def _forecasts(fitter: Fitter, estimates: dict[int, ErrorEstimate]) -> dict[int,
         found = forecasts_for_budget(fitter, known, twice_the_spend(fitter)) if known else []
         return dict(zip(known, found, strict=True))
     return {}
+
+
+def _overview(sections: list[Section], goal: Section | None) -> Section:
+    """What the first screen says of the whole study, below its table of the outputs."""
+    rows = {section.row.weighted_nrmse: section for section in reversed(sections) if section.row}
+    if not rows:
+        return sections[0]._replace(verdicts={ACCURATE: sections[0].verdicts[ACCURATE]})
+    worst, several = rows[max(rows)], len(sections) > 1
+    said = {
+        ACCURATE: [f"The least accurate is {worst.name}. " * several + worst.verdicts[ACCURATE][0]],
+        SUSPECT: [text for each in sections for text in each.verdicts.get(SUSPECT, [])],
+        CONVERGING: [text for each in sections for text in each.verdicts.get(CONVERGING, [])],
+        GOING_ON: [f"For {worst.name}: " * several + worst.verdicts[GOING_ON][0]],
+    }
+    if goal is not None:  # Its runs go where the answer is decided, and its own advice counts.
+        del said[ACCURATE], said[GOING_ON]
+    return Section("", {question: texts for question, texts in said.items() if texts})
+
+
+def _row(output: Output, estimate: ErrorEstimate, sensitivity: Sensitivity | None) -> Row:
+    is_known, matters = np.isfinite(estimate.nrmse), ""
+    if sensitivity is not None and sensitivity.total.any():
+        order = np.argsort(-sensitivity.total, kind="stable")[:MOST_IN_A_ROW]
+        names = list(sensitivity.inputs)
+        matters = ", ".join(names[at] for at in order if sensitivity.total[at] >= verdicts.MATTERS)
+    return Row(
+        error=quantity(estimate.error, output.unit, 2) if is_known else "too early to say",
+        share=verdicts.percent(estimate.nrmse) if is_known else "",
+        matters=matters,
+        weighted_nrmse=output.weight and output.weight * estimate.nrmse,
+    )
 
 
 def _advice(sections: list[Section]) -> Section | None:
@@ -175,13 +222,14 @@ def _section(
             spread = [propagation_of(fitter, index, seed=0).in_words()]
     said = {
         "How uncertain is the output?": spread,
-        SUSPECT: list(map(verdicts.outlier, suspects)),
+        SUSPECT: [verdicts.outlier(found, output) for found in suspects],
         ACCURATE: [verdicts.accuracy(estimate, loo, held_out, output.unit)],
         "Which inputs matter?": [
             verdicts.inputs(sensitivity, estimate.nrmse, is_only)
             if sensitivity
             else f"Sobol indices cannot say, since {tie} ties the inputs together."
         ],
+        CONVERGING: list(filter(None, [verdicts.convergence(levels, estimate, output.unit)])),
         WORTH: [level.reason for level in reversed(levels) if is_only],
     }
     tests = {"Held-out runs": held_out, "Top-level prediction, leave-one-out": loo}
@@ -207,6 +255,7 @@ def _section(
         levels=levels,
         sensitivity=sensitivity,
         modes=modes,
+        row=_row(output, estimate, sensitivity),
     )
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import scipy
 
 from jesloo.emulators.accuracy import FEWEST_TOP_RESULTS
-from jesloo.space.labels import quantity
+from jesloo.space.labels import listed, quantity
+from jesloo.space.outputs import Output
 from jesloo.space.space import Space
 from jesloo.study.analysis.estimate import ErrorEstimate
 from jesloo.study.analysis.forecast import Forecast
@@ -22,9 +23,9 @@ SIGNIFICANCE = 0.01
 # Total Sobol indices: of an input that matters, and of one that all but does not.
 MATTERS, IDLE = 0.05, 0.01
 INTERACTING = 0.1
-MOST_NAMED = 6
 # Doubling the spend is said to pay if it leaves this share of the error or less.
 PAYING = 0.8
+CONVERGING = 0.75  # Levels converge if each change is under this share of the one before.
 RESOLVED = 1e-5  # Near the jitter, past which more runs cannot help.
 
 
@@ -73,13 +74,14 @@ def constant(loo: Validation) -> str:
     )
 
 
-def outlier(found: Outlier) -> str:
+def outlier(found: Outlier, output: Output) -> str:
     """Is any result suspect?"""
-    run = found.run
+    run, name = found.run, f"{output.name} = " * (output.name != "y")
     return (
-        f"Run {run.id} on level {run.level} is an outlier: it gave {run.y:.6g}, where the others"
-        f" lie from {found.low:.3g} to {found.high:.3g}. If that is a mistake, take it back with"
-        f" jesloo withdraw DIR {run.id}, or study.withdraw({run.id})."
+        f"Run {run.id} on level {run.level} is an outlier: it gave"
+        f" {name}{quantity(run.y, output.unit, 6)}, where the others lie from {found.low:.3g} to"
+        f" {found.high:.3g}. If that is a mistake, take it back with jesloo withdraw DIR {run.id},"
+        f" or study.withdraw({run.id})."
     )
 
 
@@ -124,6 +126,37 @@ def going_on(now: ErrorEstimate, forecast: Forecast | None) -> str:
     if forecast.nrmse <= PAYING * now.nrmse:
         return f"Yes, if you need more accuracy: {text}"
     return f"Expect little from it: {text}"
+
+
+def going_on_for_a_goal(is_rough: bool, top_cost: float) -> str:
+    """Should I go on, if only the goal's answer counts?"""
+    if is_rough:
+        return f"Yes, if you need a surer answer. Each further top-level run costs {top_cost:g}."
+    return "No: more runs would change the answer little, unless every run has missed a feature."
+
+
+def convergence(levels: Sequence[LevelWorth], now: ErrorEstimate, unit: str) -> str:
+    """Are the levels converging? It is empty unless the top three have results to compare.
+
+    One more refinement is taken to shrink the change by the same factor as the last did.
+    """
+    gaps = [level.gap for level in levels[1:][-2:]]
+    if len(gaps) < 2 or not np.isfinite([*gaps, now.nrmse]).all() or not now.nrmse:
+        return ""
+    before, last = np.array(gaps) * now.error / now.nrmse
+    text = (
+        f"The last refinement changed {now.output} by about {quantity(last, unit, 2)}, and the one"
+        f" before by {quantity(before, unit, 2)}."
+    )
+    if max(before, last) <= now.error:
+        return f"{text} Both are within the emulator's own error, so it cannot tell."
+    if last >= CONVERGING * before:
+        return f"No. {text} A finer level may change it as much again."
+    if last <= now.error:
+        return f"Yes. {text} One more would change it by less than the emulator's own error."
+    return (
+        f"Yes. {text} One more like them might change it by {quantity(last**2 / before, unit, 2)}."
+    )
 
 
 def forecast_in_words(found: Forecast, is_of_budget: bool) -> str:
@@ -181,10 +214,3 @@ def idle_inputs(found: Sequence[Sensitivity]) -> str:
 def percent(share: float) -> str:
     """A share as a percentage with two digits, and no exponent."""
     return np.format_float_positional(100 * share, 2, fractional=False, trim="-") + "%"
-
-
-def listed(items: list[str]) -> str:
-    """Items joined as in a sentence."""
-    if len(items) > MOST_NAMED + 1:
-        items = [*items[:MOST_NAMED], f"{len(items) - MOST_NAMED} more"]
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))

@@ -1,11 +1,14 @@
 import base64
+import re
 import subprocess
 import sys
+from functools import partial
 from html.parser import HTMLParser
 
 import numpy as np
 import pytest
-from oracles import PAPER
+from numpy.testing import assert_allclose
+from oracles import GRID, PAPER
 
 import jesloo
 from jesloo import plots
@@ -36,6 +39,24 @@ class Page(HTMLParser):
 
 def page_of(study, folder, **options):
     return Page(study.report(folder / "page.html", **options).read_text("utf-8"))
+
+
+@pytest.mark.slow
+def test_the_first_screen_says_how_much_one_more_refinement_would_change(tmp_path):
+    def integral(x, steps):
+        t = np.linspace(0, 1, steps + 1)
+        return np.trapezoid(np.exp(x[0] * t) * np.cos(x[1] * t), t)
+
+    outputs = {"area": {"unit": "m2"}}
+    study = jesloo.Study(dict.fromkeys("ab", (1, 3)), [1, 2, 4], outputs=outputs, title="Sheet")
+    study.run([partial(integral, steps=steps) for steps in (2, 4, 8)], budget=120)
+    html = study.report(tmp_path / "page.html").read_text("utf-8")
+    first = Page(html[html.index("<h1>") : html.index("<details>")])
+    assert first.text.startswith("Sheet")
+    assert "img" not in first.tags
+    said = re.search(r"converging\?\s+Yes.* might change it by (\S+) m2", first.text)
+    changes = [integral(x, 16) - integral(x, 8) for x in 1 + 2 * GRID[::13]]
+    assert_allclose(float(said[1]), np.sqrt(np.mean(np.square(changes))), rtol=0.15)
 
 
 def test_the_report_stands_alone_leads_with_verdicts_and_keeps_users_text_as_text(tmp_path):
