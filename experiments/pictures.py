@@ -7,6 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import jesloo
 from jesloo import plots
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -35,6 +36,11 @@ def main() -> None:
         for arguments in (["new", "."], ["run", "study.toml"]):
             subprocess.run([sys.executable, "-m", "jesloo", *arguments], cwd=folder, check=True)
         shutil.copy(Path(folder) / "results/study/emulator.png", images / "starter.png")
+        arm = DOCS.parent / "configs" / "beam" / "study.toml"  # It needs CalculiX.
+        command = [sys.executable, "-m", "jesloo", "run", arm, "--out", "arm"]
+        subprocess.run(command, cwd=folder, check=True)
+        figure = plots.answer(jesloo.Study.open(Path(folder) / "arm"))
+        figure.savefig(images / "optimum.png", dpi=DOTS_PER_INCH)
 
 
 if __name__ == "__main__":
