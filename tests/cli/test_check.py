@@ -126,7 +126,7 @@ def test_a_new_study_starts_from_the_users_own_deck(cli):
 
 def test_reread_fixes_the_study_and_its_validation_and_needs_no_solver(cli, monkeypatch):
     monkeypatch.setattr("jesloo.cli.run.emulated", lambda study: [])  # Nothing need be fitted.
-    monkeypatch.setattr("jesloo.cli.run.stored_validations", lambda *_: [])
+    monkeypatch.setattr("jesloo.cli.validation.stored_validations", lambda *_: [])
     wrong = CONFIG.replace('file = "forces.json", key = "lift"', 'label = "Cd"')
     assert cli("run", "c.toml", "--seed", "3", config=wrong).exit_code == 0
     done = cli("reread", "c.toml", config=CONFIG.replace(sys.executable, "absent"))

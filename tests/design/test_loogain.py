@@ -74,7 +74,7 @@ def test_with_nothing_to_learn_points_fill_the_space(simulators):
     assert np.isfinite(study.predict(GRID)).all()
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @given(st.integers(0, 2**16), st.sampled_from([(1e3, 0, 1), (1e-12, 0, 1e4), (1, 1e6, 1e-3)]))
 def test_the_units_of_outputs_and_costs_change_no_choice(seed, change):
     """Not on the paper's example: the trend fits its cheap level so well that rounding decides."""

@@ -77,7 +77,7 @@ def test_es_loo_from_public_functions_is_the_built_in_one():
     assert_allclose(ours.points, built_in.points, atol=0.01)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["cokriging", "differences"])
 def test_its_batches_spread_and_a_campaign_chooses_as_a_study_does(model):
     options = {"strategy": design.strategy(local_gain, model=model), "initial_design": "lhs"}
@@ -95,7 +95,7 @@ def test_its_batches_spread_and_a_campaign_chooses_as_a_study_does(model):
     assert_allclose(found.x[1:], points_of(runs[:6]), atol=1e-4)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 def test_it_works_with_several_outputs_and_noise():
     mine = design.strategy(local_gain)
     study = jesloo.Study(SQUARE, [1, 8], outputs=SEVERAL, noise="constant", strategy=mine)

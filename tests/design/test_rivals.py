@@ -59,7 +59,7 @@ def test_space_filling_is_the_squared_gap_and_shuns_the_faces(emulator):
     assert worth(rivals.space_filling, emulator, on_face) < 1e-12
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.parametrize("name", rivals.RIVALS)
 def test_a_stored_study_goes_on_with_it_and_its_batches_spread(name, tmp_path):
     study = jesloo.Study(SQUARE, [1, 2], strategy=name, path=tmp_path / "study")

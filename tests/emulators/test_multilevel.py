@@ -25,6 +25,7 @@ POINTS = sample(99, 200)[0]
 THREE = [fine, lambda x: 0.8 * fine(x) + np.cos(3 * x[0]), lambda x: fine(x) + x[1] ** 3]
 
 
+@pytest.mark.core
 def test_the_top_level_is_the_weighted_sum_of_each_levels_own_gp_given_its_own_runs():
     xs = random_points(0, [20, 10, 7])
     names = ["matern52", "squared_exponential", kernels.Matern32()]

@@ -34,7 +34,7 @@ cost = 1
 """
 
 
-@pytest.mark.core
+@pytest.mark.slow
 def test_a_study_never_leaves_the_device_to_jax_but_its_simulator_does(monkeypatch):
     asked, usual, in_simulator = [], pxla.get_default_device, []
 

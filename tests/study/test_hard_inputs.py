@@ -152,7 +152,7 @@ def test_an_integer_input_refuses_fractions():
         jesloo.Study({"n": {"low": 0, "high": 3, "integer": True}}, [1]).add(1, [1.5], [0])
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @every
 def test_later_points_avoid_a_region_where_every_run_fails(strategy):
     simulators = [lambda x, f=f: f(x) if x[0] < 0.6 else None for f in PAPER]

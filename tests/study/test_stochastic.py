@@ -116,7 +116,7 @@ def test_a_file_of_replicates_told_twice_counts_once_unless_it_is_fresh(tmp_path
     assert told == [3, 0, 3]
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @slow
 @pytest.mark.parametrize("strategy", ["loogain", "esloo"])
 def test_a_compiled_campaign_replicates_and_learns(strategy):

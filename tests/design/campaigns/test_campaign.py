@@ -75,7 +75,7 @@ def test_vmap_covers_seeds_costs_budgets_and_problem_parameters():
     assert_array_equal(np.diff(cost), prices)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("strategy", "module", "likelihood"),
     [

@@ -53,6 +53,7 @@ def test_a_reopened_study_with_a_goal_goes_on_as_an_unbroken_one_and_explains_it
     assert_allclose((why := study.explain(3)).best[why.run.level - 1], why.run.x, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_many_asks_with_no_tell_are_all_different():
     study = jesloo.Study(SQUARE, [1, 8], goal=jesloo.Threshold(EDGE))
     study.run(PAPER, steps=0)

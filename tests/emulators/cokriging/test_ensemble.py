@@ -29,6 +29,7 @@ def test_the_one_formula_for_the_named_kernels_gives_each_ones_own_values(choice
     assert_allclose(profile(OneOf(choice, kernels), distances[None])[0], expected)
 
 
+@pytest.mark.core
 def test_three_levels_match_one_dense_gp_and_pass_through_each_top_level_run():
     xs = random_points(0, [8, 6, 5])
     emulator = cokriged(make_model(3), design_of(xs, THREE))

@@ -41,6 +41,7 @@ def test_the_error_is_estimated_only_where_an_integer_is_whole():
     assert study.estimated_nrmse() < max(10 * study.validate(x, wave(*x.T)).nrmse, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_threshold_on_a_plateau_is_refused_and_one_beside_it_is_answered(tmp_path):
     study = told(lambda a, b: max(0, 2 * a + b - 2.2))
     with pytest.raises(jesloo.InputError, match="threshold 0 lies on a plateau"):
@@ -179,6 +180,7 @@ def test_a_heavy_tail_counts_in_the_deviation():
     assert_allclose(found.quantile(0.5), 1.474, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_the_two_sides_of_a_threshold_add_up_to_one():
     study = ran({"a": NORMAL, "b": NORMAL}, np.add)
     assert study.probability(below=5000).value == 1
@@ -212,7 +214,7 @@ def test_each_element_of_an_array_is_right_on_its_own_scale():
     assert_allclose(study.sensitivity().total_by_element[1], [0] * 10 + [1] * 10, atol=0.03)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 def test_a_curve_over_decades_takes_the_log_and_every_answer_follows():
     def decay(a, b):
         return (1 + b) * np.exp(-(5 + 15 * a) * np.linspace(0, 1, 20))

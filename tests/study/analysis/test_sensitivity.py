@@ -20,6 +20,7 @@ def ishigami():
     return study, study.sensitivity()
 
 
+@pytest.mark.core
 def test_ishigami_matches_its_closed_forms(ishigami):
     first, second = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8
     both = 0.01 * np.pi**8 * (1 / 18 - 1 / 50)

@@ -30,6 +30,7 @@ def asked(tmp_path):
     return study
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("strategy", ["esloo", "loogain"])
 def test_a_study_reopened_at_every_step_chooses_as_an_unbroken_one(tmp_path, strategy):
     unbroken = jesloo.Study(SQUARE, [1, 8], strategy=strategy)

@@ -72,6 +72,7 @@ def test_sobol_indices_follow_the_distributions(study):
     assert_allclose(found.effect[1], 5 + found.grid[1], atol=0.05)
 
 
+@pytest.mark.slow
 def test_answers_are_conditional_on_the_feasible_region():
     study = jesloo.Study(INPUTS, [1], feasible=lambda x: plane(x) > 5)
     study.run([plane], steps=4)
