@@ -19,6 +19,7 @@ from jesloo.gp.posterior import LeaveOneOut
 from jesloo.gp.rows import checked_points
 
 CERTAIN = 1e3  # A standard score.
+BLOCK = 128  # Means are taken at so many points at a time, whose covariances stay in a CPU's cache.
 
 Bounds = Float[Array, "2"] | None
 """The least and the greatest value that an output can take, if either is known."""
@@ -174,9 +175,16 @@ class UnitEmulator(ABC):
 
     @jax.jit
     def _checked_mean(self, points: Array, level: Level) -> Array:
-        return self._checked_predict(points, level)[
-            0
-        ]  # JAX drops all that only the variance needs.
+        """JAX drops all that only the variance needs."""
+        count = points.shape[0]
+        if not isinstance(count, int) or count <= BLOCK:  # `jax.export` may leave a size free.
+            return self._checked_predict(points, level)[0]
+        blocks = jnp.pad(points, ((0, -count % BLOCK), (0, 0)), "edge").reshape(
+            -1, BLOCK, points.shape[1]
+        )
+        return jax.lax.map(lambda block: self._checked_predict(block, level)[0], blocks).ravel()[
+            :count
+        ]
 
     @jax.jit
     def _checked_covariance(self, a: Array, b: Array, ours: Level, theirs: Level) -> Array:
