@@ -57,7 +57,9 @@ def look_ahead(
 
 
 def _copy_with_room(fitter: Fitter, limits: Limits) -> Fitter:
-    """Each capacity compiles anew, so the copy passes over the small ones that it would outgrow."""
+    """Each capacity compiles anew, so a small study's copy has room for all of its picks."""
     store = fitter.store.copy()
+    if not fitter.pooled or fitter.emulators().capacity >= FIRST_CAPACITY:
+        return Fitter(store)
     more = float(limits.budget - store.ledger.spent) / min(store.cost_model.least())
-    return Fitter(store, int(min(len(store.ledger.runs) + more, FIRST_CAPACITY)) * fitter.pooled)
+    return Fitter(store, len(store.ledger.runs) + int(min(more, (ROUNDS + 2) * PICKS_A_ROUND)))

@@ -135,12 +135,13 @@ def _sections(fitter: Fitter, held_out: Mapping[str, Validation]) -> list[Sectio
     sections = [Section(output.name, {ACCURATE: [absent]}) for output in outputs]
     given = [index for index in range(len(outputs)) if fitter.emulators().gives(index)[-1]]
     estimates = {at: estimate_of(fitter, at, held_out.get(outputs[at].name)) for at in given}
-    forecasts = _forecasts(fitter, estimates)
+    has_goal = fitter.ledger.goal is not None  # Its answer says whether to go on.
+    forecasts = {} if has_goal else _forecasts(fitter, estimates)
     shared = zip(given, histories_of(fitter, given), levels_of(fitter, given), strict=True)
     for index, history, levels in shared:
         test = held_out.get(outputs[index].name)
         section = _section(fitter, index, estimates[index], history, levels, test)
-        if section.levels:
+        if section.levels and not has_goal:
             section.verdicts[GOING_ON] = [verdicts.going_on(estimates[index], forecasts.get(index))]
         sections[index] = section
     return sections
@@ -164,10 +165,12 @@ def _overview(sections: list[Section], goal: Section | None) -> Section:
         ACCURATE: [f"The least accurate is {worst.name}. " * several + worst.verdicts[ACCURATE][0]],
         SUSPECT: [text for each in sections for text in each.verdicts.get(SUSPECT, [])],
         CONVERGING: [text for each in sections for text in each.verdicts.get(CONVERGING, [])],
-        GOING_ON: [f"For {worst.name}: " * several + worst.verdicts[GOING_ON][0]],
+        GOING_ON: [
+            f"For {worst.name}: " * several + text for text in worst.verdicts.get(GOING_ON, [])
+        ],
     }
-    if goal is not None:  # Its runs go where the answer is decided, and its own advice counts.
-        del said[ACCURATE], said[GOING_ON]
+    if goal is not None:  # Its runs go where the answer is decided.
+        del said[ACCURATE]
     return Section("", {question: texts for question, texts in said.items() if texts})
 
 
@@ -193,7 +196,8 @@ def _advice(sections: list[Section]) -> Section | None:
     said = {WORTH: verdicts.levels({section.name: section.levels for section in judged})}
     if found := [section.sensitivity for section in judged if section.sensitivity]:
         said["Which inputs could be fixed?"] = [verdicts.idle_inputs(found)]
-    said[GOING_ON] = [f"{section.name}. {section.verdicts[GOING_ON][0]}" for section in judged]
+    if advice := [f"{at.name}. {text}" for at in judged for text in at.verdicts.get(GOING_ON, [])]:
+        said[GOING_ON] = advice
     return Section("", said)
 
 
