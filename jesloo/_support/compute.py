@@ -52,9 +52,9 @@ def user_chose_device() -> bool:
     return device is not None or "cpu" not in (platforms or "cpu").split(",")
 
 
-def chunk_length(values: int, most: int = CHUNK) -> int:
+def chunk_length(values: int) -> int:
     """How many points go to the core at a time, if each has so many values."""
-    return min(max(CHUNK_VALUES // values, 1), most)
+    return min(max(CHUNK_VALUES // values, 1), CHUNK)
 
 
 def in_chunks(
@@ -63,13 +63,12 @@ def in_chunks(
     to_unit: Callable[[NDArray[np.float64]], NDArray[np.float64]] = np.asarray,
     shape: tuple[int, ...] = (),
     values: int = 1,
-    most: int = CHUNK,
 ) -> NDArray[np.float64]:
     """`function(to_unit(points))` as one NumPy array. Its last axes are the points' and `shape`.
 
     `values` is how many it works with at each point, if that is more than it gives.
     """
-    length = chunk_length(max(math.prod(shape), values), most)
+    length = chunk_length(max(math.prod(shape), values))
 
     def rows(start: int, count: int) -> tuple[EllipsisType | slice, ...]:
         return (..., slice(start, start + count), *[slice(None)] * len(shape))

@@ -11,11 +11,10 @@ from jaxtyping import Array
 from jesloo._support.arrays import Floats, on_host
 from jesloo._support.checks import finite
 from jesloo._support.compiling.programs import compiled
-from jesloo._support.compute import CHUNK, in_chunks
+from jesloo._support.compute import in_chunks
 from jesloo._support.errors import InputError
 from jesloo.study.planning.fitter import Fitter
 
-LONG_CHUNK = 16 * CHUNK  # Means are so quick that many of them repay a second compiled program.
 MATRICES = 8  # A prediction holds about so many, each with a value for every point and every run.
 
 
@@ -30,9 +29,8 @@ def mean(fitter: Fitter, output: int, points: Floats, level: int) -> Floats:
     """The mean response."""
     function, number = compiled(fitter.emulator(output, level).mean), fitter.level_of(level)
     with fitter.computing():
-        most = LONG_CHUNK if len(points) > 4 * LONG_CHUNK else CHUNK
         shape, to_unit = fitter.ledger.outputs[output].shape, fitter.ledger.space.to_unit
-        return in_chunks(lambda unit: function(unit, number), points, to_unit, shape, most=most)
+        return in_chunks(lambda unit: function(unit, number), points, to_unit, shape)
 
 
 def interval(
