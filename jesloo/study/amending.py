@@ -19,6 +19,8 @@ def amended_arguments(store: Store, changes: Mapping[str, Any]) -> dict[str, Any
             if level["cost_varies"]:
                 raise InputError(f"level {number}'s cost function is not in the folder; give costs")
     own = {**code.own, **{key: changes[key] for key in ["strategy"] if key in changes}}
+    if "strategy" in description.get("own_code", {}) and "strategy" not in own:
+        raise InputError("this study's strategy is your own, and not in the folder; give strategy")
     arguments = arguments_of(description, own) | {
         "inputs": description["inputs"],
         "costs": code.costs or [level["cost"] for level in description["levels"]],

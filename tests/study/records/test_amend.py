@@ -125,6 +125,15 @@ def test_code_that_a_folder_lacks_is_asked_for(tmp_path):
     assert x[:, 0].min() < 0
 
 
+def test_a_strategy_that_a_folder_lacks_is_asked_for(tmp_path):
+    mine = jesloo.design.strategy(lambda emulator, x, level: x[0])
+    jesloo.Study(SQUARE, [1], strategy=mine, path=tmp_path)
+    with pytest.raises(jesloo.InputError, match="give strategy"):
+        jesloo.Study.open(tmp_path).amend(title="Arm")
+    jesloo.Study.open(tmp_path).amend(title="Arm", strategy=mine)
+    jesloo.Study(SQUARE, [1], strategy=mine, title="Arm", path=tmp_path)
+
+
 def test_a_new_level_starts_with_two_runs_where_the_one_below_has_been(tmp_path):
     shutil.copytree(Path(__file__).parents[2] / "data" / "format_1", tmp_path / "study")
     study = jesloo.Study.open(tmp_path / "study")
