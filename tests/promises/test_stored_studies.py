@@ -143,3 +143,17 @@ def test_a_stored_study_of_several_outputs_opens_whole_and_goes_on(tmp_path):
     assert (list(wrong.outputs), study.spent) == (["lift"], 5)
     study.tell(wrong.id, {"field": wrong.rejected["field"].T})
     np.testing.assert_array_equal(study.runs[2].outputs["field"], field)
+
+
+def test_a_stored_study_that_was_amended_opens_whole(tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "data" / "format_3_amended", tmp_path / "study")
+    study = jesloo.Study.open(tmp_path / "study")
+    assert [(run.inputs, run.level, dict(run.outputs)) for run in study.runs] == [
+        ({"metal": "steel", "width": 12, "angle": 5}, 1, {"mass": 1.5, "sag": 0.25}),
+        ({"metal": "tin", "width": 30, "angle": 5}, 2, {"mass": 4}),
+        ({"metal": "zinc", "width": 55, "angle": 1}, 3, {"mass": 7, "sag": 0.5}),
+    ]
+    assert study.inputs["metal"]["choices"]["zinc"] == {"E": 108}
+    assert study.outputs["sag"]["unit"] == "mm"
+    assert study.goal == jesloo.Optimum("mass", limits={"sag": (None, 1)}, given={"angle": 5})
+    assert "The rank correlation of width and angle is 0.5" in study._repr_html_()
