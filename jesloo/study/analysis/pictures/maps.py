@@ -37,6 +37,7 @@ from jesloo.study.records.ledger import Ledger
 from jesloo.study.records.runs import Run
 
 MOST_STRIPS = 30
+STRIP_LETTERS = 60  # About how many fit along a strip, for the names of its choices.
 # A criterion falls to minus infinity at every run. Its colours span this far below its peak.
 LOG_DEPTH = 8.0
 STAR: dict[str, Any] = {"marker": "*", "ms": 15, "mfc": "#ff2e88", "mec": "white", "ls": ""}
@@ -67,6 +68,12 @@ def design(ledger: Ledger) -> Figure:
         places = np.column_stack([space.to_unit(x).T[: len(shown)].ravel(), height.ravel()])
         draw_points(where, inside * len(shown), places)
         where.set_yticks(range(len(shown)), [name_of(entry.name) for entry in shown])
+        for row, entry in enumerate(shown):
+            for at, name in enumerate(entry.choices):
+                place = (entry.encode(float(at)) + 0.015, row)
+                where.text(
+                    *place, name_of(name, STRIP_LETTERS // len(entry.choices)), size=8, va="center"
+                )
         where.set_xticks([0, 0.5, 1], ["Low", "Middle", "High"])
         where.set(xlim=(-0.02, 1.02), ylim=(len(shown) - 0.5, -0.5))
     note = f", with {len(runs) - len(inside)} more outside" * (len(inside) < len(runs))
