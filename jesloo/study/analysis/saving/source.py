@@ -1,5 +1,6 @@
 """Put a saved emulator's text together, and check it against the study."""
 
+import ast
 import base64
 import inspect
 import io
@@ -56,7 +57,10 @@ SHARED: dict[ModuleType, tuple[str, ...]] = {
     element_scale: ("ElementScale",),
 }
 FOR_NUMPY = {
-    r"@jax\..*\n": "",
+    # A dataclass would fail in a file that is loaded by its path, and not imported by its name.
+    r"^class (\w+):": r"class \1(NamedTuple):",
+    r" = field\(.*": "",
+    r"cached_property": "property",
     r"\bjnp\b|\w+\.__array_namespace__\(\)": "np",
     r"\bdot\(": "np.matmul(",
     r'(Float|Bool|Int)\[Array, "[^"]*"\]|\b(Either)?Array\b|NDArray\[np\.\w+\]': "np.ndarray",
@@ -81,8 +85,7 @@ import io
 import json
 import math
 import warnings
-from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache
 from statistics import NormalDist
 from types import SimpleNamespace
 from typing import Any, NamedTuple, cast
@@ -140,7 +143,9 @@ def is_a_saved_emulator(path: Path) -> bool:
 def _shared(module: ModuleType, name: str) -> str:
     if not callable(value := getattr(module, name)):
         return f"\n\n{name} = {value!r}\n"
-    text = inspect.getsource(value)
+    source = inspect.getsource(module)
+    (node,) = (each for each in ast.parse(source).body if getattr(each, "name", "") == name)
+    text = f"{ast.get_source_segment(source, node)}\n"  # It has no decorators.
     for pattern, replacement in FOR_NUMPY.items():
         text = re.sub(pattern, replacement, text)
     return f"\n\n{text}"
@@ -162,7 +167,7 @@ def _encoded(fitted: Table) -> str:
 
 def _check(fitter: Fitter, text: str, indices: list[int]) -> None:
     """Raise unless the text, once run, predicts as the study does."""
-    space, saved = fitter.ledger.space, {"__name__": __name__}
+    space, saved = fitter.ledger.space, {"__name__": "saved"}
     exec(compile(text, "<saved emulator>", "exec"), saved)
     points = space.from_unit(
         space.at_shares(np.asarray(kronecker(CHECKED_POINTS, space.dimension)))

@@ -1,5 +1,6 @@
 """The emulator as one file that needs only NumPy."""
 
+import importlib.util
 import json
 import runpy
 import subprocess
@@ -41,7 +42,9 @@ def study(tmp_path_factory):
 
 
 def test_it_predicts_as_the_study_does_at_runs_and_between_them(study, tmp_path):
-    saved = runpy.run_path(str(study.save_emulator(tmp_path / "paper.py")))
+    spec = importlib.util.spec_from_file_location("paper", study.save_emulator(tmp_path / "a.py"))
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    saved = vars(module)
     assert_alike(study, saved, np.vstack([GRID[::17], points_of(study.runs)]))
     assert (saved["TITLE"], saved["OUTPUTS"]["y"]["unit"]) == (TEXT, TEXT)
     assert_allclose(saved["OUTPUTS"]["y"]["nrmse"], study.estimated_nrmse(), rtol=0.01)
