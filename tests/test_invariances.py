@@ -76,6 +76,7 @@ def assert_same(found, expected):
         assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.core
 @each_part
 @given(seeds, junk)
 def test_neither_row_order_nor_what_masked_rows_hold_matters(answers, seed, filler):

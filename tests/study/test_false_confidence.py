@@ -32,6 +32,7 @@ def test_the_top_level_is_run_where_the_cheap_one_found_a_signal(seed):
     assert study.levels()[1].verdict != "redundant"
 
 
+@pytest.mark.core
 def test_until_then_the_interval_there_is_wide():
     study, (lower, upper) = jesloo.Study(SQUARE, [1, 8]), random_points(0, [16, 6])
     lower = np.vstack([lower, upper / 2, [[1, 1], [0.9, 0.95], [0.8, 1], [1, 0.8]]])

@@ -30,6 +30,7 @@ def with_runs(strategy, xs, functions=PAPER, inputs=SQUARE):
     return study
 
 
+@pytest.mark.core
 @both
 @pytest.mark.parametrize("count", [1, 2, 3])
 def test_fifty_cheap_runs_and_a_few_expensive_ones_propose_and_stay_unsure(strategy, count):

@@ -40,6 +40,7 @@ def test_a_budget_of_two_top_level_runs_or_more_always_fits(ratios, dimension, t
     assert sizes.points[-1] >= 2
 
 
+@pytest.mark.core
 @pytest.mark.parametrize(
     ("budget", "runs"),
     [(None, [32, 8]), (2000, [32, 8]), (160, [28, 4]), (80, [27, 3]), (20, [0, 2])],
