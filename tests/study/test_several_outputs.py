@@ -198,8 +198,9 @@ def test_sensitivity_along_a_curve_matches_a_formula():
 def test_the_report_has_a_verdict_for_each_output_and_pictures_of_the_curve(study, tmp_path):
     held_out = [study.validate(X, TRUTH, output=output) for output in ("lift", "pressure")]
     page = study.report(tmp_path, held_out=held_out).read_text()
-    assert [name for name in SEVERAL if f"<dt>{name}</dt>" in page] == list(SEVERAL)
-    assert page.count("Should I go on?") == 3
+    first = page.partition("<details>")[0]
+    assert [name for name in SEVERAL if f'"text">{name}</td>' in first] == list(SEVERAL)
+    assert first.count("Should I go on?") == 1
     assert "have given the same value, 3." in page
     assert "Sobol indices along the array" in page
     assert "nan" not in page.partition("<img")[0]
