@@ -8,7 +8,7 @@ from curves import band
 from harness import boundary_share, print_table
 from matplotlib.figure import Figure
 from methods import CHECKPOINTS, OF_THE_DESIGN, OF_THE_EMULATOR, TOP_ONLY, UNHELPFUL, problems_of
-from peer_figures import ADAPTIVE, best_one_shot, stored
+from peer_figures import ADAPTIVE, OTHERS, best_one_shot
 from suites import REAL, SHORT, SUITES, TIGHT, problem_of, seeds_of
 
 COST, ERROR, COVERAGE, ESTIMATE, LOW, HIGH = range(6)
@@ -47,11 +47,15 @@ def geometric_mean(ratios) -> np.ndarray:
 def comparison(names: list[str], results: dict) -> None:
     """Each method's NRMSE over the best one-shot peer's."""
     methods, rows, figures = ["loogain", "hypercube", "esloo"], [], []
-    peers = [ADAPTIVE] if all((name, ADAPTIVE) in stored() for name in names) else []
+    peers = {
+        label: settings
+        for label, settings in ({ADAPTIVE: [ADAPTIVE]} | OTHERS).items()
+        if all(np.isfinite(best_one_shot(name, settings)[0]) for name in names)
+    }
     for name in names:
         least, best = best_one_shot(name)
         ratios = [final(results, name, method)[ERROR] / least for method in methods]
-        ratios += [stored()[name, peer][0] / least for peer in peers]
+        ratios += [best_one_shot(name, settings)[0] / least for settings in peers.values()]
         shares = [final(results, name, "loogain")[COVERAGE], matching_share(results, name)]
         figures.append([*ratios, *shares])
         cells = [*(f"{ratio:.2f}" for ratio in ratios), *(f"{share:.0%}" for share in shares)]

@@ -6,13 +6,14 @@ This script measures what that file lacks. Delete a problem's rows when the prob
 import argparse
 import csv
 from contextlib import nullcontext
+from itertools import chain
 from pathlib import Path
 
 import jax
 import numpy as np
 from harness import coverage, nrmse
-from peers import emukit_adaptive, one_shot
-from suites import SUITES, TIGHT, is_real, problem_of, seeds_of, truth
+from peers import emukit_adaptive, one_shot, pyapprox
+from suites import REAL, SUITES, TIGHT, is_real, problem_of, seeds_of, truth
 from threadpoolctl import threadpool_limits
 
 FIGURES = Path(__file__).with_suffix(".csv")
@@ -25,6 +26,14 @@ PLAIN = [
 ]
 ONE_SHOT = [*PLAIN, *(f"log-{method}" for method in PLAIN)]
 ADAPTIVE = "emukit-adaptive"
+# On the real simulators' ordinary budgets. Each counts at the best of its settings.
+OTHERS = {
+    library: [prefix + setting for setting in settings for prefix in ("", "log-")]
+    for library, settings in {
+        "PyApprox": ["pyapprox-squar_exp", "pyapprox-matern52"],
+        "BoTorch": ["botorch"],
+    }.items()
+}
 
 
 def stored() -> dict[tuple[str, str], tuple[float, float]]:
@@ -34,18 +43,27 @@ def stored() -> dict[tuple[str, str], tuple[float, float]]:
     return {(r["problem"], r["method"]): (float(r["nrmse"]), float(r["coverage"])) for r in rows}
 
 
-def best_one_shot(name: str) -> tuple[float, str]:
+def best_one_shot(name: str, methods: list[str] = ONE_SHOT) -> tuple[float, str]:
     """The least median NRMSE, and the method that has it."""
     found = stored()
-    errors = [(found[name, method][0], method) for method in ONE_SHOT if (name, method) in found]
+    errors = [(found[name, method][0], method) for method in methods if (name, method) in found]
     return min(errors, default=(np.nan, "not run"))
+
+
+def predictor(method: str, problem, seed: int):
+    """A method's mean and variance, once it has spent the budget."""
+    if method.startswith("pyapprox"):
+        return pyapprox(method.rpartition("-")[2], problem, seed)
+    return emukit_adaptive(problem, seed) if method == ADAPTIVE else one_shot(method, problem, seed)
 
 
 def measure(name: str, method: str, seed: int, folder: Path) -> tuple[float, float]:
     """The NRMSE and the coverage. A fit to the log predicts the exponential of its mean."""
     problem, (points, y) = problem_of(name), truth(name, folder)
-    peer = emukit_adaptive(problem, seed) if method == ADAPTIVE else one_shot(method, problem, seed)
-    mean, variance = peer(points)
+    if method.startswith("log-"):
+        logs = tuple(lambda x, level=level: np.log(level(x)) for level in problem.simulators)
+        problem = problem._replace(simulators=logs)
+    mean, variance = predictor(method.removeprefix("log-"), problem, seed)(points)
     if method.startswith("log-"):
         return nrmse(y, np.exp(mean)), coverage(np.log(y), mean, variance)
     return nrmse(y, mean), coverage(y, mean, variance)
@@ -53,6 +71,8 @@ def measure(name: str, method: str, seed: int, folder: Path) -> tuple[float, flo
 
 def applies(name: str, method: str, folder: Path) -> bool:
     """The log is for real simulators whose output is positive, and Emukit's loop for formulas."""
+    if method in chain(*OTHERS.values()) and name not in REAL:
+        return False
     if method.startswith("log-"):
         return is_real(name) and truth(name, folder)[1].min() > 0
     return method != ADAPTIVE or not is_real(name)
@@ -66,7 +86,8 @@ def _quicker(name: str):
 
 
 def main() -> None:
-    names, methods = [name for suite in SUITES.values() for name in suite], [*ONE_SHOT, ADAPTIVE]
+    names = [name for suite in SUITES.values() for name in suite]
+    methods = [*ONE_SHOT, ADAPTIVE, *chain(*OTHERS.values())]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results/accuracy"))
     parser.add_argument("--problems", nargs="*", choices=names, default=names)
