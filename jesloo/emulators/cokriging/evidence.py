@@ -1,7 +1,7 @@
 """What a fit minimises: minus the log posterior of one model's hyperparameters, on all levels."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -126,25 +126,26 @@ def _covariance(
     terms = jax.lax.map(level_terms, (shape.components, model.kernel, sites.below))
 
     def contracted(matrix: Array) -> Array:
-        def level_rows(
-            part: Component, below: Array, own: Terms, loads: Array
-        ) -> tuple[Component, Array, Array]:
+        def level_rows(level: tuple[Component, Array, Terms, Array]) -> tuple[object, ...]:
+            part, below, own, loads = level
             loaded = jnp.outer(loads, loads) * matrix
             sums = dot(own.covariance * matrix, jnp.column_stack([loads, on_level]))
             by_loading = on_level * sums[:, :1] + loads[:, None] * sums[:, 1:]
             rows = component.contracted(part, inputs(below), own, moves, features.moved, loaded)
             return *rows, by_loading
 
-        parts, warp, loads = jax.vmap(level_rows, out_axes=(1, 0, 2))(
-            shape.components, sites.below, terms, loading
+        parts, warp, loads = jax.lax.map(
+            level_rows, (shape.components, sites.below, terms, loading)
         )
-        by_shape = jax.tree.leaves((parts, jnp.sum(warp, axis=0), loads))
+        by_shape = [jnp.moveaxis(part, 0, 1) for part in jax.tree.leaves(parts)]
+        by_shape += [jnp.sum(warp, axis=0), jnp.moveaxis(loads, 0, 2)]
         rows = jnp.hstack([part.reshape(len(matrix), -1) for part in by_shape])
         chain = [part.reshape(-1, part.shape[-1]) for part in jax.tree.leaves(by_whitened)]
         return dot(rows, jnp.vstack(chain))
 
     products = loading[:, :, None] * loading[:, None, :]
-    return jnp.sum(products * terms.covariance, axis=0), contracted
+    # On a CPU, `jnp.sum` over a leading axis takes ten times as long.
+    return reduce(jnp.add, jnp.unstack(products * terms.covariance)), contracted
 
 
 def _plain_covariance(kernels: OneOf, sites: Sites, shape: _Shape) -> Float[Array, "n n"]:
