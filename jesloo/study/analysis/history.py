@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jesloo.space.outputs import names_of
-from jesloo.study.planning.fitter import Fitter
+from jesloo.study.planning.fitter import FIRST_CAPACITY, Fitter
 from jesloo.study.records.ledger import Ledger
 
 CHECKPOINTS = 10
@@ -48,7 +48,7 @@ class History:
 def histories_of(fitter: Fitter, outputs: Sequence[int]) -> list[History]:
     """Replay the journal, and refit at evenly spaced spends. One pass serves all the outputs."""
     present, total = list(map(fitter.estimated_nrmse, outputs)), float(fitter.ledger.spent)
-    rows = min(fitter.design().x.shape[1], MOST_PADDING)
+    rows = last if (last := fitter.emulators().capacity) <= MOST_PADDING else FIRST_CAPACITY
     cost, nrmse = [], []
     mark = gap = 0.0
     for earlier, _ in fitter.store.past():

@@ -23,7 +23,7 @@ from jesloo.design.sampling import Sampler
 from jesloo.design.settings import Settings
 from jesloo.design.state import State, WarmStarts
 from jesloo.emulators.accuracy import POINTS
-from jesloo.emulators.data import Design
+from jesloo.emulators.data import Design, capacity_for
 from jesloo.emulators.hierarchy import Level, checked_level
 from jesloo.emulators.model import TRANSFORMS, Model
 from jesloo.emulators.outputs.array_emulator import OutputEmulator
@@ -43,6 +43,9 @@ logger = logging.getLogger("jesloo")
 # study of a few numbers starts here. With more channels, the smaller ones repay their compiling.
 FIRST_CAPACITY = 128
 FEW_CHANNELS = 4
+# It then grows to the size that its limits foretell, but by no more rows than this. More padding
+# would cost its steps more than the compiling that it saves.
+MOST_GROWTH = 384
 BOUND_SLACK = 1e-6
 
 
@@ -108,10 +111,15 @@ class Fitter:
         """The settings under which to call the core."""
         return computing(max(map(len, self.ledger.points)))
 
-    def design(self) -> Design:
-        """Every point so far."""
-        least = max(self._at_least, first_capacity(self.store.settings))
-        return design_of(self.ledger, self.pooled, least)
+    def design(self, to_come: int = 0) -> Design:
+        """Every point so far. If it outgrows the last step's, it has room for runs `to_come`."""
+        first, fits = first_capacity(self.store.settings), self.ledger.fits
+        last = max(first, fits[-1].get("rows", 0)) if first and fits else first
+        design = design_of(self.ledger, self.pooled, max(self._at_least, last))
+        if not first or (capacity := design.x.shape[1]) <= max(self._at_least, last):
+            return design
+        wanted = min(int(design.rows_needed(pooled=True)) + to_come, last + MOST_GROWTH)
+        return design.resized(max(capacity, min(capacity_for(wanted), MOST_POOLED_ROWS)))
 
     def emulators(self) -> Emulators:
         """The emulators of every result so far."""
@@ -261,10 +269,10 @@ class Fitter:
                     )
 
 
-def fit_event(revision: int, warm: WarmStarts) -> FitEvent:
+def fit_event(revision: int, state: State) -> FitEvent:
     """The warm starts that the fit of this revision leaves for the next."""
-    leaves = [np.nan_to_num(leaf).tolist() for leaf in jax.tree.leaves(jax.device_get(warm))]
-    return FitEvent(event="fit", revision=revision, memory=leaves)
+    leaves = [np.nan_to_num(leaf).tolist() for leaf in jax.tree.leaves(jax.device_get(state.warm))]
+    return FitEvent(event="fit", revision=revision, memory=leaves, rows=state.design.x.shape[1])
 
 
 def warm_start(ledger: Ledger, cold: WarmStarts) -> WarmStarts:

@@ -1,6 +1,7 @@
 """Drive the sampler from a store: the initial design, then picks."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from jesloo._support.errors import InputError
 from jesloo.design.constraints import Batch, take
 from jesloo.space.domain import unit_on_host
-from jesloo.study.planning.fitter import Fitter, fit_event
+from jesloo.study.planning.fitter import FIRST_CAPACITY, Fitter, fit_event
 from jesloo.study.planning.initial import FEWEST_RESULTS, InitialDesign
 from jesloo.study.planning.limits import Limits, affordable, constraints_of
 from jesloo.study.planning.padding import row_keys
@@ -21,6 +22,8 @@ from jesloo.study.records.runs import Run, exact
 
 # Seeds go up in steps of this, modulo a prime that fits any program's integers, so none repeats.
 SEED_STEP, SEED_PRIME = 1_327_217_885, 2**31 - 1
+SPARE = 1.25  # A factor on the runs that are foreseen, since too few would compile once more.
+UNSEEN_SHARE = 0.03  # Of the cheapest level's runs: how many may be chosen between two fits.
 
 
 class _Point(NamedTuple):
@@ -84,11 +87,24 @@ class Planner:
         self.prepare(limits)
         return runs
 
+    def ask_more_cheap(self, after: Run, batch: Batch, limits: Limits) -> None:
+        """In a large study, go on picking from the same fit for as long as level 1 is chosen.
+
+        So few more results would barely move the fit, and it takes longer than a pick.
+        """
+        ledger = self._ledger
+        is_large = len(ledger.runs) > FIRST_CAPACITY and ledger.levels > 1
+        if not (is_large and after.step and self._fitter.pooled) or ledger.goal is not None:
+            return
+        asked, most = [after], int(UNSEEN_SHARE * len(ledger.points[0]))
+        while asked and asked[-1].level == 1 and len(ledger.pending) < most:
+            asked = self.ask(1, batch, limits, eager=True)
+
     def prepare(self, limits: Limits) -> None:
         """If runs are out and a step may follow them, compile it while they are made."""
         ledger = self._ledger
         if ledger.pending and ledger.steps < limits.steps and affordable(self.store, limits).any():
-            self._precompiler.meanwhile()
+            self._precompiler.meanwhile(partial(self._runs_to_come, limits))
 
     def most_runs(self, limits: Limits) -> int:
         """The most runs that the study can come to within its limits; with none, at its start."""
@@ -101,6 +117,14 @@ class Planner:
         return (
             len(ledger.runs) + sum(initial) + sum(initial[1:]) + (int(more) if more < np.inf else 0)
         )
+
+    def _runs_to_come(self, limits: Limits) -> int:
+        """How many more there will be if the steps go on as they have, with some to spare."""
+        ledger, taken = self._ledger, [run for run in self._ledger.runs if run.step]
+        if not (cost := sum(run.cost for run in taken)):
+            return 0
+        times = min(float(limits.budget - ledger.committed) / cost, limits.steps / ledger.steps - 1)
+        return int(SPARE * times * len(taken)) if times < np.inf else 0
 
     def _initial_points(self) -> Iterator[_Point]:
         paired = self.initial.sizes.paired
@@ -172,7 +196,7 @@ class Planner:
         is_open = affordable(self.store, limits, batch.quota > 0)[0 if pooled else 1]
         if not is_open.any() or not (ready or eager) or any(self.initial.missing()):
             return None
-        design = self._fitter.design()
+        design = self._fitter.design(self._runs_to_come(limits))
         if not ready and design.finished.sum(axis=1).min() < FEWEST_RESULTS:
             gap = self.initial.widest_gap(design) if is_open[0] else None
             return None if gap is None else _Point(level=0, unit=gap, step=ledger.steps + 1)
@@ -188,13 +212,17 @@ class Planner:
         )
         if not proposal.valid:
             return None
-        stored = ledger.fits and ledger.fits[-1]["revision"] == ledger.revision
+        last = ledger.fits[-1] if ledger.fits else None
+        stored = last and (last["revision"], last.get("rows")) == (
+            ledger.revision,
+            len(design.y[0]),
+        )
         return _Point(
             level=int(proposal.level) - 1,
             unit=proposal.x,
             step=ledger.steps + 1,
             paired=bool(proposal.partner),
-            fit=None if stored else fit_event(ledger.revision, state.warm),
+            fit=None if stored else fit_event(ledger.revision, state),
             batch=take(batch, proposal.level),
             repeats=int(proposal.repeats),
         )

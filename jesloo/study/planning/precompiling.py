@@ -35,14 +35,14 @@ class Precompiler:
             self._step(design)()
             self._begun = self._planned = capacity
 
-    def meanwhile(self) -> None:
+    def meanwhile(self, to_come: Callable[[], int]) -> None:
         """In another thread, start on the step that will follow the pending runs."""
         runs = sum(map(len, self._store.ledger.ids))
         # Measured costs would count the time that compiling takes from the simulators.
         if self._store.ledger.description["measure_costs"] or runs <= self._planned:
             return
         with suppress(InputError), self._fitter.computing():  # The step itself will say why.
-            design = self._fitter.design()
+            design = self._fitter.design(to_come())
             if self._planned != (capacity := design.x.shape[1]):
                 self._planned = capacity
                 arguments = (

@@ -163,6 +163,8 @@ class FitEvent(TypedDict):
     revision: int
     memory: list[ArrayLike]
     """The leaves of the strategy's memory, as nested lists."""
+    rows: NotRequired[int]
+    """The capacity of its design."""
 
 
 class GroupEvent(TypedDict):

@@ -104,7 +104,8 @@ class Ledger:
                 self._settle(event)
                 self.solvers |= {event["id"]: solver} if solver else {}
             case "fit":
-                self.fits = [*self.fits[-1:], event]
+                earlier = [fit for fit in self.fits if fit["revision"] != event["revision"]]
+                self.fits = [*earlier[-1:], event]
             case "goal":
                 self.goal = event["goal"]
             case "region":

@@ -41,7 +41,8 @@ def drive(
             if is_open.any() and not accurate:
                 count = sum(initial_design.missing()) or batch_size
                 room = batch._replace(quota=batch.quota * is_open)
-                planner.ask(count, room, limits, eager=dispatcher.busy)
+                if asked := planner.ask(count, room, limits, eager=dispatcher.busy):
+                    planner.ask_more_cheap(asked[-1], room, limits)
             if (len(ledger.runs), ledger.steps) != before:
                 continue
             if dispatcher.busy:
