@@ -184,7 +184,9 @@ def pyapprox(kernel: str, problem, seed: int):
         standard = [((y - mean) / sd)[None] for y, (mean, sd) in zip(ys, units, strict=True)]
         data = [torch.tensor(x.T) for x in xs], list(map(torch.tensor, standard))
         model = _pyapprox_model(kernel, len(costs), dimension, fitter.bkd())
-        model.hyp_list().set_active_values(torch.tensor(for_sampling.hyp_list().get_active_values()))
+        model.hyp_list().set_active_values(
+            torch.tensor(for_sampling.hyp_list().get_active_values())
+        )
         model = fitter.fit(model, *data).surrogate()
         learnt = model.hyp_list().get_active_values().detach().numpy()
         for_sampling.hyp_list().set_active_values(learnt)

@@ -39,10 +39,10 @@ from jesloo.study.records.store import Store
 
 logger = logging.getLogger("jesloo")
 
-# Each capacity takes seconds to compile, and a smaller one would save about 0.1 s a step. So a
-# study of a few numbers starts here. With more channels, the smaller ones repay their compiling.
+# Each capacity takes seconds to compile, and a smaller one would save each channel about 0.02 s a
+# step. So a study starts here, unless it has so many channels that the smaller ones repay that.
 FIRST_CAPACITY = 128
-FEW_CHANNELS = 4
+FEW_CHANNELS = 32
 # It then grows to the size that its limits foretell, but by no more rows than this. More padding
 # would cost its steps more than the compiling that it saves.
 MOST_GROWTH = 384
@@ -52,8 +52,7 @@ BOUND_SLACK = 1e-6
 def first_capacity(settings: Settings) -> int:
     """The least rows of a study's designs."""
     few = channel_count(settings.outputs) <= FEW_CHANNELS
-    arrays = any(output.shape for output in settings.outputs)
-    return FIRST_CAPACITY if settings.strategy.emulator.pooled and few and not arrays else 0
+    return FIRST_CAPACITY if settings.strategy.emulator.pooled and few else 0
 
 
 @cache  # So that it is said once.
@@ -116,7 +115,7 @@ class Fitter:
         first, fits = first_capacity(self.store.settings), self.ledger.fits
         last = max(first, fits[-1].get("rows", 0)) if first and fits else first
         design = design_of(self.ledger, self.pooled, max(self._at_least, last))
-        if not first or (capacity := design.x.shape[1]) <= max(self._at_least, last):
+        if self._at_least or not first or (capacity := design.x.shape[1]) <= last:
             return design
         wanted = min(int(design.rows_needed(pooled=True)) + to_come, last + MOST_GROWTH)
         return design.resized(max(capacity, min(capacity_for(wanted), MOST_POOLED_ROWS)))

@@ -10,16 +10,18 @@ import numpy as np
 
 from jesloo._support.arrays import Floats
 from jesloo.design.constraints import open_batch
-from jesloo.study.planning.fitter import FIRST_CAPACITY, Fitter
+from jesloo.study.planning.fitter import Fitter
 from jesloo.study.planning.limits import Limits
+from jesloo.study.planning.padding import MOST_POOLED_ROWS
 from jesloo.study.planning.planner import Planner
 
 # A pick takes about a tenth of a second, so the trend of these stands for any later ones.
 ROUNDS, PICKS_A_ROUND = 12, 8
+FEWEST_PICKS = 48  # Any more are made only as far as they need no larger design to be compiled.
 
 
 class Ahead(NamedTuple):
-    """The present, and then a row for each round of picks."""
+    """The present, and then a row for each round of picks; for a budget, only the last."""
 
     spend: Floats
     runs: Floats
@@ -34,32 +36,31 @@ def look_ahead(
     fitter: Fitter,
     outputs: Sequence[int],
     budget: float | None,
-    is_enough: Callable[[Floats], bool] = lambda _: False,
+    is_enough: Callable[[Floats], bool] | None = None,
 ) -> Ahead:
     """Choose runs up to a total `budget`, or until the outputs' shares are enough."""
-    limits = Limits.of(budget, None)
-    copy = _copy_with_room(fitter, limits)
-    ledger, planner = copy.ledger, Planner(copy)
-    batch = open_batch("free", PICKS_A_ROUND, ledger.levels)
+    limits, store = Limits.of(budget, None), fitter.store.copy()
+    ledger, pooled = store.ledger, fitter.pooled
+    more = min(
+        float(limits.budget - ledger.committed) / min(store.cost_model.least()), FEWEST_PICKS
+    )
+    copy = Fitter(store, pooled * min(len(ledger.runs) + int(more), MOST_POOLED_ROWS))
+    planner, batch = Planner(copy), open_batch("free", PICKS_A_ROUND, ledger.levels)
     planner.initial.fit_to(limits)
     spend, runs, shares = [float(ledger.spent)], [[0] * ledger.levels], [np.ones(len(outputs))]
-    is_whole = False
-    while len(spend) <= ROUNDS and not (is_whole or is_enough(shares[-1])):
+    for round_ in range(1, ROUNDS + 1):
         asked = planner.ask(PICKS_A_ROUND, batch, limits, eager=True)
-        is_whole = sum(not run.partner for run in asked) < PICKS_A_ROUND
-        if float(ledger.committed) > spend[-1]:
+        is_whole, design = sum(not run.partner for run in asked) < PICKS_A_ROUND, copy.design()
+        is_full = pooled and design.rows_needed(pooled, PICKS_A_ROUND) > design.x.shape[1]
+        is_last = (
+            is_whole or round_ == ROUNDS or (is_full and round_ * PICKS_A_ROUND >= FEWEST_PICKS)
+        )
+        if (is_last or is_enough) and float(ledger.committed) > spend[-1]:
             with copy.computing():
-                emulators = copy.emulators_for(design := copy.design())
+                emulators = copy.emulators_for(design)
                 shares.append(np.array([emulators.share_left(at, design) for at in outputs]))
             spend.append(float(ledger.committed))
             runs.append(ledger.counts("pending"))
+        if is_last or (is_enough and is_enough(shares[-1])):
+            break
     return Ahead(np.array(spend), np.array(runs), np.minimum.accumulate(shares), is_whole)
-
-
-def _copy_with_room(fitter: Fitter, limits: Limits) -> Fitter:
-    """Each capacity compiles anew, so a small study's copy has room for all of its picks."""
-    store = fitter.store.copy()
-    if not fitter.pooled or fitter.emulators().capacity >= FIRST_CAPACITY:
-        return Fitter(store)
-    more = float(limits.budget - store.ledger.spent) / min(store.cost_model.least())
-    return Fitter(store, len(store.ledger.runs) + int(min(more, (ROUNDS + 2) * PICKS_A_ROUND)))
