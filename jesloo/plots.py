@@ -1,4 +1,4 @@
-"""The report's pictures. Each function returns a Matplotlib figure, and needs no display.
+"""A study's pictures. Each function returns a Matplotlib figure, and needs no display.
 
 `design`, `slices`, `event` and `answer` take a study, and `comparison` what `jesloo.compare`
 returns. The others take what one of a study's methods returns.

@@ -56,7 +56,7 @@ class Spread(NamedTuple):
 Slices = Curve | list[Surface] | Spread
 
 
-def slices_of(fitter: Fitter, index: int) -> Slices:
+def slices_of(fitter: Fitter, index: int, most_inputs: int = MOST_MAPPED_INPUTS) -> Slices:
     """A number's curve if one input varies, or else a surface for each pair that matters most.
 
     Outside the feasible region they are NaN.
@@ -81,7 +81,9 @@ def slices_of(fitter: Fitter, index: int) -> Slices:
         mean, variance = inside(predict, points)
         return Surface(pair=pair, points=points, mean=mean, sd=np.sqrt(variance))
 
-    strongest = strongest_axes(lambda x: predict(x)[0], space, centre, MOST_MAPPED_INPUTS)
+    strongest = strongest_axes(
+        partial(prediction.mean, fitter, index, level=-1), space, centre, most_inputs
+    )
     return list(map(surface, combinations(strongest, 2)))
 
 

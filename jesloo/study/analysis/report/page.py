@@ -16,7 +16,6 @@ from jesloo.space.outputs import Output
 from jesloo.study.analysis.answers.answer import pictured_answer
 from jesloo.study.analysis.answers.propagation import propagation_of
 from jesloo.study.analysis.estimate import ErrorEstimate, estimate_of
-from jesloo.study.analysis.explanation import Explanation, explanation_of
 from jesloo.study.analysis.forecast import Forecast, forecasts_for_budget, twice_the_spend
 from jesloo.study.analysis.history import History, histories_of
 from jesloo.study.analysis.levels import LevelWorth, levels_of
@@ -33,15 +32,6 @@ DOTS_PER_INCH = 110
 MOST_FAILURES = 100
 MOST_IN_A_ROW = 3  # Of the inputs that matter.
 ACCURATE = "How accurate is it?"
-# What the terms of a step's criterion are called on the page.
-TERMS = {
-    "variance removed": "Error that it would remove",
-    "LOO surprise": "Weight for errors seen nearby",
-    "cost": "Runs for the same money",
-    "owed a share": "Below its least share of the spend",
-    "improvement": "Expected improvement",
-    "repulsion": "Distance from other runs",
-}
 WORTH, GOING_ON = "Was each level worth its cost?", "Should I go on?"
 SUSPECT, CONVERGING = "Is any result suspect?", "Are the levels converging?"
 
@@ -58,6 +48,7 @@ class Section(NamedTuple):
     modes: int = 0
     """How many of an array's modes have an emulator."""
     row: "Row | None" = None
+    history: History | None = None
 
 
 class Row(NamedTuple):
@@ -71,7 +62,7 @@ class Row(NamedTuple):
 
 def page_of(fitter: Fitter, title: str, held_out: Mapping[str, Validation]) -> str:
     """A study with no emulator yet has no diagnostics, and gets its design and its failures."""
-    ledger, goal, explanation = fitter.store.current(), None, None
+    ledger, goal = fitter.store.current(), None
     figures = {"design": maps.design(ledger)} if ledger.runs else {}
     if lacking := [str(level + 1) for level in ledger.levels_without_results()]:
         which = f"level{'s' * (len(lacking) > 1)} {listed(lacking)}"
@@ -79,10 +70,8 @@ def page_of(fitter: Fitter, title: str, held_out: Mapping[str, Validation]) -> s
         sections = [Section("", {ACCURATE: [verdict]})]
     else:
         sections, goal = _sections(fitter, held_out), _goal(fitter)
-    if ledger.steps and not lacking:
-        with suppress(InputError):  # The step had no criterion.
-            explanation = explanation_of(fitter.store, ledger.steps)
-            figures["criterion"] = maps.criterion(explanation)
+    histories = {at.name: at.history for at in sections if at.history and len(at.history.cost) > 1}
+    figures |= {"history": charts.history(histories)} if histories else {}
     return render(
         "report.html",
         title=title,
@@ -92,27 +81,12 @@ def page_of(fitter: Fitter, title: str, held_out: Mapping[str, Validation]) -> s
         overview=_overview(sections, goal),
         advice=_advice(sections),
         accurate=ACCURATE,
-        explanation=explanation,
-        terms=explanation and _terms(explanation),
         pictures=_encoded(figures),
         study=ledger,
         failed=[run for run in ledger.runs if run.status == "failed"],
         most_failures=MOST_FAILURES,
         version=version("jesloo"),
     )
-
-
-def _terms(explanation: Explanation) -> dict[str, list[str]]:
-    """Each term on each level, as a factor on what it was on the chosen level."""
-    columns, chosen = {}, explanation.run.level - 1
-    for name, logs in explanation.parts.items():
-        if name == "owed a share":
-            cells = ["yes" if bonus else "no" for bonus in logs]
-        else:
-            with np.errstate(all="ignore"):  # A level that tells nothing has a log of -inf.
-                cells = [f"{factor:.2g}" for factor in np.exp(logs - logs[chosen])]
-        columns[TERMS.get(name, name.capitalize())] = cells
-    return columns
 
 
 def _goal(fitter: Fitter) -> Section | None:
@@ -239,18 +213,14 @@ def _section(
     tests = {"Held-out runs": held_out, "Top-level prediction, leave-one-out": loo}
     for level, test in enumerate(by_level, start=1):
         tests[f"Level {level} alone, leave-one-out"] = test
-    has_shares = sensitivity is not None and (sensitivity.total > 0).sum() > 1
+    is_shared = sensitivity is not None and modes and (sensitivity.total > 0).sum() > 1
     figures = {
-        "slices": maps.slices(ledger, output, slices_of(fitter, index)),
-        "history": len(history.cost) > 1 and charts.history(history),
+        "slices": maps.slices(ledger, output, slices_of(fitter, index, most_inputs=2)),
         "held_out": held_out and charts.validation(held_out),
         "loo": loo and charts.validation(loo),
-        "levels": len(levels) > 1 and charts.levels(levels),
-        "effects": sensitivity and charts.effects(sensitivity),
+        "effects": sensitivity and not modes and charts.effects(sensitivity),
+        "by_element": sensitivity and is_shared and arrays.by_element(sensitivity),
     }
-    if sensitivity is not None and has_shares:
-        figures["sensitivity"] = charts.sensitivity(sensitivity)
-        figures["by_element"] = modes > 0 and arrays.by_element(sensitivity)
     return Section(
         name=output.name,
         verdicts={question: answers for question, answers in said.items() if answers},
@@ -260,6 +230,7 @@ def _section(
         sensitivity=sensitivity,
         modes=modes,
         row=_row(output, estimate, sensitivity),
+        history=history,
     )
 
 

@@ -73,7 +73,7 @@ def test_the_report_stands_alone_leads_with_verdicts_and_keeps_users_text_as_tex
     assert all(text in page.text for text in [*NAMES, REASON, "On 20 held-out runs"])
     headings = ["How accurate", "Should I go on", "Error against cost", "The design", "Failed runs"]
     assert sorted(headings, key=page.text.index) == headings
-    assert len(page.sources) == 9
+    assert len(page.sources) == 6
     for source in page.sources:
         assert base64.b64decode(source.removeprefix("data:image/png;base64,"))[1:4] == b"PNG"
     summary = Page(study._repr_html_())
@@ -152,4 +152,4 @@ def test_any_number_of_inputs_is_drawn_by_those_that_matter_most(tmp_path, dimen
     figure = plots.slices(study)
     labels = {label for axes in figure.axes for label in (axes.get_xlabel(), axes.get_ylabel())}
     assert labels - {"", "Output"} == shown
-    assert "Why the last point" in page_of(study, tmp_path).text
+    assert "The emulator in detail" in page_of(study, tmp_path).text
