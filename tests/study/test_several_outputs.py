@@ -177,7 +177,8 @@ def test_an_arrays_emulator_is_a_pure_function_whose_draws_have_its_moments(stud
     slope = central_difference(lambda x: emulator(x)[20], point)
     assert_allclose(jax.grad(lambda x: emulator(x)[20])(point), slope, rtol=1e-3)
     assert_allclose(np.diagonal(emulator.covariance(X[:3])).T, variance, rtol=1e-3)
-    draws = np.array(emulator.sample(jax.random.key(0), X[:3], 4000))
+    # A model with a thousandth of the mixture can hold most of its variance, so it takes this many.
+    draws = np.array(emulator.sample(jax.random.key(0), X[:3], 400_000))
     assert_allclose(draws.var(axis=0), variance, rtol=0.25, atol=1e-20)
     assert np.all(np.abs(draws.mean(axis=0) - mean) <= 0.1 * np.sqrt(variance) + 1e-12)
 
