@@ -76,7 +76,7 @@ def goal(
             minimise or maximise, "min" if minimise else "max", limits, _once("--given", held)
         )
     else:
-        study.goal = Match(dict(map(_observation, match))) if match else None
+        study.goal = Match(_once("--match", map(_observation, match))) if match else None
     console.print(f"The next runs are chosen for {'accuracy everywhere' if clear else 'that'}.")
 
 
