@@ -1,6 +1,6 @@
 """What an amendment may change of a study's description, so that every run still counts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from jesloo.space.space import Space
 from jesloo.study.records.description import Description, space_of
 from jesloo.study.records.events import AmendEvent
 from jesloo.study.records.ledger import Ledger
+from jesloo.study.records.results import Result
+from jesloo.study.records.returned import Returned, checked
 
 
 def amend_event(ledger: Ledger, description: Description, inputs: object) -> AmendEvent:
@@ -38,6 +40,20 @@ def amend_event(ledger: Ledger, description: Description, inputs: object) -> Ame
         _extent(space) == _extent(ledger.space) and len(description["levels"]) == ledger.levels
     )
     return AmendEvent(event="amend", settings=description, was=was, era=ledger.era + (not is_same))
+
+
+def results_gained(ledger: Ledger, adopted: Sequence[Result], before: Space) -> list[Result]:
+    """What an amended `ledger` gains: values that had no output, and runs of an earlier space."""
+    results = []
+    for run in ledger.runs:
+        kept = {name: value for name, value in run.rejected.items() if name in ledger.gained}
+        if kept and run.status == "finished" and (found := checked(ledger.outputs, kept).outputs):
+            results.append(Result("", Returned(found), id=run.id))
+    return results + [
+        result._replace(x=ledger.space.point(ledger.was | before.named(result.x)))
+        for result in adopted
+        if result.x is not None
+    ]
 
 
 def _extent(space: Space) -> object:

@@ -28,7 +28,7 @@ from jesloo.space.domain import Domain
 from jesloo.space.outputs import Outputs
 from jesloo.space.region import Probed
 from jesloo.space.space import Space
-from jesloo.study.records.amendment import amend_event
+from jesloo.study.records.amendment import amend_event, results_gained
 from jesloo.study.records.cost_functions import Cost
 from jesloo.study.records.costs import CostModel
 from jesloo.study.records.description import Description, changes_between, settings_of
@@ -47,7 +47,6 @@ from jesloo.study.records.journal import Journal, MemoryJournal
 from jesloo.study.records.ledger import Ledger
 from jesloo.study.records.region import Feasible, Region
 from jesloo.study.records.results import Result, asked_run, ending_of, events_of
-from jesloo.study.records.returned import Returned, checked
 from jesloo.study.records.runs import Run
 from jesloo.study.records.values import NOTHING, Values, Written, written
 
@@ -260,8 +259,9 @@ class Store:
             event = amend_event(ledger, description, inputs)
             if event["era"] > ledger.era and ledger.region and proposed.region is None:
                 raise InputError("the feasible region must be found anew; give feasible too")
-            trial = self._in_memory_as(proposed, event)
-            results = [*_no_longer_rejected(trial.ledger), *trial._moved(adopted, self.space)]
+            trial = self._in_memory([*self._journal.events(), event])
+            trial._code, trial.ledger.region = proposed._code._replace(version=trial._version), None
+            results = results_gained(trial.ledger, adopted, self.space)
             news = events_of(trial.ledger, results, trial.cost_model)
             for each in news:
                 if each["event"] == "add":
@@ -406,21 +406,6 @@ class Store:
             (sample,) = written([sample], self.folder / ARRAYS)
         return [RegionEvent(event="region", sample=sample, size=size)]
 
-    def _in_memory_as(self, proposed: "Store", event: Event) -> "Store":
-        """A copy that has taken an amendment, and has no region."""
-        (journal := MemoryJournal()).append([*self._journal.events(), event])
-        trial = Store(journal, Code(), self.ledger.arrays)
-        trial._code, trial.ledger.region = proposed._code._replace(version=trial._version), None
-        return trial
-
-    def _moved(self, results: Sequence[Result], before: Space) -> list[Result]:
-        """Results at points of an earlier space, at the same points of this one."""
-        return [
-            result._replace(x=self.space.point(self.ledger.was | before.named(result.x)))
-            for result in results
-            if result.x is not None
-        ]
-
     def _current_costs(self) -> Sequence[Cost] | None:
         return self.code.costs
 
@@ -461,15 +446,6 @@ def stored_region(path: Folder | None) -> Region | None:
     with suppress(InputError):
         return None if path is None else Store.open(path).region
     return None
-
-
-def _no_longer_rejected(ledger: Ledger) -> Iterator[Result]:
-    """What simulators had returned under the names of outputs that the study has since gained."""
-    for run in ledger.runs:
-        names = [name for name in run.rejected if name in ledger.gained]
-        if names and run.status == "finished":
-            returned = checked(ledger.outputs, {name: run.rejected[name] for name in names})
-            yield from [Result("", Returned(returned.outputs), id=run.id)] * bool(returned.outputs)
 
 
 def _is_same(stored: Floats, found: Floats) -> bool:
