@@ -73,6 +73,8 @@ def applies(name: str, method: str, folder: Path) -> bool:
     """The log is for real simulators whose output is positive, and Emukit's loop for formulas."""
     if method in chain(*OTHERS.values()) and name not in REAL:
         return False
+    if "pyapprox" in method:  # It is slow, so it takes only the scale that suits the others best.
+        return method.startswith("log-") == best_one_shot(name)[1].startswith("log-")
     if method.startswith("log-"):
         return is_real(name) and truth(name, folder)[1].min() > 0
     return method != ADAPTIVE or not is_real(name)

@@ -1,4 +1,4 @@
-"""How long a user waits, as a ratio to release 0.2.0. Leave the machine idle for it.
+"""How long a user waits, as a ratio to release 0.2.0 or to PyApprox. Leave the machine idle.
 
 Each case has a new process, and the two versions take turns. It needs the repository's history.
 """
@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from collections import defaultdict
 from functools import partial
 from pathlib import Path
@@ -39,7 +40,8 @@ def installed(folder: Path) -> dict[str, Path]:
 def python(tree: Path, folder: str | Path, *arguments: object) -> str:
     """Run in a folder, which also holds the cache of compiled programs."""
     variables = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
-    variables |= {"PYTHONPATH": str(tree), "XDG_CACHE_HOME": str(Path(folder) / "cache")}
+    paths = os.pathsep.join([str(tree), *variables.get("PYTHONPATH", "").split(os.pathsep)])
+    variables |= {"PYTHONPATH": paths, "XDG_CACHE_HOME": str(Path(folder) / "cache")}
     command = [sys.executable, *map(str, arguments)]
     done = subprocess.run(command, cwd=folder, env=variables, capture_output=True, text=True)
     if done.returncode:
@@ -74,6 +76,24 @@ def small(strategy: str, tree: Path, seed: int) -> dict[str, float]:
     }
 
 
+def report(tree: Path, seed: int) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        times = {"the study": seconds(case, tree, "beam_study", seed, folder=folder)}
+        for label in ("its report", "its report again"):
+            times[label] = seconds(python, tree, folder, "-m", "jesloo", "report", "beam")
+    return times
+
+
+def whole(tree: Path, library: str, seed: int) -> dict[str, float]:
+    """Whole processes, with their imports. PyApprox has no cache, so it runs once."""
+    with tempfile.TemporaryDirectory() as folder:
+        start, found = time.perf_counter(), case(tree, "whole", library, seed, folder=folder)
+        cold = cached = time.perf_counter() - start
+        if library == "jesloo":
+            cached = seconds(case, tree, "whole", library, seed, folder=folder)
+    return {"empty cache": cold, "filled cache": cached, **found}
+
+
 def case(tree: Path, *arguments: object, folder: str | None = None) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as empty:
         return json.loads(python(tree, folder or empty, HERE / "waiting_cases.py", *arguments))
@@ -92,7 +112,7 @@ def compare(measure, sides: dict[str, object], seeds: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = ["starter", "loogain", "esloo", "many", "existing"]
+    parts = ["starter", "loogain", "esloo", "long", "means", "report", "peer", "existing"]
     parser.add_argument("--parts", nargs="*", choices=parts, default=parts)
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
@@ -102,7 +122,13 @@ def main() -> None:
             "starter": (starter, trees),
             "loogain": (partial(small, "loogain"), trees),
             "esloo": (partial(small, "esloo"), trees),
-            "many": (lambda tree, seed: case(tree, "many", seed), trees),
+            "long": (lambda tree, seed: case(tree, "long", seed), trees),
+            "means": (lambda tree, seed: case(tree, "means", seed), trees),
+            "report": (report, trees),
+            "peer": (
+                partial(whole, trees["present"]),
+                {"PyApprox": "pyapprox", "jesloo": "jesloo"},
+            ),
             "existing": (
                 lambda runs, seed: case(trees["present"], "existing", runs, seed),
                 {f"{runs} runs": runs for runs in EXISTING_RUNS},

@@ -10,11 +10,14 @@ import sys
 import time
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
+import jax
 import numpy as np
 from scipy.stats import qmc
 
 import jesloo
+import jesloo.problems
 
 DIMENSION, TOP_RUNS, COSTS = 6, 20, [1, 20]
 INPUTS = {f"x{index + 1}": (0, 1) for index in range(DIMENSION)}
@@ -36,11 +39,26 @@ CENTRES = 1e-4 * np.array(
     ]
 )
 HEIGHTS = np.array([[0.9, 1.1, 2.7, 3.4], [1.0, 1.2, 3.0, 3.2]])  # For each level.
+BEAM_INPUTS = {"width": (1, 4), "depth": (2, 6), "load": (1, 10), "stiffness": (1, 3)}
+BEAM_OUTPUTS = {"mass": {}, "sag": {}, "stress": {}, "frequency": {}, "shape": {"shape": [21]}}
 
 
 def simulate(level: int, x: np.ndarray) -> np.ndarray:
     bumps = np.exp(-np.sum(RATES * (x[..., None, :] - CENTRES) ** 2, axis=-1))
     return -bumps @ HEIGHTS[level - 1]
+
+
+def beam(error: float, x: np.ndarray) -> dict:
+    width, depth, load, stiffness = x
+    inertia = width * depth**3 / 12
+    sag = load / (stiffness * inertia)
+    return {
+        "mass": width * depth,
+        "sag": sag * (1 + error * depth / width),
+        "stress": (1 - error) * load * depth / inertia,
+        "frequency": (1 + error) * np.sqrt(stiffness) * min(width, depth),
+        "shape": sag * np.linspace(0, 1, 21) ** (2 + error * width),
+    }
 
 
 def study_of(cheap_runs: int, seed: int) -> jesloo.Study:
@@ -69,22 +87,54 @@ def peak_gigabytes() -> float:
     return int(peak[1]) * 1024 / 1e9
 
 
-def many(seed: int) -> dict:
-    """The first step and 40 more from 800 cheap runs, and then 100,000 predictions."""
-    study, times = study_of(800, seed), [time.perf_counter()]
-    for _ in range(41):
-        step(study)
-        times.append(time.perf_counter())
-    study.rho  # noqa: B018  The last fit is no part of the predictions.
-    points, start = np.random.default_rng(0).random((10**5, DIMENSION)), time.perf_counter()
-    study.predict(points)
-    return {
-        "steps": times[-1] - times[0],
-        "first step": times[1] - times[0],
-        "later step": float(np.median(np.diff(times)[1:])),
-        "predictions": time.perf_counter() - start,
-        "nrmse": nrmse(study),
+def long(seed: int) -> dict:
+    """A study of about 400 runs on three levels. The cheapest has its bumps in the wrong place."""
+    levels = [
+        lambda x: simulate(1, x + 0.03),
+        lambda x: simulate(1, x + 0.015),
+        partial(simulate, 2),
+    ]
+    study, start = jesloo.Study(INPUTS, [1, 8, 50], seed=seed), time.perf_counter()
+    study.run(levels, budget=800)
+    return {"seconds": time.perf_counter() - start, "runs": len(study.runs), "nrmse": nrmse(study)}
+
+
+def means(seed: int) -> dict:
+    """A million means from 820 runs, once all is compiled. The release has only `predict`."""
+    jax.config.update("jax_enable_x64", True)
+    study, points = study_of(800, seed), np.random.default_rng(0).random((10**6, DIMENSION))
+    emulator, times = study.emulator(), {}
+    ways = {
+        "study.mean": getattr(study, "mean", study.predict),
+        "emulator(x)": lambda x: [
+            np.asarray(emulator(part)) for part in np.split(x, len(x) // 4000)
+        ],
     }
+    for name, function in ways.items():
+        function(points[:4000])
+        start = time.perf_counter()
+        function(points)
+        times[name] = time.perf_counter() - start
+    return times
+
+
+def beam_study(seed: int) -> dict:
+    """About 60 runs of four numbers and a curve, in the folder `beam`."""
+    study = jesloo.Study(BEAM_INPUTS, [1, 8], outputs=BEAM_OUTPUTS, seed=seed, path="beam")
+    study.run([partial(beam, 0.1), partial(beam, 0)], budget=115)
+    return {"runs": len(study.runs)}
+
+
+def whole(library: str, seed: int) -> dict:
+    """A study of about 130 runs on two levels, by either library."""
+    problem = jesloo.problems.Problem([partial(simulate, 1), partial(simulate, 2)], 6, 300, (1, 8))
+    if library == "pyapprox":
+        from peers import pyapprox
+
+        return {"nrmse": nrmse(SimpleNamespace(predict=pyapprox("squar_exp", problem, seed)))}
+    study = jesloo.Study(INPUTS, problem.costs, seed=seed)
+    study.run(problem.simulators, budget=problem.budget)
+    return {"nrmse": nrmse(study)}
 
 
 def small(strategy: str, seed: int) -> dict:
@@ -114,5 +164,6 @@ def starter_error(folder: str) -> dict:
 
 
 if __name__ == "__main__":
-    case = {each.__name__: each for each in (small, many, existing, starter_error)}[sys.argv[1]]
+    cases = (small, long, means, beam_study, whole, existing, starter_error)
+    case = {each.__name__: each for each in cases}[sys.argv[1]]
     print(json.dumps(case(*(int(text) if text.isdigit() else text for text in sys.argv[2:]))))
