@@ -179,12 +179,10 @@ class UnitEmulator(ABC):
         count = points.shape[0]
         if not isinstance(count, int) or count <= BLOCK:  # `jax.export` may leave a size free.
             return self._checked_predict(points, level)[0]
-        blocks = jnp.pad(points, ((0, -count % BLOCK), (0, 0)), "edge").reshape(
-            -1, BLOCK, points.shape[1]
-        )
-        return jax.lax.map(lambda block: self._checked_predict(block, level)[0], blocks).ravel()[
-            :count
-        ]
+        padded = jnp.pad(points, ((0, -count % BLOCK), (0, 0)), "edge")
+        blocks = padded.reshape(-1, BLOCK, points.shape[1])
+        means = jax.lax.map(lambda block: self._checked_predict(block, level)[0], blocks)
+        return means.ravel()[:count]
 
     @jax.jit
     def _checked_covariance(self, a: Array, b: Array, ours: Level, theirs: Level) -> Array:

@@ -186,9 +186,8 @@ def _play(
             kept = keeping_final_runs(constraints.is_open, limits.costs, left, is_last, runs)
             constraints = constraints._replace(is_open=kept)
         constraints = constraints._replace(search_points=search_points)
-        proposal = sampler.propose(key, state._replace(fitted=fitted), constraints, explain=False)[
-            0
-        ]
+        with_fit = state._replace(fitted=fitted)
+        proposal, _info = sampler.propose(key, with_fit, constraints, explain=False)
         after, spent = _reserve(plan, sampler, state, trace.cost[-1], proposal)
         now, later = proposal.valid & (rows == state.steps + 1), rows > state.steps
         trace = trace._replace(

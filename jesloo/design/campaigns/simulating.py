@@ -62,7 +62,7 @@ def errors_at(
     truths = jax.vmap(partial(outputs_at, outputs, simulator, None))(points)
 
     def nrmse(emulator: OutputEmulator, truth: Array) -> Array:
-        squares = (emulator.predict(points)[0].reshape(truth.shape) - truth) ** 2
+        squares = (emulator.mean(points).reshape(truth.shape) - truth) ** 2
         return jnp.sqrt(jnp.mean(squares)) / jnp.sqrt(jnp.mean(jnp.ptp(truth, axis=0) ** 2))
 
     def errors(fits: Fits[UnitEmulator], bases: Bases) -> Errors:

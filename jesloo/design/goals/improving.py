@@ -120,7 +120,7 @@ class Improving:
         self, emulators: Emulators, points: Float[Array, "m d"], truths: Truths
     ) -> Bool[Array, " m"]:
         """The points that are really better than the one that the emulators would choose."""
-        chosen = jnp.argmin(self.losses(jnp.stack([each.predict(points)[0] for each in emulators])))
+        chosen = jnp.argmin(self.losses(jnp.stack([each.mean(points) for each in emulators])))
         losses = self.losses(jnp.hstack(truths).T)
         return losses < losses[chosen]
 

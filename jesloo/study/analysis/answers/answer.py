@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from jesloo._support.errors import InputError
+from jesloo.design.goals.goal import Goal
 from jesloo.design.goals.match import Match
 from jesloo.design.goals.optimum import Optimum
 from jesloo.design.goals.threshold import Threshold
@@ -45,16 +46,14 @@ def answer_of(fitter: Fitter, seed: int = 0) -> Answer:
 
 def pictured_answer(fitter: Fitter) -> tuple[Answer, "Figure"] | None:
     """The answer with its picture; None without a goal, or before its outputs have been given."""
-    if (goal := fitter.store.goal) is None or not has_answer(fitter):
+    if (goal := fitter.store.goal) is None or not _has_answer(fitter, goal):
         return None
     answer = answer_of(fitter)
     return answer, ANSWERING[goal.kind].picture(fitter, answer)
 
 
-def has_answer(fitter: Fitter) -> bool:
-    """Whether there is a goal, and the top level has given its outputs."""
-    if (goal := fitter.store.goal) is None:
-        return False
+def _has_answer(fitter: Fitter, goal: Goal) -> bool:
+    """Whether the top level has given the goal's outputs."""
     return all(fitter.emulators().gives(at)[-1] for at in goal.aim(fitter.ledger.outputs).outputs)
 
 
@@ -65,7 +64,7 @@ def is_precise(fitter: Fitter, accuracy: float) -> bool:
     """
     if (goal := fitter.store.goal) is None:
         return fitter.is_accurate(accuracy)
-    if not has_answer(fitter):
+    if not _has_answer(fitter, goal):
         return False
     errors = map(fitter.estimated_nrmse, goal.aim(fitter.ledger.outputs).outputs)
     return any(map(np.isfinite, errors)) and answer_of(fitter).precision <= accuracy
