@@ -23,7 +23,7 @@ from jesloo.study.running.simulators.command import Command
 from jesloo.study.running.simulators.umbridge import UMBridge
 from jesloo.sweeps.comparison import Comparison, compare
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ESLOO",
     "Campaign",
