@@ -25,37 +25,37 @@ plugins:
             filters: ["!^_"]
             docstring_section_style: list
 nav:
-  - Tutorial: index.md
-  - Worked cases:
-      - curve.md
+  - Start here: index.md
+  - With a solver:
+      - tutorial.md
       - solvers.md
+      - curve.md
       - optimum.md
       - goals.md
-  - Guides:
       - studies.md
       - inputs.md
       - outputs.md
-      - amending.md
+      - noise.md
+      - by-hand.md
       - dakota.md
       - umbridge.md
       - running.md
       - slurm.md
-      - by-hand.md
-      - noise.md
+      - amending.md
       - diagnostics.md
       - handing-over.md
       - emulator.md
-  - Research:
+  - With the paper:
+      - method.md
       - core.md
+      - paper.md
+      - loogain.md
       - strategy.md
       - sweeps.md
       - comparing.md
-      - method.md
-      - loogain.md
   - Benchmarks:
       - accuracy.md
       - speed.md
-      - paper.md
   - Reference:
       - config.md
       - commands.md

@@ -133,7 +133,7 @@ def test_the_tutorial_runs_on_a_default_install_outside_the_checkout(tmp_path):
     install = f'"{sys.executable}" -m venv env; env/bin/pip install "git+{ROOT.as_uri()}"'
     programs = tmp_path / "env" / "bin"
     shell(install, tmp_path, programs)
-    printed = shell("".join(blocks(ROOT / "docs" / "index.md", "sh")), tmp_path, programs)
+    printed = shell("".join(blocks(ROOT / "docs" / "tutorial.md", "sh")), tmp_path, programs)
     assert printed.startswith("angle,drag,mean,sd\n45.0,0.01,")
     assert "Should I go on" in (tmp_path / "flight/results/study/report.html").read_text("utf-8")
     (package,) = tmp_path.glob("env/lib/*/site-packages/jesloo")

@@ -457,7 +457,8 @@ class Study:
             accuracy: Stop once `estimated_nrmse()` is this or less: for each output, once it is
                 multiplied by the output's weight. With a goal, stop once the `precision` of its
                 `answer()` is.
-            batch_size: How many points are chosen between refits.
+            batch_size: How many points are chosen between refits. Past 128 runs, more may be, for
+                as long as they are on level 1.
             batch: How a batch is shared among the levels; see `ask`.
             executor: Makes runs side by side. Each free worker gets a new point at once.
             workers: The most runs that are out at once; by default, the executor's own number.
