@@ -100,7 +100,8 @@ def inputs(found: Sensitivity, estimate: float, is_only: bool = True) -> str:
     idle = [names[index] for index in order if found.total_interval[index, 1] < IDLE]
     if idle and is_only:
         text += f" You could fix {listed(idle)}, at under {IDLE:.0%}{' each' * (len(idle) > 1)}."
-    if (shared := 1 - found.first.sum()) >= INTERACTING:
+    shared, is_over = 1 - found.first.sum(), found.total[strong].sum() >= 1 + IDLE
+    if shared >= (IDLE if is_over else INTERACTING):
         text += (
             f" About {shared:.0%} comes from inputs acting together. That counts for each of them,"
             " so the shares can add up to over 100%."
