@@ -9,6 +9,7 @@ import sys
 import sysconfig
 from collections.abc import Iterable, Iterator
 from functools import cache, partial
+from operator import is_
 from pathlib import Path
 from types import FunctionType, ModuleType
 
@@ -37,6 +38,8 @@ INSTALLED = (str(PACKAGE), *(sysconfig.get_path(at) for at in ("stdlib", "pureli
 PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic)
 DEEPEST = 6
 
+_last_read: dict[ModuleType, tuple[list[object], list[str]]] = {}
+
 
 class _UsersCode(Exception):
     """A function whose code may change while its name stays the same."""
@@ -45,10 +48,28 @@ class _UsersCode(Exception):
 def fingerprint(*more: ModuleType) -> str | None:
     """A digest of the core, its libraries and `more` modules; None if a user's code is in them."""
     try:
-        parts = [part for module in more or _modules() for part in _members(module, 0)]
+        parts = [part for module in more or _modules() for part in _of_module(module)]
     except _UsersCode:
         return None
     return hashlib.sha256("\n".join([SOURCE, *parts]).encode(errors="replace")).hexdigest()
+
+
+def _of_module(module: ModuleType) -> list[str]:
+    """A module is read again only once a name in it, its classes or its tables is rebound."""
+    bound = [value for name, value in vars(module).items() if not name.startswith("__")]
+    bound += [each for own in bound if _is_own_class(own, module) for each in vars(own).values()]
+    bound += [each for own in bound if isinstance(own, dict | list) for each in _inside(own)]
+    functions = (own for own in bound if isinstance(own, FunctionType))
+    bound += [each for own in functions for each in (own.__code__, own.__defaults__)]
+    before, parts = _last_read.get(module, ([], []))
+    if len(before) != len(bound) or not all(map(is_, before, bound)):
+        _last_read[module] = (bound, parts := ["\n".join(_members(module, 0))])
+    return parts
+
+
+def _is_own_class(value: object, owner: ModuleType | type) -> bool:
+    is_own = isinstance(value, type) and value.__module__ == owner.__name__
+    return is_own and isinstance(owner, ModuleType) and owner not in JAX
 
 
 @cache
@@ -63,13 +84,12 @@ def _dotted(names: Iterable[str]) -> tuple[str, ...]:
 
 
 def _members(owner: ModuleType | type, depth: int) -> Iterator[str]:
-    home = owner.__name__ if isinstance(owner, ModuleType) else None
     for name, value in sorted(vars(owner).items()):
         if isinstance(value, ModuleType) or (name.startswith("__") and not callable(value)):
             continue  # Python adds these as they are used.
         yield name
         yield from _parts(value, depth)
-        if isinstance(value, type) and value.__module__ == home and owner not in JAX:
+        if _is_own_class(value, owner):
             yield from _members(value, depth)
 
 
