@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import re
 import sys
 import threading
 import time
@@ -26,6 +27,8 @@ Result = TypeVar("Result")
 RECENT_PROGRAMS = 16  # So many stay loaded, however short of room the process is.
 ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
 
+# The settings that change no program. The device is known in its own right.
+IDLE = re.compile("cache|^jax_platforms$")
 LOOK_SECONDS = 0.2  # Counting the mappings takes milliseconds, so it is done no more often.
 
 logger = logging.getLogger("jesloo")
@@ -166,7 +169,7 @@ def _signature(
         return _signature(function.__func__, (function.__self__, *arguments), keywords)
     leaves, structure = jax.tree.flatten((arguments, keywords))
     arrays: list[object] = [leaf for leaf in leaves if isinstance(leaf, ARRAYS)]
-    settings = sorted(item for item in jax.config.values.items() if "cache" not in item[0])
+    settings = sorted(item for item in jax.config.values.items() if not IDLE.search(item[0]))
     signature = _Signature(
         function=f"{function.__module__}.{function.__qualname__}",
         structure=structure,
