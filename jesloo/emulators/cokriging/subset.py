@@ -13,8 +13,7 @@ from jaxtyping import Array, Bool, Int
 from jesloo.emulators.data import PooledRuns
 from jesloo.gp.distances import distances
 
-# A quick search sees this many rows, or so many for each input. It is made only if that is no more
-# than half of the design.
+# A quick search sees this many rows, or so many for each input, but never over half of the design.
 QUICK_ROWS = 256
 ROWS_PER_INPUT = 32
 THOROUGH_ROWS = 2048  # A search holds some twenty square matrices.
@@ -36,8 +35,8 @@ class Subsets(NamedTuple):
 def subsets_of(runs: PooledRuns, members: Bool[Array, "levels n"]) -> Subsets | None:
     """None for a small design, all of whose searches see every run."""
     capacity, dimension = runs.x.shape
-    count = min(max(QUICK_ROWS, ROWS_PER_INPUT * dimension), THOROUGH_ROWS)
-    if capacity < 2 * count:
+    count = min(max(QUICK_ROWS, ROWS_PER_INPUT * dimension), THOROUGH_ROWS, capacity // 2)
+    if count < QUICK_ROWS:
         return None
     order = jnp.argsort(_turns(runs), stable=True)
     return Subsets(

@@ -82,6 +82,8 @@ class _Tried(NamedTuple):
     whitened: Float[Array, "2 models p"]
     chosen: Int[Array, ""]
     emulator: Ensemble
+    squares: Float[Array, " levels"]
+    """The sums of the last fit's squared LOO errors."""
 
 
 def init(model: Model, dimension: int) -> WarmStarts:
@@ -127,7 +129,8 @@ def _fit(model: Model, runs: PooledRuns, warm: WarmStarts) -> tuple[Ensemble, Wa
         starts = jnp.where((plan.restart | is_new) & ~own.held[None, :], cold, starts)
         starts = jnp.where(below, tried.whitened[0], starts)
         emulator, whitened = _searched(model, runs, warm.noise, starts, own)
-        is_kept = ~is_second | is_better_alone(emulator, tried.emulator, first)
+        squares = jnp.sum(emulator.loo().error ** 2, axis=1)
+        is_kept = ~is_second | is_better_alone(emulator, squares, tried.squares, first)
         # The first fit says how surely `rho` is zero.
         spread = jnp.where(is_second & (levels == first), tried.emulator.rho_variance, 0)
         emulator = replace(emulator, rho_variance=emulator.rho_variance + spread)
@@ -136,12 +139,15 @@ def _fit(model: Model, runs: PooledRuns, warm: WarmStarts) -> tuple[Ensemble, Wa
             first=jnp.where(is_second, first, first_related(emulator, model.estimate_rho)),
             whitened=tried.whitened.at[tried.fits].set(whitened),
             chosen=jnp.where(is_kept, tried.fits, tried.chosen),
-            emulator=jax.tree.map(partial(jnp.where, is_kept), emulator, tried.emulator),
+            emulator=jax.lax.cond(is_kept, lambda: emulator, lambda: tried.emulator),
+            squares=squares,
         )
 
     zero, both = jnp.int32(0), jnp.zeros((2, *cold.shape), cold.dtype)
     blank = jax.eval_shape(_searched, model, runs, warm.noise, both[0], plan)[0]
-    tried = _Tried(zero, zero, both, zero, jax.tree.map(jnp.zeros_like, blank))
+    tried = _Tried(
+        zero, zero, both, zero, jax.tree.map(jnp.zeros_like, blank), jnp.zeros_like(blank.rho)
+    )
     tried = jax.lax.while_loop(
         lambda so_far: so_far.fits <= jnp.sign(so_far.first), next_fit, tried
     )

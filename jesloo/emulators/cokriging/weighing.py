@@ -59,10 +59,12 @@ def first_related(emulator: Ensemble, estimated: Bool[Array, " levels"]) -> Int[
     return jnp.max(jnp.where(may_start, jnp.arange(len(counts), dtype=jnp.int32), 0))
 
 
-def is_better_alone(alone: Ensemble, together: Ensemble, first: Array) -> Bool[Array, ""]:
-    """Whether the level with this index is predicted as well without the levels below it."""
-    ours, theirs = (jnp.sum(each.loo().error[first] ** 2) for each in (alone, together))
-    return (ours < FLATTERY * theirs) | _is_above_a_constant(alone)[first]
+def is_better_alone(alone: Ensemble, squares: Array, together: Array, first: Array) -> Array:
+    """Whether the level with this index is predicted as well without the levels below it.
+
+    `squares` and `together` are the levels' squared LOO errors, without those and with them.
+    """
+    return (squares < FLATTERY * together)[first] | _is_above_a_constant(alone)[first]
 
 
 def _varies(emulator: Ensemble) -> Bool[Array, " levels"]:
