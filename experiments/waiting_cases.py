@@ -95,7 +95,7 @@ def long(seed: int) -> dict:
         partial(simulate, 2),
     ]
     study, start = jesloo.Study(INPUTS, [1, 8, 50], seed=seed), time.perf_counter()
-    study.run(levels, budget=800)
+    study.run(levels, steps=330)
     return {"seconds": time.perf_counter() - start, "runs": len(study.runs), "nrmse": nrmse(study)}
 
 
