@@ -57,7 +57,7 @@ from jesloo.study.analysis.emulator import Emulator, emulator_of
 from jesloo.study.analysis.estimate import ErrorEstimate, estimate_of
 from jesloo.study.analysis.explanation import Explanation, explanation_of
 from jesloo.study.analysis.forecast import Forecast, forecast_of
-from jesloo.study.analysis.history import History, histories_of
+from jesloo.study.analysis.history import History, history_of
 from jesloo.study.analysis.levels import LevelWorth, levels_of
 from jesloo.study.analysis.report.html import summary_html
 from jesloo.study.analysis.saving.source import is_a_saved_emulator, source_of
@@ -753,7 +753,7 @@ class Study:
 
     def history(self, *, output: str | None = None) -> History:
         """The estimated error against the spend so far."""
-        return histories_of(self._fitter, [self._output(output)])[0]
+        return history_of(self._fitter, self._output(output))
 
     def explain(self, step: int | None = None) -> Explanation:
         """Why a step, the last by default, chose its point and level."""

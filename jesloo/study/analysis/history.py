@@ -1,8 +1,6 @@
 """How the estimated error has fallen with the spend."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,9 +43,9 @@ class History:
         return float(2 ** np.polyfit(cost, nrmse, 1)[0])
 
 
-def histories_of(fitter: Fitter, outputs: Sequence[int]) -> list[History]:
-    """Replay the journal, and refit at evenly spaced spends. One pass serves all the outputs."""
-    present, total = list(map(fitter.estimated_nrmse, outputs)), float(fitter.ledger.spent)
+def history_of(fitter: Fitter, output: int) -> History:
+    """Replay the journal, and refit at evenly spaced spends."""
+    present, total = fitter.estimated_nrmse(output), float(fitter.ledger.spent)
     rows = last if (last := fitter.emulators().capacity) <= MOST_PADDING else FIRST_CAPACITY
     cost, nrmse = [], []
     mark = gap = 0.0
@@ -55,11 +53,10 @@ def histories_of(fitter: Fitter, outputs: Sequence[int]) -> list[History]:
         spent = float(earlier.ledger.spent)
         if mark <= spent < total - gap / 2 and _can_compare(earlier.ledger, fitter.ledger):
             cost.append(spent)
-            nrmse.append(list(map(partial(_estimate, Fitter(earlier, rows)), outputs)))
+            nrmse.append(_estimate(Fitter(earlier, rows), output))
             gap = gap or (total - spent) / (CHECKPOINTS - 1)
             mark = spent + gap
-    columns = np.array([*nrmse, present]).T
-    return [History(cost=np.array([*cost, total]), nrmse=column) for column in columns]
+    return History(cost=np.array([*cost, total]), nrmse=np.array([*nrmse, present]))
 
 
 def _estimate(fitter: Fitter, output: int) -> float:

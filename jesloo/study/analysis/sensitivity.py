@@ -81,8 +81,11 @@ def what_ties_inputs(ledger: Ledger) -> str:
     return "a feasible region" if ledger.region else ""
 
 
-def sensitivity_of(fitter: Fitter, output: int, seed: int) -> Sensitivity:
-    """The estimates are those of the emulator's mean, and the intervals those of its samples."""
+def sensitivity_of(fitter: Fitter, output: int, seed: int, with_bands: bool = True) -> Sensitivity:
+    """The estimates are those of the emulator's mean, and the intervals those of its samples.
+
+    The effects' intervals take most of the time. Unless it is `with_bands`, they have no width.
+    """
     if tie := what_ties_inputs(fitter.ledger):
         raise InputError(f"Sobol indices need independent inputs, and {tie} ties them")
     space, rng = fitter.ledger.space, np.random.default_rng(seed)
@@ -119,8 +122,12 @@ def sensitivity_of(fitter: Fitter, output: int, seed: int) -> Sensitivity:
     along = np.eye(dimension, dtype=bool)[:, None, None, :]
     lines = np.where(along, knots[None, None, :, None], background[None, :, None, :])
     lines = space.at_shares(lines, EFFECT_TAIL)
+    flat = lines.reshape(-1, KNOTS, dimension)
     along_lines = np.array(
-        [paths(fitter, each, lines.reshape(-1, KNOTS, dimension), rng) for each in channels]
+        [
+            paths(fitter, each, flat, rng) if with_bands else [mean_at(fitter, each, flat)] * 2
+            for each in channels
+        ]
     )
     curves = (
         _mean_element(along_lines, elements).reshape(-1, dimension, BACKGROUND, KNOTS).mean(axis=2)

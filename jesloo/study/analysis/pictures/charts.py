@@ -1,6 +1,6 @@
 """Pictures of a study's diagnostics."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -17,26 +17,22 @@ from jesloo.study.analysis.validation import DEVIATIONS_95, Validation
 
 MOST_BARS = 24
 MOST_CURVES = 12
-MOST_HISTORIES = 10  # Matplotlib has so many colours.
 CURVES_PER_ROW = 4
 FACTOR = 2  # The estimated error is mostly within this factor of the true one.
 
 
-def history(history: History | Mapping[str, History]) -> Figure:
-    """The estimated error against the spend: of one output, or of several by their names."""
-    figure, by_name = canvas(10, 3.8), {"": history} if isinstance(history, History) else history
-    axes, is_alone, lines = figure.subplots(), len(by_name) == 1, []
-    for each in list(by_name.values())[:MOST_HISTORIES]:
-        cost, nrmse = (part[np.isfinite(each.nrmse)] for part in (each.cost, each.nrmse))
-        reach = [nrmse - nrmse / FACTOR, nrmse * (FACTOR - 1)] if is_alone else None
-        lines.append(axes.errorbar(cost, nrmse, reach, fmt="o-", ecolor="#bcd").lines[0])
-        if np.any(nrmse > 0):
-            axes.set_yscale("log")
-    axes.set(xlabel="Total cost", ylabel="Estimated error over the range")
-    axes.set_title("Error against cost" + f", with bars for a factor of {FACTOR}" * is_alone)
-    if not is_alone:
-        names = list(map(name_of, by_name))[:MOST_HISTORIES]
-        figure.legend(lines, names, loc="outside right center", frameon=False)
+def history(history: History) -> Figure:
+    """The estimated error against the spend."""
+    figure = canvas(10, 3.8)
+    axes, known = figure.subplots(), np.isfinite(history.nrmse)
+    cost, nrmse = history.cost[known], history.nrmse[known]
+    axes.errorbar(
+        cost, nrmse, [nrmse - nrmse / FACTOR, nrmse * (FACTOR - 1)], fmt="o-", ecolor="#bcd"
+    )
+    axes.set(xlabel="Total cost", ylabel="Estimated NRMSE")
+    axes.set_title(f"Error against cost, with bars for a factor of {FACTOR}")
+    if np.any(nrmse > 0):
+        axes.set_yscale("log")
     axes.grid(alpha=0.3)
     return figure
 

@@ -17,7 +17,6 @@ from jesloo.study.analysis.answers.answer import pictured_answer
 from jesloo.study.analysis.answers.propagation import propagation_of
 from jesloo.study.analysis.estimate import ErrorEstimate, estimate_of
 from jesloo.study.analysis.forecast import Forecast, forecasts_for_budget, twice_the_spend
-from jesloo.study.analysis.history import History, histories_of
 from jesloo.study.analysis.levels import LevelWorth, levels_of
 from jesloo.study.analysis.outliers import outliers_of
 from jesloo.study.analysis.pictures import arrays, charts, maps
@@ -48,7 +47,6 @@ class Section(NamedTuple):
     modes: int = 0
     """How many of an array's modes have an emulator."""
     row: "Row | None" = None
-    history: History | None = None
 
 
 class Row(NamedTuple):
@@ -70,8 +68,6 @@ def page_of(fitter: Fitter, title: str, held_out: Mapping[str, Validation]) -> s
         sections = [Section("", {ACCURATE: [verdict]})]
     else:
         sections, goal = _sections(fitter, held_out), _goal(fitter)
-    histories = {at.name: at.history for at in sections if at.history and len(at.history.cost) > 1}
-    figures |= {"history": charts.history(histories)} if histories else {}
     return render(
         "report.html",
         title=title,
@@ -111,10 +107,9 @@ def _sections(fitter: Fitter, held_out: Mapping[str, Validation]) -> list[Sectio
     estimates = {at: estimate_of(fitter, at, held_out.get(outputs[at].name)) for at in given}
     has_goal = fitter.ledger.goal is not None  # Its answer says whether to go on.
     forecasts = {} if has_goal else _forecasts(fitter, estimates)
-    shared = zip(given, histories_of(fitter, given), levels_of(fitter, given), strict=True)
-    for index, history, levels in shared:
+    for index, levels in zip(given, levels_of(fitter, given), strict=True):
         test = held_out.get(outputs[index].name)
-        section = _section(fitter, index, estimates[index], history, levels, test)
+        section = _section(fitter, index, estimates[index], levels, test)
         if section.levels and not has_goal:
             section.verdicts[GOING_ON] = [verdicts.going_on(estimates[index], forecasts.get(index))]
         sections[index] = section
@@ -179,7 +174,6 @@ def _section(
     fitter: Fitter,
     index: int,
     estimate: ErrorEstimate,
-    history: History,
     levels: list[LevelWorth],
     held_out: Validation | None,
 ) -> Section:
@@ -189,7 +183,7 @@ def _section(
         return Section(output.name, {ACCURATE: [verdicts.constant(loo)]})
     by_level = [_left_out(fitter, index, at) for at in range(ledger.levels) if ledger.levels > 1]
     tie = what_ties_inputs(ledger)
-    sensitivity = None if tie else sensitivity_of(fitter, index, seed=0)
+    sensitivity = None if tie else sensitivity_of(fitter, index, seed=0, with_bands=False)
     spread, suspects, modes = [], [], 0
     if output.shape:
         with fitter.computing():
@@ -230,7 +224,6 @@ def _section(
         sensitivity=sensitivity,
         modes=modes,
         row=_row(output, estimate, sensitivity),
-        history=history,
     )
 
 

@@ -71,9 +71,9 @@ def test_the_report_stands_alone_leads_with_verdicts_and_keeps_users_text_as_tex
     page = page_of(study, tmp_path, held_out=study.validate(x, PAPER[1](x.T)))
     assert "script" not in page.tags
     assert all(text in page.text for text in [*NAMES, REASON, "On 20 held-out runs"])
-    headings = ["How accurate", "Should I go on", "Error against cost", "The design", "Failed runs"]
+    headings = ["How accurate", "Should I go on", "Validation", "The design", "Failed runs"]
     assert sorted(headings, key=page.text.index) == headings
-    assert len(page.sources) == 6
+    assert len(page.sources) == 5
     for source in page.sources:
         assert base64.b64decode(source.removeprefix("data:image/png;base64,"))[1:4] == b"PNG"
     summary = Page(study._repr_html_())
