@@ -17,7 +17,7 @@ import numpy as np
 from scipy.stats import qmc
 
 import jesloo
-import jesloo.problems
+from jesloo.problems import Problem
 
 DIMENSION, TOP_RUNS, COSTS = 6, 20, [1, 20]
 INPUTS = {f"x{index + 1}": (0, 1) for index in range(DIMENSION)}
@@ -127,7 +127,7 @@ def beam_study(seed: int) -> dict:
 
 def whole(library: str, seed: int) -> dict:
     """A study of about 130 runs on two levels, by either library."""
-    problem = jesloo.problems.Problem([partial(simulate, 1), partial(simulate, 2)], 6, 300, (1, 8))
+    problem = Problem([partial(simulate, 1), partial(simulate, 2)], 6, 300, (1, 8))
     if library == "pyapprox":
         from peers import pyapprox
 
