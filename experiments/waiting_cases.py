@@ -17,7 +17,6 @@ import numpy as np
 from scipy.stats import qmc
 
 import jesloo
-from jesloo.problems import Problem
 
 DIMENSION, TOP_RUNS, COSTS = 6, 20, [1, 20]
 INPUTS = {f"x{index + 1}": (0, 1) for index in range(DIMENSION)}
@@ -126,14 +125,15 @@ def beam_study(seed: int) -> dict:
 
 
 def whole(library: str, seed: int) -> dict:
-    """A study of about 130 runs on two levels, by either library."""
-    problem = Problem([partial(simulate, 1), partial(simulate, 2)], 6, 300, (1, 8))
+    """A study with a budget of 300 on two levels, by either library."""
+    simulators, costs, budget = [partial(simulate, 1), partial(simulate, 2)], (1, 8), 300
     if library == "pyapprox":
         from peers import pyapprox
 
-        return {"nrmse": nrmse(SimpleNamespace(predict=pyapprox("squar_exp", problem, seed)))}
-    study = jesloo.Study(INPUTS, problem.costs, seed=seed)
-    study.run(problem.simulators, budget=problem.budget)
+        predict = pyapprox("squar_exp", (simulators, DIMENSION, budget, costs), seed)
+        return {"nrmse": nrmse(SimpleNamespace(predict=predict))}
+    study = jesloo.Study(INPUTS, costs, seed=seed)
+    study.run(simulators, budget=budget)
     return {"nrmse": nrmse(study)}
 
 
