@@ -81,6 +81,14 @@ def test_a_search_sees_every_top_run_with_its_nearest_cheap_ones():
     assert cdist(GRID, x).min(axis=1).max() < 0.2
 
 
+@pytest.mark.parametrize(("capacity", "rows"), [(384, None), (512, 256), (1024, 384)])
+def test_a_search_in_many_inputs_sees_more_rows_but_at_most_half(capacity, rows):
+    design = design_of(random_points(0, [300, 12]), PAPER, capacity)
+    runs = pool(design)._replace(x=np.tile(pool(design).x, 6))
+    subsets = jax.eval_shape(subsets_of, runs, np.ones((2, capacity), bool))
+    assert (subsets and len(subsets.quick)) == rows
+
+
 def test_the_farthest_first_are_spread_better_than_the_first_and_the_preferred_lead():
     order = np.asarray(farthest_first(X, np.arange(SIZE) >= SIZE - 3, 40))
     assert sorted(order[:3]) == [SIZE - 3, SIZE - 2, SIZE - 1]

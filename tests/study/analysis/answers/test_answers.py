@@ -126,6 +126,13 @@ def test_every_question_can_be_asked_on_the_command_line(study):
     assert study.goal is None
 
 
+def test_an_output_that_is_observed_twice_is_refused(study):
+    before, twice = study.goal, ["--match", "y=8,0.3", "--match", "y=9,0.3"]
+    done = CliRunner().invoke(app, ["goal", str(study.path), *twice])
+    assert "--match has y twice" in str(done.exception)
+    assert study.goal == before
+
+
 def test_a_config_has_distributions_a_region_and_observations_from_a_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "limits.py").write_text("def holds(x): return x[0] > 5")
