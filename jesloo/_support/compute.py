@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from types import EllipsisType
+from typing import cast
 
 import jax
 import numpy as np
@@ -34,16 +36,32 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _blas_for(rows: int) -> AbstractContextManager[object]:
+    threads = 1 if rows < SMALLEST_THREADED_MATRIX else None
+    return cast(AbstractContextManager[object], _blas().limit(limits=threads))
+
+
 @contextmanager
 def computing(rows: int = 0, *, float64: bool = True, on_cpu: bool = True) -> Iterator[None]:
     """Set the precision, the device and BLAS's threads, and undo that before any simulator runs.
 
     JAX's first operation on a GPU takes most of its memory, which a solver may need.
     """
-    threads = 1 if rows < SMALLEST_THREADED_MATRIX else None
     device = jax.default_device("cpu") if on_cpu and not user_chose_device() else nullcontext()
-    with jax.enable_x64(float64), device, _blas().limit(limits=threads):
+    with jax.enable_x64(float64), device, _blas_for(rows):
         yield
+
+
+@contextmanager
+def second_thread(rows: int) -> Iterator[Executor]:
+    """A thread that takes tasks in turn, on this one's device. On leaving, the rest are dropped."""
+    device = jax.default_device(jax.config.values["jax_default_device"])
+    thread = ThreadPoolExecutor(1, "jesloo-second", initializer=device.__enter__)
+    with _blas_for(rows):  # The limit is the process's, so the threads would undo each other's.
+        try:
+            yield thread
+        finally:
+            thread.shutdown(cancel_futures=True)
 
 
 def user_chose_device() -> bool:

@@ -11,7 +11,7 @@ from jax._src.interpreters import pxla
 from oracles import SQUARE, afresh
 
 import jesloo
-from jesloo._support.compute import computing
+from jesloo._support.compute import computing, second_thread
 
 COMMAND = """
 import sys
@@ -70,6 +70,12 @@ def test_a_device_that_the_user_chose_is_kept():
     device = jax.devices()[0]
     with jax.default_device(device), computing():
         assert jax.config.values["jax_default_device"] is device
+
+
+def test_a_second_thread_has_that_device_too():
+    device = jax.devices()[0]
+    with jax.default_device(device), second_thread(rows=0) as thread:
+        assert thread.submit(lambda: jax.config.values["jax_default_device"]).result() is device
 
 
 @pytest.mark.core

@@ -75,7 +75,7 @@ def expansion(fitter: Fitter, output: int) -> tuple[list[UnitEmulator], Expansio
         if not isinstance(emulator, ArrayEmulator):
             plain = ElementScale(on_host(np.ones(1)), on_host(np.zeros(1, bool)))
             return [emulator], Expansion(np.ones((1, 1)), np.zeros(1), plain, declared)
-        basis, rest = jax.device_get((emulator.basis, compiled(emulator.truncation)()))
+        basis, rest = jax.device_get((emulator.basis, compiled(emulator.truncation)(None)))
     modes = basis.modes[list(channels)]
     return list(channels.values()), Expansion(
         modes, rest.mean, basis.scale, declared, rest.variance

@@ -84,6 +84,12 @@ class Fitter:
         self._noted: set[str] = set()
         self._search_points: tuple[object, SearchPoints | None] | None = None
 
+    def frozen(self) -> "Fitter":
+        """The study as it stands, with any fit. No later result reaches it."""
+        copy = Fitter(self.store.copy())
+        copy._fit, copy._noted = self._fit, self._noted
+        return copy
+
     @property
     def pooled(self) -> bool:
         """Whether one GP holds all the runs."""

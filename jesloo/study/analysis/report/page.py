@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from jesloo._support.compute import second_thread
 from jesloo._support.errors import InputError
 from jesloo.space.labels import listed, quantity
 from jesloo.space.outputs import Output
@@ -60,7 +61,8 @@ class Row(NamedTuple):
 
 def page_of(fitter: Fitter, title: str, held_out: Mapping[str, Validation]) -> str:
     """A study with no emulator yet has no diagnostics, and gets its design and its failures."""
-    ledger, goal = fitter.store.current(), None
+    fitter = fitter.frozen()  # Its runs may still be arriving.
+    ledger, goal = fitter.ledger, None
     figures = {"design": maps.design(ledger)} if ledger.runs else {}
     if lacking := [str(level + 1) for level in ledger.levels_without_results()]:
         which = f"level{'s' * (len(lacking) > 1)} {listed(lacking)}"
@@ -106,14 +108,22 @@ def _sections(fitter: Fitter, held_out: Mapping[str, Validation]) -> list[Sectio
     given = [index for index in range(len(outputs)) if fitter.emulators().gives(index)[-1]]
     estimates = {at: estimate_of(fitter, at, held_out.get(outputs[at].name)) for at in given}
     has_goal = fitter.ledger.goal is not None  # Its answer says whether to go on.
-    forecasts = {} if has_goal else _forecasts(fitter, estimates)
-    for index, levels in zip(given, levels_of(fitter, given), strict=True):
-        test = held_out.get(outputs[index].name)
-        section = _section(fitter, index, estimates[index], levels, test)
-        if section.levels and not has_goal:
-            section.verdicts[GOING_ON] = [verdicts.going_on(estimates[index], forecasts.get(index))]
-        sections[index] = section
+    with second_thread(max(map(len, fitter.ledger.points))) as thread:
+        sensitivities = {index: thread.submit(_sensitivity, fitter, index) for index in given}
+        forecasts = {} if has_goal else _forecasts(fitter, estimates)
+        for index, levels in zip(given, levels_of(fitter, given), strict=True):
+            test, estimate = held_out.get(outputs[index].name), estimates[index]
+            section = _section(fitter, index, estimate, levels, sensitivities[index].result(), test)
+            if section.levels and not has_goal:
+                section.verdicts[GOING_ON] = [verdicts.going_on(estimate, forecasts.get(index))]
+            sections[index] = section
     return sections
+
+
+def _sensitivity(fitter: Fitter, output: int) -> Sensitivity | None:
+    if what_ties_inputs(fitter.ledger):
+        return None
+    return sensitivity_of(fitter, output, seed=0, with_bands=False)
 
 
 def _forecasts(fitter: Fitter, estimates: dict[int, ErrorEstimate]) -> dict[int, Forecast]:
@@ -175,6 +185,7 @@ def _section(
     index: int,
     estimate: ErrorEstimate,
     levels: list[LevelWorth],
+    sensitivity: Sensitivity | None,
     held_out: Validation | None,
 ) -> Section:
     ledger, output = fitter.ledger, fitter.ledger.outputs[index]
@@ -182,9 +193,7 @@ def _section(
     if not is_only and loo is not None and np.all(loo.y == loo.y[0]):
         return Section(output.name, {ACCURATE: [verdicts.constant(loo)]})
     by_level = [_left_out(fitter, index, at) for at in range(ledger.levels) if ledger.levels > 1]
-    tie = what_ties_inputs(ledger)
-    sensitivity = None if tie else sensitivity_of(fitter, index, seed=0, with_bands=False)
-    spread, suspects, modes = [], [], 0
+    tie, spread, suspects, modes = what_ties_inputs(ledger), [], [], 0
     if output.shape:
         with fitter.computing():
             modes = len(fitter.emulators().channels(index))

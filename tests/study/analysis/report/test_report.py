@@ -8,12 +8,13 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import GRID, PAPER
+from oracles import GRID, PAPER, started
 
 import jesloo
 from jesloo import plots
 from jesloo.study.analysis.estimate import ErrorEstimate
 from jesloo.study.analysis.forecast import Forecast
+from jesloo.study.analysis.report import page as report_page
 from jesloo.study.analysis.report import verdicts
 from jesloo.study.analysis.validation import Validation
 from jesloo.study.files.run_tables import read_held_out
@@ -57,6 +58,21 @@ def test_the_first_screen_says_how_much_one_more_refinement_would_change(tmp_pat
     said = re.search(r"converging\?\s+Yes.* might change it by (\S+) m2", first.text)
     changes = [integral(x, 16) - integral(x, 8) for x in 1 + 2 * GRID[::13]]
     assert_allclose(float(said[1]), np.sqrt(np.mean(np.square(changes))), rtol=0.15)
+
+
+@pytest.mark.slow
+def test_a_result_that_arrives_while_the_report_is_written_is_left_for_the_next(
+    tmp_path, monkeypatch
+):
+    def after_a_result(*arguments):
+        study.add(2, [[0.123, 0.456]], [99.0])
+        return forecasts(*arguments)
+
+    study, forecasts = started(), report_page._forecasts
+    before = page_of(study, tmp_path).text
+    monkeypatch.setattr(report_page, "_forecasts", after_a_result)
+    assert page_of(study, tmp_path).text == before
+    assert study.runs[-1].y == 99
 
 
 def test_the_report_stands_alone_leads_with_verdicts_and_keeps_users_text_as_text(tmp_path):
