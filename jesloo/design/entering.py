@@ -177,10 +177,8 @@ def record(
     finished = wanted & given & (rows >= 0)
     free = jnp.flatnonzero((runs.row < 0) & (runs.row_above < 0), size=2, fill_value=len(runs.row))
     # A place past the end is dropped.
-    places, at = (
-        jnp.where(finished, free, len(runs.row)),
-        jnp.where(finished, rows, design.y.shape[1]),
-    )
+    places = jnp.where(finished, free, len(runs.row))
+    at = jnp.where(finished, rows, design.y.shape[1])
     is_partner = jnp.array([False, design.replicates is None])
     runs = runs._replace(
         level=runs.level.at[places].set(levels, mode="drop"),

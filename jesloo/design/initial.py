@@ -108,10 +108,8 @@ def propose_below(
     single: Sampler, key: Array, state: State, grid: Grid | None = None, failed: Array | None = None
 ) -> Proposal:
     """The next point of `sampler_below`'s batch, which keeps to its first row."""
-    first, search_points = (
-        np.arange(len(single.costs)) == 0,
-        single.search_points(key, state.design, None),
-    )
+    first = np.arange(len(single.costs)) == 0
+    search_points = single.search_points(key, state.design, None)
     constraints = Constraints(
         on_host(np.stack([first, first])), grid, failed, search_points=search_points
     )

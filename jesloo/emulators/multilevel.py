@@ -169,10 +169,8 @@ class MultiLevel(UnitEmulator):
 
     def _of_sums(self, a: Array, b: Array, ours: int | Array, theirs: int | Array) -> Array:
         """The covariance of two levels' sums of GPs."""
-        each, weights = (
-            jax.vmap(lambda gp: gp.covariance(a, b))(self._predictors),
-            loadings(self.rho),
-        )
+        each = jax.vmap(lambda gp: gp.covariance(a, b))(self._predictors)
+        weights = loadings(self.rho)
         return jnp.sum((weights[ours] * weights[theirs])[:, None, None] * each, axis=0)
 
     def gain(self, points: Array, index: int | Array) -> tuple[Array, Array]:

@@ -238,10 +238,8 @@ def _reserve(
     after = sampler.reserve(state, proposal)
     if plan.cost_function is None:
         return after, jnp.sum(run_counts(after.design) * sampler.costs)
-    made, costs = (
-        run_counts(after.design) - run_counts(state.design),
-        plan.cost_function(proposal.x[None]),
-    )
+    made = run_counts(after.design) - run_counts(state.design)
+    costs = plan.cost_function(proposal.x[None])
     return after, spent + jnp.sum(jnp.where(made > 0, costs[:, 0], 0))
 
 

@@ -103,10 +103,8 @@ class Improving:
                 points, contains(points) if contains else on_host(np.ones(len(points), bool))
             )
 
-        seeds, margin = (
-            judged(standing.seeds),
-            on_host(np.array(np.nan, standing.loss.dtype)) if margin is None else margin,
-        )
+        seeds = judged(standing.seeds)
+        margin = on_host(np.array(np.nan, standing.loss.dtype)) if margin is None else margin
         visited = run(_climb)(self, domain, emulators, standing, seeds.inside, margin)
         return judged(run(_around)(domain, seeds, judged(visited), key))
 

@@ -110,11 +110,9 @@ def _covariance(
     """`K`, and the function that takes a matrix `B` to `sum_j B_ij dK_ij / d whitened`."""
     if not component.has_closed_derivatives(shape.components, model.kernel):
         return with_contraction(partial(_plain_covariance, model.kernel, sites), shape, by_whitened)
-    features, warped, moves = (
-        shape.warp.features,
-        shape.warp.of(sites.x),
-        shape.warp.slopes(sites.x),
-    )
+    features = shape.warp.features
+    warped = shape.warp.of(sites.x)
+    moves = shape.warp.slopes(sites.x)
     inputs = partial(Inputs, features.centred(sites.x), warped)
     loading = shape.loading[sites.level].T
     on_level = jax.nn.one_hot(sites.level, len(loading), dtype=warped.dtype)

@@ -90,10 +90,8 @@ class ArrayEmulator:
         alone = (
             jnp.eye(points.shape[0], dtype=points.dtype)[:, :, None] * rest.variance[None, None, :]
         )
-        mean, covariance = (
-            self._lifted(means, modes, rest.mean),
-            self._lifted(covariances, modes**2, alone),
-        )
+        mean = self._lifted(means, modes, rest.mean)
+        covariance = self._lifted(covariances, modes**2, alone)
         spread = self.basis.scale.spread(mean, jnp.diagonal(covariance).T)
         return self._output(mean), self._shaped(spread[:, None] * spread[None] * covariance)
 
@@ -155,10 +153,8 @@ class ArrayEmulator:
         basis, rest = self.basis, self.truncation()
 
         def of_block(columns: Columns) -> Array:
-            t, scale = (
-                self._lifted(means, columns(basis.modes), columns(rest.mean[None])),
-                basis.scale.of(columns),
-            )
+            t = self._lifted(means, columns(basis.modes), columns(rest.mean[None]))
+            scale = basis.scale.of(columns)
             return jnp.stack(
                 [jnp.mean(scale.slope(t) ** 2, axis=0), jnp.ptp(scale.output(t), axis=0)]
             )

@@ -96,10 +96,8 @@ def channels_from(
     def of_array(output: Output, table: Array) -> tuple[Basis, Array]:
         if may_log is None:
             return reduced(table, runs.level, levels, output.modes)
-        own, above = (
-            design.x[runs.level, runs.row],
-            design.x[(runs.level + 1) % levels, runs.row_above],
-        )
+        own = design.x[runs.level, runs.row]
+        above = design.x[(runs.level + 1) % levels, runs.row_above]
         x = jnp.where((runs.row >= 0)[:, None], own, above)
         # The mean of noisy logs is not the log of the mean.
         scale = chosen_scale(table, x, runs.level, levels, may_log & (design.replicates is None))

@@ -96,10 +96,8 @@ def _parts_of(fitter: Fitter, output: int) -> _Parts:
         if isinstance(emulator, ArrayEmulator):
             rest = np.array([compiled(emulator.truncation)(at).mean for at in levels])
         counts = np.array(residuals[0].mask).sum(axis=1)
-    below, ranges = (
-        np.roll(means, 1, axis=1) * (np.arange(count) > 0)[:, None],
-        np.ptp(means[:, -1], axis=1),
-    )
+    below = np.roll(means, 1, axis=1) * (np.arange(count) > 0)[:, None]
+    ranges = np.ptp(means[:, -1], axis=1)
     extent, leading = math.hypot(*ranges) or np.inf, int(ranges.argmax())
     own = weights[..., None] * (means - rho[..., None] * below) / extent
     squares = np.sum(np.mean(((means - below) / extent) ** 2, axis=2), axis=0)

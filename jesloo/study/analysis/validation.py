@@ -158,9 +158,7 @@ def _arrays_at(
         sites, [fitter.ledger.space.site(runs[row].x) for row in rows]
     )
     there = gaps <= gaps.min(axis=1, keepdims=True) + SAME_POINT
-    counts, values = (
-        there.sum(axis=1),
-        np.array([np.ravel(runs[row].outputs[name]) for row in rows]),
-    )
+    counts = there.sum(axis=1)
+    values = np.array([np.ravel(runs[row].outputs[name]) for row in rows])
     averaging = there / counts[:, None]
     return values[0] + averaging @ (values - values[0]), averaging @ leverage[rows], counts

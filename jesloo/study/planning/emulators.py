@@ -139,10 +139,8 @@ class Emulators:
 
     def share_left(self, output: int, design: Design) -> float:
         """How much of the emulator's deviation the `design`'s pending runs would leave."""
-        first, points = (
-            channels_of(self.outputs, output).start,
-            jax.tree.map(on_host, self._typical),
-        )
+        first = channels_of(self.outputs, output).start
+        points = jax.tree.map(on_host, self._typical)
         places = (on_host(np.int32(first + mode)) for mode in self.channels(output))
         shares = [_variance_left(self.fits, place, design, points) for place in places]
         errors = np.array([accuracy.error for accuracy in self._accuracies(output)])

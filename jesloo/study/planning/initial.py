@@ -50,10 +50,8 @@ class InitialDesign:
             )
         self.sizes = Sizes(most)
         if limits.budget.is_finite():
-            spent, levels = (
-                sum(run.cost for run in first if run.id not in ledger.added),
-                range(len(most)),
-            )
+            spent = sum(run.cost for run in first if run.id not in ledger.added)
+            levels = range(len(most))
             partners = [len(self._to_reuse(level, level - 1)) for level in levels]
             share = 1 if self._store.goal is None else self._store.goal.initial_share
             self.sizes = sizes_within(

@@ -65,10 +65,8 @@ def affordable(store: Store, limits: Limits, has_quota: Array | bool = True) -> 
     is_open = np.array([least <= left, point_costs(least) <= left], bool) & room & has_quota
     if store.goal is None or not (runs := store.goal.final_runs):
         return np.asarray(is_open)
-    costs, is_last = (
-        np.array(store.cost_model.typical()),
-        np.array(ledger.steps + 1 == limits.steps),
-    )
+    costs = np.array(store.cost_model.typical())
+    is_last = np.array(ledger.steps + 1 == limits.steps)
     return keeping_final_runs(np.asarray(is_open), costs, np.array(float(left)), is_last, runs)
 
 

@@ -212,11 +212,8 @@ class Planner:
         )
         if not proposal.valid:
             return None
-        last = ledger.fits[-1] if ledger.fits else None
-        stored = last and (last["revision"], last.get("rows")) == (
-            ledger.revision,
-            len(design.y[0]),
-        )
+        this_fit = (ledger.revision, design.x.shape[1])
+        stored = any((fit["revision"], fit.get("rows")) == this_fit for fit in ledger.fits)
         return _Point(
             level=int(proposal.level) - 1,
             unit=proposal.x,

@@ -55,10 +55,8 @@ class _Sampled:
             stretches = zip(
                 np.split(values[0], SEQUENCES, -1), np.split(self.weights, SEQUENCES), strict=True
             )
-            apart, whole = (
-                np.array([statistic(*at) for at in stretches]),
-                statistic(values, self.weights),
-            )
+            apart = np.array([statistic(*at) for at in stretches])
+            whole = statistic(values, self.weights)
             blocks.append(with_interval(with_sampling_error(whole, apart, rng)))
             if self.is_far.any():
                 unseen = np.abs(whole[0] - statistic(values[0], self.weights * ~self.is_far))

@@ -173,10 +173,8 @@ def _check(fitter: Fitter, text: str, indices: list[int]) -> None:
         space.at_shares(np.asarray(kronecker(CHECKED_POINTS, space.dimension)))
     )
     for index in indices:
-        name, ours = (
-            fitter.ledger.outputs[index].name,
-            prediction.predict(fitter, index, points, -1),
-        )
+        name = fitter.ledger.outputs[index].name
+        ours = prediction.predict(fitter, index, points, -1)
         theirs = cast(Any, saved["predict"])(points, name)
         allowed = (
             MOST_DRIFT * (np.ptp(ours[0]) + np.sqrt(ours[1].max())) + 1e-12 * np.abs(ours[0]).max()

@@ -26,10 +26,8 @@ def coarse_fields(template: Template, space: Space, largest: Mapping[str, int]) 
         _check_properties(template, field, [trial[field.name] for trial in trials], inputs)
         if field.name not in inputs:
             continue
-        exact, rounded = (
-            [float(trial[field.name]) for trial in trials],
-            [float(text.replace("D", "E")) for text in texts],
-        )
+        exact = [float(trial[field.name]) for trial in trials]
+        rounded = [float(text.replace("D", "E")) for text in texts]
         if (share := _rounding(inputs[field.name], exact, rounded)) <= COARSE:
             continue
         place = f"{template.name}, line {field.line}"
@@ -47,10 +45,8 @@ def _check_properties(
 ) -> None:
     """Raise if a format loses most of a choice's property."""
     for value in set(values) if field.name not in inputs else ():
-        written = template.written(field, value).strip()
-        if not isinstance(value, str) and abs(
-            float(written.replace("D", "E")) - value
-        ) > USELESS * abs(value):
+        written = template.written(field, value).strip().replace("D", "E")
+        if not isinstance(value, str) and abs(float(written) - value) > USELESS * abs(value):
             raise _too_coarse(template, field, value)
 
 

@@ -33,9 +33,8 @@ EXPONENTS = [
 TOUCHING = re.compile(
     rf"(?<!\S)(?>{NUMBER.pattern})(?:(?=[-+]{POINTED})(?>{NUMBER.pattern}))+(?!\S)", re.I
 )
-REPEATED = re.compile(
-    rf"{START}(\d+)\*((?>{NUMBER.pattern}))(?![\w.^*])", re.I
-)  # As in a namelist.
+# A count and a value, as in a namelist.
+REPEATED = re.compile(rf"{START}(\d+)\*((?>{NUMBER.pattern}))(?![\w.^*])", re.I)
 ONLY_NUMBERS = re.compile(
     rf"(?:[\s,;\[\]()]*+(?>{NUMBER.pattern})(?![\w.]|[-+]\d+(?![\d.])))*+[\s,;\[\]()]*+", re.I
 )

@@ -46,10 +46,8 @@ class Parts(NamedTuple):
                 f"{path}, line {self.ragged.number} has {len(self.ragged.cells)} cells, but the"
                 f" rows above have {len(last.cells)}; is it cut short?"
             )
-        if (NUMBER, TEXT) in zip(first.kinds, last.kinds, strict=False):
-            cell = last.cells[
-                list(zip(first.kinds, last.kinds, strict=False)).index((NUMBER, TEXT))
-            ]
+        if (NUMBER, TEXT) in (kinds := list(zip(first.kinds, last.kinds, strict=False))):
+            cell = last.cells[kinds.index((NUMBER, TEXT))]
             raise InputError(f"{path}, line {last.number} has {cell[:80]!r}, which is not a number")
         if not self.perhaps or after is not None:
             return self.rows

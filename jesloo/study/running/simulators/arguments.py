@@ -71,9 +71,7 @@ class Arguments:
             if not field.fullmatch(argument):
                 return split(filled)
             is_number = isinstance(values.get(argument[1:-1]), float)
-            if (
-                is_number and filled[0] == "-" and "e" in filled
-            ):  # Parsers take -1e-05 for an option.
+            if is_number and filled[0] == "-" and "e" in filled:  # -1e-05 may pass for an option.
                 filled = np.format_float_positional(float(filled), trim="0")
             return Argument(filled)
 

@@ -168,9 +168,7 @@ class Command(Solver):
         outcome = self._outcome(child.exit, job, folder)._replace(warning=warning)
         is_cut_short = outcome.reason and not outcome.interrupted
         if is_cut_short and shutil.disk_usage(folder).free < LEAST_FREE_BYTES:
-            (folder / EXIT).unlink(
-                missing_ok=True
-            )  # Or it would count as failed once there is room.
+            (folder / EXIT).unlink(missing_ok=True)  # Or it would count as failed later.
             return full_disk(outcome.reason)
         return outcome
 
