@@ -40,18 +40,8 @@ def check_config(path):
 
 def case(page):
     """Some pages compile programs that no other test needs."""
-    slow = (
-        "curve",
-        "diagnostics",
-        "emulator",
-        "goals",
-        "inputs",
-        "noise",
-        "optimum",
-        "outputs",
-        "sweeps",
-    )
-    marks = dict.fromkeys(slow, "slow") | {"core": "core", "strategy": "core"}
+    slow = "curve diagnostics emulator goals inputs noise optimum outputs strategy sweeps"
+    marks = dict.fromkeys(slow.split(), "slow") | {"core": "core"}
     mark = [getattr(pytest.mark, marks[page.stem])] if page.stem in marks else []
     return pytest.param(page, id=page.name, marks=mark)
 

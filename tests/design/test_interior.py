@@ -58,7 +58,7 @@ def test_it_reproduces_the_papers_run():
     assert np.median(np.sqrt(np.mean((mean - truth[None]) ** 2, axis=1))) <= 0.14 * np.ptp(truth)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 def test_it_keeps_off_the_boundary_of_twelve_inputs():
     def share(strategy):
         slopes = np.linspace(0.2, 2, 12)

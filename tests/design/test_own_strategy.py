@@ -151,7 +151,7 @@ def test_a_config_that_names_a_bare_function_is_told_what_to_do(tmp_path):
     assert "jesloo.design.strategy" in done.stderr
 
 
-@pytest.mark.core
+@pytest.mark.slow
 def test_a_sweep_names_it(tmp_path):
     text = """
     problems = ["paper"]

@@ -88,8 +88,13 @@ def test_a_cheap_run_at_the_same_point_is_the_partner():
     assert not state.design.paired.any()
 
 
-@pytest.mark.core
-@pytest.mark.parametrize("strategy", ["esloo", "loogain"])
+@pytest.mark.parametrize(
+    "strategy",
+    [
+        pytest.param("esloo", marks=pytest.mark.core),
+        pytest.param("loogain", marks=pytest.mark.slow),
+    ],
+)
 def test_a_noisy_float32_loop_is_one_scan(strategy):
     sampler = design.sampler([1.0, 2.0], strategy, noise="constant")
 

@@ -143,7 +143,7 @@ def test_a_fit_works_under_vmap_and_grad_with_nan_in_masked_rows(kind):
     assert all(np.isfinite(part).all() for part in by_x)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["loogain", "esloo"])
 def test_a_study_learns_a_sum_of_kernels_and_follows_its_regressors(strategy, tmp_path):
     def wave(x):

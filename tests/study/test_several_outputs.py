@@ -111,6 +111,7 @@ def test_an_output_that_the_top_level_never_gives_stops_only_its_own_questions()
         found.run(WING, accuracy=1)
 
 
+@pytest.mark.slow
 def test_the_truncation_is_in_the_variance_and_in_leave_one_out():
     def rough(level, x):
         """Mostly of patterns that no two runs share."""

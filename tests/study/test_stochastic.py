@@ -84,8 +84,9 @@ def test_a_told_standard_error_sets_a_runs_weight():
     assert variance[1:].max() < 0.011**2
 
 
-@pytest.mark.core
-@pytest.mark.parametrize("strategy", ["loogain", pytest.param("esloo", marks=slow)])
+@pytest.mark.parametrize(
+    "strategy", [pytest.param("loogain", marks=pytest.mark.core), pytest.param("esloo", marks=slow)]
+)
 def test_steps_mix_replicates_with_new_points_and_resume_exactly(strategy, tmp_path):
     options = {"noise": "varying", "initial": [6, 4], "strategy": strategy}
     simulators = [lambda x, seed: noisy(x, seed) + 0.3 * np.random.default_rng(seed).normal()] * 2

@@ -105,7 +105,7 @@ def test_a_folder_from_before_points_and_goals_resumes_and_says_what_it_lacks(
     assert "points.csv lacks 1 of" in caplog.text
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "goal", "strategy"),
     [

@@ -104,7 +104,7 @@ def test_mapped_campaigns_evaluate_no_more_than_they_do_in_turn(strategy, module
 
 
 @pytest.mark.core
-@pytest.mark.parametrize("strategy", ["esloo", pytest.param("loogain", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("strategy", ["esloo", "loogain"])
 def test_float32_campaigns_lower_for_gpus_and_tpus_with_no_callback(strategy):
     def one(key):
         costs, points = np.float32([1, 8]), GRID[::100]

@@ -49,7 +49,7 @@ def test_a_threshold_on_a_plateau_is_refused_and_one_beside_it_is_answered(tmp_p
     assert_allclose(study.probability(above=0.2).value, 0.09, atol=0.025)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 def test_an_output_that_is_constant_but_for_its_last_bit_depends_on_nothing():
     study = told(lambda a, b: 0.3 + math.ulp(0.3) * (a + b > 1))
     assert not study.sensitivity().total.any()

@@ -17,8 +17,13 @@ def steep(x):
 COSTS = [steep, lambda x: 8 * steep(x)]
 
 
-@pytest.mark.core
-@pytest.mark.parametrize("strategy", ["loogain", pytest.param("esloo", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "strategy",
+    [
+        pytest.param("loogain", marks=pytest.mark.core),
+        pytest.param("esloo", marks=pytest.mark.slow),
+    ],
+)
 def test_a_cost_function_is_charged_and_the_budget_is_never_exceeded(strategy):
     for seed, extra in enumerate([24, 29, 42]):
         study = jesloo.Study(SQUARE, COSTS, seed=seed, strategy=strategy)

@@ -184,7 +184,7 @@ command = ["sh", "-c", "echo a = $1; echo b = -$1", "sh", "{x}"]
 """
 
 
-@pytest.mark.core
+@pytest.mark.slow
 def test_the_command_says_what_changes_and_its_price_and_adopts_held_out_runs(tmp_path):
     config, out = tmp_path / "study.toml", tmp_path / "out"
 

@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+import shutil
 
 import numpy as np
 import pytest
@@ -21,11 +22,16 @@ def plane(x):
     return x[0] + x[1]
 
 
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder, goal = tmp_path_factory.mktemp("plane"), jesloo.Threshold(OUTPUT.ppf(1e-6))
+    jesloo.Study(INPUTS, [1], goal=goal, path=folder).run([plane], steps=8)
+    return folder
+
+
 @pytest.fixture
-def study(tmp_path):
-    study = jesloo.Study(INPUTS, [1], goal=jesloo.Threshold(OUTPUT.ppf(1e-6)), path=tmp_path / "s")
-    study.run([plane], steps=8)
-    return study
+def study(finished, tmp_path):
+    return jesloo.Study.open(shutil.copytree(finished, tmp_path / "s"))
 
 
 def holds(interval, value):
