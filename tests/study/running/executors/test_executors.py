@@ -246,7 +246,8 @@ def test_a_dask_client_is_taken_as_its_address_is(cluster):
 def test_an_adaptive_cluster_grows_and_a_lost_scheduler_is_named():
     from distributed import Client, LocalCluster
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options |= {"protocol": "tcp://", "processes": False}
     with LocalCluster(n_workers=1, threads_per_worker=1, **options) as own, Client(own) as client:
         own.adapt(minimum=1, maximum=3, interval="100ms", target_duration="100ms")
         study, sizes = jesloo.Study({"x": (0, 1)}, [1], initial=[8]), []
