@@ -112,9 +112,14 @@ class Fitter:
             sampler = replace(sampler, probes=jax.tree.map(on_host, self.typical_points(PROBES)))
         return replace(sampler, model=self.model, compiler=compiler)
 
+    @property
+    def most_points(self) -> int:
+        """How many the fullest level has."""
+        return max(map(len, self.ledger.points))
+
     def computing(self) -> AbstractContextManager[None]:
         """The settings under which to call the core."""
-        return computing(max(map(len, self.ledger.points)))
+        return computing(self.most_points)
 
     def design(self, to_come: int = 0) -> Design:
         """Every point so far. If it outgrows the last step's, it has room for runs `to_come`."""

@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Future
 from contextlib import suppress
 from importlib.metadata import version
 from typing import NamedTuple
@@ -108,12 +109,12 @@ def _sections(fitter: Fitter, held_out: Mapping[str, Validation]) -> list[Sectio
     given = [index for index in range(len(outputs)) if fitter.emulators().gives(index)[-1]]
     estimates = {at: estimate_of(fitter, at, held_out.get(outputs[at].name)) for at in given}
     has_goal = fitter.ledger.goal is not None  # Its answer says whether to go on.
-    with second_thread(max(map(len, fitter.ledger.points))) as thread:
+    with second_thread(fitter.most_points) as thread:
         sensitivities = {index: thread.submit(_sensitivity, fitter, index) for index in given}
         forecasts = {} if has_goal else _forecasts(fitter, estimates)
         for index, levels in zip(given, levels_of(fitter, given), strict=True):
             test, estimate = held_out.get(outputs[index].name), estimates[index]
-            section = _section(fitter, index, estimate, levels, sensitivities[index].result(), test)
+            section = _section(fitter, index, estimate, levels, sensitivities[index], test)
             if section.levels and not has_goal:
                 section.verdicts[GOING_ON] = [verdicts.going_on(estimate, forecasts.get(index))]
             sections[index] = section
@@ -185,15 +186,17 @@ def _section(
     index: int,
     estimate: ErrorEstimate,
     levels: list[LevelWorth],
-    sensitivity: Sensitivity | None,
+    coming: Future[Sensitivity | None],
     held_out: Validation | None,
 ) -> Section:
     ledger, output = fitter.ledger, fitter.ledger.outputs[index]
     loo, is_only = _left_out(fitter, index, None), len(ledger.outputs) == 1
     if not is_only and loo is not None and np.all(loo.y == loo.y[0]):
+        coming.cancel()
         return Section(output.name, {ACCURATE: [verdicts.constant(loo)]})
     by_level = [_left_out(fitter, index, at) for at in range(ledger.levels) if ledger.levels > 1]
-    tie, spread, suspects, modes = what_ties_inputs(ledger), [], [], 0
+    tie, sensitivity = what_ties_inputs(ledger), coming.result()
+    spread, suspects, modes = [], [], 0
     if output.shape:
         with fitter.computing():
             modes = len(fitter.emulators().channels(index))
