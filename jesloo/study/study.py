@@ -456,7 +456,7 @@ class Study:
             steps: The number of design points after the initial design.
             accuracy: Stop once `estimated_nrmse()` is this or less: for each output, once it is
                 multiplied by the output's weight. With a goal, stop once the `precision` of its
-                `answer()` is.
+                `answer()` is, and for a threshold, three top-level runs have confirmed that.
             batch_size: How many points are chosen between refits. Past 128 runs, more may be, for
                 as long as they are on level 1.
             batch: How a batch is shared among the levels; see `ask`.

@@ -60,11 +60,14 @@ def _has_answer(fitter: Fitter, goal: Goal) -> bool:
 def is_precise(fitter: Fitter, accuracy: float) -> bool:
     """Whether the goal's answer is precise enough; or with no goal, each output's emulator.
 
-    An answer does not count before leave-one-out can test the emulators that gave it.
+    An answer does not count before leave-one-out can test the emulators that gave it, nor a
+    probability before runs at the threshold have.
     """
     if (goal := fitter.store.goal) is None:
         return fitter.is_accurate(accuracy)
     if not _has_answer(fitter, goal):
         return False
     errors = map(fitter.estimated_nrmse, goal.aim(fitter.ledger.outputs).outputs)
-    return any(map(np.isfinite, errors)) and answer_of(fitter).precision <= accuracy
+    if not any(map(np.isfinite, errors)) or (answer := answer_of(fitter)).precision > accuracy:
+        return False
+    return not isinstance(answer, Probability) or threshold.is_confirmed(fitter, answer, accuracy)

@@ -1,6 +1,6 @@
 """The probability that the output is on one side of a value: a `Threshold`'s answer and picture."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, cast
 
@@ -26,6 +26,9 @@ from jesloo.study.analysis.prediction import predict
 from jesloo.study.analysis.slices import centre_of, grid_through, strongest_axes
 from jesloo.study.planning.fitter import Fitter
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 SIDES = ("below", "above")
 ROWS = 2**14
 EDGE_POINTS = 1024  # The emulator is sampled jointly at this many points near the edge.
@@ -33,10 +36,8 @@ SAMPLES = 1000
 SHOWN = 600
 FEWEST_ON_A_PLATEAU = 3
 RIPPLE = 0.005  # A threshold within this share of the range from a plateau is on it.
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 TAIL = 1e-9  # The map reaches this far into each tail, since a rare event lies there.
+CONFIRMING_RUNS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +102,16 @@ class Probability:
 def probability_of(
     fitter: Fitter, output: int, side: str, threshold: float, seed: int
 ) -> Probability:
+    """The probability of one side of a threshold, unless that lies on a plateau."""
+    _check_no_plateau(fitter, output, threshold)
+    return _integrated(fitter, output, side, threshold, seed)
+
+
+def _integrated(fitter: Fitter, output: int, side: str, threshold: float, seed: int) -> Probability:
     """The estimate is that of the emulator's median, and the interval that of its samples.
 
     The rarer side is the one that is integrated, so that the two add up to 1.
     """
-    _check_no_plateau(fitter, output, threshold)
     rarer, value = _rarer_side(fitter, output, threshold), np.float64(threshold)
     rng, index = np.random.default_rng(seed), SIDES.index(rarer)
     interest = Side(value=on_host(value), side=on_host(np.int32(index)), outputs=(output,))
@@ -180,6 +186,29 @@ def answer(fitter: Fitter, goal: Threshold, seed: int) -> Probability:
     output = number_index(fitter.ledger.outputs, goal.output)
     side = goal.side or _rarer_side(fitter, output, goal.value)
     return probability_of(fitter, output, side, goal.value, seed)
+
+
+def is_confirmed(fitter: Fitter, answer: Probability, accuracy: float) -> bool:
+    """Whether the answer is still as precise, once its interval is widened to hold an earlier one.
+
+    That is the interval without the last few top-level runs that steps chose. An emulator of few
+    runs can be sure and wrong, and only new runs at the threshold show that.
+    """
+    ledger, output = fitter.ledger, output_index(fitter.ledger.outputs, answer.output)
+    chosen = [
+        run.id
+        for run in ledger.runs
+        if run.step and run.level == ledger.levels and answer.output in run.outputs
+    ]
+    if len(chosen) < CONFIRMING_RUNS:
+        return False
+    earlier = fitter.frozen()
+    earlier.store.withdraw(chosen[-CONFIRMING_RUNS:])
+    if not earlier.ledger.has_given(ledger.levels - 1, answer.output):
+        return False
+    before = _integrated(earlier, output, answer.side, answer.threshold, seed=0)
+    ends = (*answer.interval, *before.interval)
+    return replace(answer, interval=(min(ends), max(ends))).precision <= accuracy
 
 
 def picture(fitter: Fitter, answer: Probability) -> "Figure":

@@ -63,6 +63,19 @@ def test_a_rough_emulator_gives_a_wide_interval_and_accuracy_stops_once_it_is_na
     assert holds(found.interval, stats.chi2(2).sf(100 / 9))
 
 
+@pytest.mark.slow
+def test_accuracy_waits_until_three_runs_have_confirmed_a_probability(tmp_path):
+    """A plane's emulator is precise at once. A reopened study judges as the first did."""
+    study = jesloo.Study(INPUTS, [1], goal=jesloo.Threshold(15), path=tmp_path)
+    assert study.run([plane], accuracy=0.1, steps=2) == "steps"
+    assert study.answer().precision < 0.1
+    assert study.run([plane], accuracy=0.1, steps=9) == "accuracy"
+    assert [run.step for run in study.runs if run.step] == [1, 2, 3]
+    reopened = jesloo.Study.open(tmp_path)
+    assert reopened.run([plane], accuracy=0.1, steps=9) == "accuracy"
+    assert [run.status for run in reopened.runs] == ["finished"] * len(study.runs)
+
+
 def test_propagation_gives_the_mean_the_spread_and_quantiles(study):
     found = study.propagate()
     assert_allclose([found.mean, found.sd], [5, 5], rtol=2e-3)
