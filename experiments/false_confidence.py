@@ -1,4 +1,4 @@
-"""Whether the default's intervals hold on a small feature, and beside a region where runs fail."""
+"""Whether intervals hold on a small feature, beside failing runs, and when `accuracy` stops."""
 
 import argparse
 import logging
@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from harness import nrmse, print_table, scoring_points, set_up_jax, unit_inputs
+from scipy import stats
 
 import jesloo
 from jesloo.problems import PROBLEMS
@@ -15,6 +16,7 @@ from jesloo.problems import PROBLEMS
 SQUARE, POINTS, COSTS = unit_inputs(2), scoring_points(2), (1, 8)
 CORNER_BUDGET, CORNER_SEEDS = 125, 60
 FAILING_BUDGET, FAILING_SEEDS = 170, {"paper": 60, "franke": 20, "currin": 20}
+STOPPING_ACCURACY, STOPPING_TOP_RUNS, STOPPING_SEEDS = 0.1, 50, 10
 
 
 class CornerTrial(NamedTuple):
@@ -85,8 +87,53 @@ def show_failing() -> None:
     print_table([*header, "Median cost of the failed runs"], map(failing_row, FAILING_SEEDS))
 
 
+class Event(NamedTuple):
+    """The top level is above the `threshold`. The inputs are standard normals."""
+
+    dimension: int
+    levels: list[Callable]
+    costs: list[float]
+    threshold: float
+
+
+def wavy(x: np.ndarray, ripple: float = 0.5) -> np.ndarray:
+    return x[0] + 0.2 * x[1] ** 2 + ripple * np.sin(1.5 * x[1])
+
+
+def two_modes(x: np.ndarray) -> np.ndarray:
+    return np.logaddexp(2 * x[0] + 0.3 * x[1], 1.5 * x[2] - 1.2 * x[1])
+
+
+EVENTS = {
+    "cone": Event(2, [lambda x: np.hypot(x[0], x[1])], [1], 10 / 3),
+    "wavy": Event(2, [lambda x: wavy(x, ripple=0.2), wavy], [1, 4], 3),
+    "two_modes": Event(3, [two_modes], [1], 5.6),
+}
+
+
+def stopping_row(name: str) -> list[str]:
+    dimension, levels, costs, threshold = EVENTS[name]
+    truth = np.mean(levels[-1](stats.norm.ppf(scoring_points(dimension, 2**22)).T) > threshold)
+    inputs, trials = dict.fromkeys(unit_inputs(dimension), stats.norm()), []
+    for seed in range(STOPPING_SEEDS):
+        study = jesloo.Study(inputs, costs, goal=jesloo.Threshold(threshold), seed=seed)
+        ending = study.run(levels, budget=STOPPING_TOP_RUNS * costs[-1], accuracy=STOPPING_ACCURACY)
+        if ending == "accuracy":
+            found, top_runs = study.answer(), sum(run.level == len(costs) for run in study.runs)
+            low, high = found.interval
+            trials.append([top_runs, low <= truth <= high, abs(found.value / truth - 1)])
+    top_runs, holds, errors = np.transpose(trials)
+    counts = [len(trials), np.median(top_runs), holds.sum(), np.sum(errors <= STOPPING_ACCURACY)]
+    return [name, f"{truth:.2g}", *(f"{count:g}" for count in counts), f"{errors.max():.1%}"]
+
+
+def show_stopping() -> None:
+    header = ["Event", "Probability", "Stopped", "Median top-level runs", "Interval holds it"]
+    print_table([*header, "Within the accuracy", "The worst error"], map(stopping_row, EVENTS))
+
+
 def main() -> None:
-    parts = {"corner": show_corner, "failing": show_failing}
+    parts = {"corner": show_corner, "failing": show_failing, "stopping": show_stopping}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     options = parser.parse_args()
