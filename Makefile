@@ -61,7 +61,7 @@ lint: $(READY)
 	$(BIN)/lint-imports --no-cache --no-logo
 
 pictures: $(READY)
-	tests/with_solvers.sh calculix $(BIN)/python experiments/pictures.py
+	tests/with_solvers.sh ngspice tests/with_solvers.sh calculix $(BIN)/python experiments/pictures.py
 
 figures: $(READY)
 	$(BIN)/python experiments/paper_figure_1.py --seeds 20
