@@ -41,13 +41,10 @@ def first_output(name: str) -> str:
 def best_one_shot(name: str, output: str) -> tuple[float, str]:
     """The least median NRMSE of SMT's models, and the method that has it."""
     if output == first_output(name):
-        found = {(p, output, m): row[0] for (p, m), row in peer_figures.stored().items()}
-    else:
-        found = stored()
+        methods = [method for method in peer_figures.ONE_SHOT if "emukit" not in method]
+        return peer_figures.best_one_shot(name, methods)
     errors = [
-        (error, method)
-        for (*which, method), error in found.items()
-        if which == [name, output] and "emukit" not in method
+        (error, method) for (*which, method), error in stored().items() if which == [name, output]
     ]
     return min(errors, default=(np.nan, "not run"))
 
