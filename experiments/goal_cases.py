@@ -16,7 +16,7 @@ FORMULA_POINTS = 2**18
 REAL_POINTS = 4096
 SCREENED_POINTS = 2**16
 REAL_PROBABILITY = 0.05  # On a real simulator, the event is the highest twentieth of its output.
-BUDGETS = {"frame": 100, "exchanger": 200}  # Each is about 1.7 times its initial design.
+BUDGETS = {"frame": 100, "exchanger": 200}
 NORMAL = {"distribution": "normal", "mean": 0, "sd": 1}
 
 real_truth = partial(truth, count=REAL_POINTS)
