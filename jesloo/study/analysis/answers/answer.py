@@ -27,6 +27,8 @@ class Answering(Protocol):
 
     def answer(self, fitter: Fitter, goal: Any, seed: int, /) -> Answer: ...
 
+    def is_precise(self, fitter: Fitter, answer: Any, accuracy: float, /) -> bool: ...
+
     def picture(self, fitter: Fitter, answer: Any, /) -> "Figure": ...
 
 
@@ -60,14 +62,13 @@ def _has_answer(fitter: Fitter, goal: Goal) -> bool:
 def is_precise(fitter: Fitter, accuracy: float) -> bool:
     """Whether the goal's answer is precise enough; or with no goal, each output's emulator.
 
-    An answer does not count before leave-one-out can test the emulators that gave it, nor a
-    probability before runs at the threshold have.
+    An answer does not count before leave-one-out can test the emulators that gave it.
     """
     if (goal := fitter.store.goal) is None:
         return fitter.is_accurate(accuracy)
     if not _has_answer(fitter, goal):
         return False
     errors = map(fitter.estimated_nrmse, goal.aim(fitter.ledger.outputs).outputs)
-    if not any(map(np.isfinite, errors)) or (answer := answer_of(fitter)).precision > accuracy:
+    if not any(map(np.isfinite, errors)):
         return False
-    return not isinstance(answer, Probability) or threshold.is_confirmed(fitter, answer, accuracy)
+    return ANSWERING[goal.kind].is_precise(fitter, answer_of(fitter), accuracy)

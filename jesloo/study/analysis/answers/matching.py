@@ -134,6 +134,11 @@ def answer(fitter: Fitter, goal: Match, seed: int) -> Matching:
     return matching_of(fitter, SHOWN, seed)
 
 
+def is_precise(fitter: Fitter, found: Matching, accuracy: float) -> bool:
+    """Whether the answer is precise enough. Its own precision settles that."""
+    return found.precision <= accuracy
+
+
 def picture(fitter: Fitter, found: Matching) -> "Figure":
     """What is not ruled out; or if that is nothing, each output's misfit."""
     from jesloo.study.analysis.pictures import plausible  # Loads Matplotlib.

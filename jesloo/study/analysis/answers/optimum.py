@@ -57,6 +57,11 @@ def answer(fitter: Fitter, goal: Optimum, seed: int) -> Best:
     return best
 
 
+def is_precise(fitter: Fitter, best: Best, accuracy: float) -> bool:
+    """Whether the answer is precise enough. Its own precision settles that."""
+    return best.precision <= accuracy
+
+
 def picture(fitter: Fitter, best: Best) -> "Figure":
     """The objective through the best guess, over the two inputs that move it most."""
     from jesloo.study.analysis.pictures.optimum import OptimumMap, optimum  # Loads Matplotlib.

@@ -188,8 +188,8 @@ def answer(fitter: Fitter, goal: Threshold, seed: int) -> Probability:
     return probability_of(fitter, output, side, goal.value, seed)
 
 
-def is_confirmed(fitter: Fitter, answer: Probability, accuracy: float) -> bool:
-    """Whether the answer is still as precise, once its interval is widened to hold an earlier one.
+def is_precise(fitter: Fitter, answer: Probability, accuracy: float) -> bool:
+    """Whether the answer is precise enough, even with its interval widened to hold an earlier one.
 
     That is the interval without the last few top-level runs that steps chose. An emulator of few
     runs can be sure and wrong, and only new runs at the threshold show that.
@@ -200,7 +200,7 @@ def is_confirmed(fitter: Fitter, answer: Probability, accuracy: float) -> bool:
         for run in ledger.runs
         if run.step and run.level == ledger.levels and answer.output in run.outputs
     ]
-    if len(chosen) < CONFIRMING_RUNS:
+    if answer.precision > accuracy or len(chosen) < CONFIRMING_RUNS:
         return False
     earlier = fitter.frozen()
     earlier.store.withdraw(chosen[-CONFIRMING_RUNS:])
