@@ -74,7 +74,8 @@ from jesloo.study.records.region import Feasible, Region
 from jesloo.study.records.results import Result, asked_run
 from jesloo.study.records.returned import column_of, told, told_errors, told_rows
 from jesloo.study.records.runs import Run
-from jesloo.study.records.store import MOST_RUNS, Code, Folder, Store, stored_region
+from jesloo.study.records.store import MOST_RUNS, Folder, Store, stored_region
+from jesloo.study.records.terms import Code
 from jesloo.study.running.dispatch import Dispatcher
 from jesloo.study.running.executors.workers import Workers
 from jesloo.study.running.jobs import check_fields, give_up, solvers_of

@@ -3,35 +3,23 @@
 import hashlib
 import logging
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
-from dataclasses import replace
 from functools import cached_property
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal
 from uuid import uuid4
 
 import numpy as np
-from jaxtyping import Array
-from numpy.typing import NDArray
 
-from jesloo._support.arrays import Floats, on_host
-from jesloo._support.compute import key_of
+from jesloo._support.arrays import Floats
 from jesloo._support.errors import InputError, shown
 from jesloo.design.goals.goal import Goal
-from jesloo.design.goals.kinds import goal_description, goal_of
-from jesloo.design.goals.scope import Scope, holding
-from jesloo.design.settings import Settings
-from jesloo.space.domain import Domain
-from jesloo.space.outputs import Outputs
-from jesloo.space.region import Probed
-from jesloo.space.space import Space
+from jesloo.design.goals.kinds import goal_description
 from jesloo.study.records.amendment import amend_event, results_gained
-from jesloo.study.records.cost_functions import Cost
-from jesloo.study.records.costs import CostModel
-from jesloo.study.records.description import Description, changes_between, settings_of
+from jesloo.study.records.description import Description, changes_between
 from jesloo.study.records.events import (
     CancelEvent,
     Event,
@@ -45,10 +33,11 @@ from jesloo.study.records.events import (
 )
 from jesloo.study.records.journal import Journal, MemoryJournal
 from jesloo.study.records.ledger import Ledger
-from jesloo.study.records.region import Feasible, Region
+from jesloo.study.records.region import Region
 from jesloo.study.records.results import Result, asked_run, ending_of, events_of
 from jesloo.study.records.runs import Run
-from jesloo.study.records.values import NOTHING, Values, Written, written
+from jesloo.study.records.terms import SIDES, Code, Terms
+from jesloo.study.records.values import Written, written
 
 logger = logging.getLogger("jesloo")
 
@@ -61,25 +50,12 @@ HELD_OUT_SEED = 2**62  # Far from any that a user picks, or the two designs woul
 MOST_RUNS = 1_000_000
 TOKEN_LENGTH = 16
 ARRAYS = "arrays"
-SIDES = ("inside", "outside")
 VALUES: tuple[Literal["outputs", "rejected"], ...] = ("outputs", "rejected")
 
 Folder = str | PathLike[str]
 
 
-class Code(NamedTuple):
-    """The arguments that may hold a user's code, which a folder cannot keep."""
-
-    costs: Sequence[Cost] | None = None
-    settings: Settings | None = None
-    feasible: Feasible | None = None
-    own: Mapping[str, object] = NOTHING
-    """The `strategy`, `kernel` and `mean`, as they were given."""
-    version: tuple[int, int] = (0, 0)
-    """The era and the amendment that it is for."""
-
-
-class Store:
+class Store(Terms):
     """Make one with `create` or `open`. Only it writes to the journal."""
 
     def __init__(
@@ -87,11 +63,8 @@ class Store:
     ) -> None:
         """`arrays` is where a copy in memory finds the binary files of the study that it copies."""
         self.folder = journal.folder
-        self.ledger = Ledger(arrays if self.folder is None else self.folder / ARRAYS)
-        self.cost_model = CostModel(self.ledger, self._current_costs, self._current_region)
-        self._journal, self._code = journal, code
-        self._region: tuple[RegionEvent, Region] | None = None
-        self._settings: tuple[Description, Settings] | None = None
+        super().__init__(Ledger(arrays if self.folder is None else self.folder / ARRAYS), code)
+        self._journal = journal
         self.sync()
 
     @classmethod
@@ -279,38 +252,6 @@ class Store:
         identity = (ledger.id, run.id, run.level, x.tolist(), ledger.withdrawals[run.id])
         return hashlib.sha256(repr(identity).encode()).hexdigest()[:TOKEN_LENGTH]
 
-    @property
-    def space(self) -> Space:
-        return self.ledger.space
-
-    @property
-    def outputs(self) -> Outputs:
-        return self.ledger.outputs
-
-    @property
-    def key(self) -> Array:
-        """The random key that every pick folds its number into."""
-        return key_of(self.ledger.description["seed"])
-
-    @property
-    def settings(self) -> Settings:
-        """Read on demand in an opened study, whose runs can be listed even if these are lost."""
-        description = self.ledger.description
-        if self._settings is None or self._settings[0] is not description:
-            self._settings = (
-                description,
-                self.code.settings or settings_of(description, self.space),
-            )
-        return self._settings[1]
-
-    @property
-    def code(self) -> Code:
-        """The user's code, less what another process's amendment has outdated."""
-        if self._code.version == self._version:
-            return self._code
-        is_same_era = self._code.version[0] == self.ledger.era
-        return self._code._replace(settings=None, own=NOTHING) if is_same_era else Code()
-
     @cached_property
     def parent(self) -> Ledger | None:
         """For a study of held-out runs, the study whose top level they are of."""
@@ -319,57 +260,6 @@ class Store:
             return None
         has_parent = Journal(self.folder.parent).file.is_file()
         return Store.open(self.folder.parent).ledger if is_held_out and has_parent else None
-
-    @property
-    def goal(self) -> Goal | None:
-        return goal_of(self.ledger.goal)
-
-    @property
-    def region(self) -> Region | None:
-        """The region, with the user's function if this process has been given it."""
-        if (event := self.ledger.region) is None:
-            return None
-        if (
-            self._region is None
-            or self._region[0] is not event
-            or self._region[1].space is not self.space
-        ):
-            stored: Values[Floats] = Values(event["sample"], self.ledger.arrays)
-            inside, outside = (stored[side].reshape(-1, self.space.dimension) for side in SIDES)
-            self._region = (event, Region(self.space, Probed(inside, outside), self.code.feasible))
-        return self._region[1]
-
-    @property
-    def domain(self) -> Domain:
-        return self.space.domain if self.region is None else self.region.domain
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether the inputs are uniform over their whole box."""
-        return not self.space.has_distributions and self.ledger.region is None
-
-    @property
-    def scope(self) -> Scope:
-        """Where the study's picks look, as it stands now."""
-        if self.is_plain and self.goal is None:
-            return Scope()
-        scope = Scope(self.domain, self.is_plain, goal=self.goal)
-        if self.goal is not None and self.goal.given:
-            domain = holding(self.domain, self.space, self.space.held(self.goal.given))
-            scope = replace(scope, domain=domain, is_plain=False)
-        if (region := self.region) is None:
-            return scope
-        return replace(
-            scope,
-            contains=lambda unit: on_host(region.contains(np.asarray(unit))),
-            runnable=lambda unit: on_host(region.runnable(np.asarray(unit))),
-        )
-
-    def is_feasible(self, points: Floats) -> NDArray[np.bool_]:
-        """Whether each of `(m, d)` points in the user's units is in the region."""
-        if (region := self.region) is None:
-            return np.ones(len(points), bool)
-        return region.holds(points)
 
     def set_goal(self, goal: Goal | None) -> None:
         """Store a goal that has been checked."""
@@ -388,10 +278,6 @@ class Store:
             if (budget, steps) != (self.ledger.budget, self.ledger.most_steps):
                 events.append(LimitsEvent(event="limits", budget=budget, steps=steps))
 
-    @property
-    def _version(self) -> tuple[int, int]:
-        return self.ledger.era, self.ledger.amendments
-
     def _goal_events(self, goal: Goal | None) -> list[Event]:
         described = goal_description(goal)
         return [] if described == self.ledger.goal else [GoalEvent(event="goal", goal=described)]
@@ -405,12 +291,6 @@ class Store:
         if self.folder is not None:
             (sample,) = written([sample], self.folder / ARRAYS)
         return [RegionEvent(event="region", sample=sample, size=size)]
-
-    def _current_costs(self) -> Sequence[Cost] | None:
-        return self.code.costs
-
-    def _current_region(self) -> Region | None:
-        return self.region
 
     def _append(self, events: Sequence[Event]) -> None:
         """Large arrays are on disk before the lines that refer to them."""
