@@ -28,7 +28,7 @@ CUT_OFF, FALSE_ALARMS = 3.0, 0.01
 
 REAL = tuple(BUDGETS)
 CASES = ("four_branch", "clover", *REAL)
-SEEDS = dict.fromkeys(CASES, 5) | {"four_branch": 10}  # The others take minutes for each seed.
+SEEDS = range(10)
 OBSERVATION_ERROR = 0.05  # Of the deviation of an output over the space.
 TESTED = 200
 
@@ -122,13 +122,13 @@ def job(task: tuple[str, str], folder: Path) -> None:
     """All of its seeds in one process, since they share compiled programs."""
     set_up_jax()
     threadpool_limits(1)
-    for seed in range(SEEDS[task[0]]):
+    for seed in SEEDS:
         if not (path := path_of(folder, *task, seed)).exists():
             path.write_text(json.dumps(TRIALS[task[1]](task[0], seed, folder)))
 
 
 def stored(folder: Path, name: str, kind: str) -> list[dict]:
-    paths = [path_of(folder, name, kind, seed) for seed in range(SEEDS[name])]
+    paths = [path_of(folder, name, kind, seed) for seed in SEEDS]
     return [json.loads(path.read_text()) for path in paths] if all(map(Path.exists, paths)) else []
 
 
