@@ -22,6 +22,7 @@ from jax.tree_util import PyTreeDef
 from jesloo._support.arrays import default_device
 
 # A step is hundreds of small loops. These nearly halve its compiling, and it runs no slower.
+# A program that is one long loop can run a third slower with them.
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
@@ -59,9 +60,11 @@ def is_crowded(share: float | None = None) -> bool:
         return False
 
 
-def compile_and(keep: Callable[[Serialised], None], lowered: Lowered) -> Future[Compiled]:
+def compile_and(
+    keep: Callable[[Serialised], None], lowered: Lowered, is_one_loop: bool
+) -> Future[Compiled]:
     """Nobody waits for `keep`. A program that calls back into Python cannot be kept."""
-    options = dict(_options()) if default_device().platform == "cpu" else {}
+    options = dict(_options()) if default_device().platform == "cpu" and not is_one_loop else {}
 
     def serialise(compiled: Compiled) -> None:
         with suppress(Exception):

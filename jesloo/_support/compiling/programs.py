@@ -59,6 +59,7 @@ class _Signature(NamedTuple):
     """The leaves of the arguments that are not arrays, with their places."""
     leaves: tuple[_Leaf, ...]
     settings: str
+    is_one_loop: bool
 
 
 class _Results(NamedTuple):
@@ -101,16 +102,17 @@ _code: list[
 _last_look = [0.0]
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Function, *, is_one_loop: bool = False) -> Function:
     """Like `jax.jit`, with the executable taken from the cache on disk, or put there.
 
     Arrays are traced, and every other leaf of the arguments is a constant. The function
     is known by its name, so it must be a module's or a pytree's own, and close over nothing.
+    If its time `is_one_loop`, it is compiled to run quickly, and otherwise to compile quickly.
     """
 
     @wraps(function)
     def call(*arguments: object, **keywords: object) -> object:
-        plain, signature, arrays = _signature(function, arguments, keywords)
+        plain, signature, arrays = _signature(function, arguments, keywords, is_one_loop)
         made = _program_for(plain, signature)
         return jax.tree.unflatten(
             made.results.structure, _executable(plain, signature, made)(*arrays)
@@ -162,11 +164,14 @@ def _after_compiling(event: str, duration_secs: float, **_: object) -> None:
 
 
 def _signature(
-    function: Callable[..., object], arguments: tuple[object, ...], keywords: dict[str, object]
+    function: Callable[..., object],
+    arguments: tuple[object, ...],
+    keywords: dict[str, object],
+    is_one_loop: bool = False,
 ) -> tuple[Callable[..., object], _Signature, list[object]]:
     """The function, unbound; what decides its program; and the arrays that the program takes."""
     if inspect.ismethod(function):
-        return _signature(function.__func__, (function.__self__, *arguments), keywords)
+        return _signature(function.__func__, (function.__self__, *arguments), keywords, is_one_loop)
     leaves, structure = jax.tree.flatten((arguments, keywords))
     arrays: list[object] = [leaf for leaf in leaves if isinstance(leaf, ARRAYS)]
     settings = sorted(item for item in jax.config.values.items() if not IDLE.search(item[0]))
@@ -176,6 +181,7 @@ def _signature(
         constants=tuple(item for item in enumerate(leaves) if not isinstance(item[1], ARRAYS)),
         leaves=tuple(map(_Leaf.of, arrays)),
         settings=repr(settings),
+        is_one_loop=is_one_loop,
     )
     return function, signature, arrays
 
@@ -237,7 +243,8 @@ def _start(
         if place and name:
             cache.write(place, name, _Stored(kept, executable))
 
-    return _Program(results, executables.compile_and(keep, lowered), is_loaded=False)
+    coming = executables.compile_and(keep, lowered, signature.is_one_loop)
+    return _Program(results, coming, is_loaded=False)
 
 
 def _lowered(function: Callable[..., object], signature: _Signature) -> tuple[Lowered, _Results]:

@@ -11,11 +11,11 @@ import numpy as np
 from jesloo._support.arrays import Floats, on_host
 from jesloo._support.compiling.programs import compiled
 from jesloo._support.compute import CHUNK, in_chunks
-from jesloo.emulators.hierarchy import Level, top_weights
-from jesloo.emulators.interface import UnitEmulator
+from jesloo.emulators.hierarchy import top_weights
 from jesloo.emulators.outputs.array_emulator import ArrayEmulator
 from jesloo.emulators.residuals import error_parts
 from jesloo.gp.sequence import kronecker
+from jesloo.study.analysis.prediction import mean_function
 from jesloo.study.planning.emulators import Emulators
 from jesloo.study.planning.fitter import Fitter
 
@@ -87,7 +87,9 @@ def _parts_of(fitter: Fitter, output: int) -> _Parts:
     levels = list(map(fitter.level_of, range(count)))
     with fitter.computing():
         channels = list(fitter.emulators().channels(output).values())
-        means = np.array([[_mean(each, points, at) for at in levels] for each in channels])
+        means = np.array(
+            [[in_chunks(mean_function(each, at), points) for at in levels] for each in channels]
+        )
         residuals = [compiled(each.residuals)() for each in channels]
         rho = np.array([each.rho for each in channels])
         weights = np.array([compiled(top_weights)(each.rho) for each in channels])
@@ -109,10 +111,6 @@ def _parts_of(fitter: Fitter, output: int) -> _Parts:
         gaps=np.sqrt(squares + np.mean(((rest - np.roll(rest, 1, axis=0)) / extent) ** 2, axis=1)),
         points=counts,
     )
-
-
-def _mean(emulator: UnitEmulator, points: Floats, level: Level) -> Floats:
-    return in_chunks(lambda unit: compiled(emulator.mean)(unit, level), points)
 
 
 def _levels_for(

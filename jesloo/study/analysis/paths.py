@@ -15,6 +15,7 @@ from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.outputs.array_emulator import ArrayEmulator
 from jesloo.emulators.outputs.element_scale import ElementScale
 from jesloo.space.outputs import Output
+from jesloo.study.analysis.prediction import mean_function
 from jesloo.study.planning.fitter import Fitter
 
 SEQUENCES = 8  # An integral takes this many independent ones, whose spread gives its error.
@@ -105,7 +106,7 @@ def mean_at(fitter: Fitter, emulator: UnitEmulator, groups: Floats) -> Floats:
     """The mean at `(rows, size, d)` points."""
     points = fitter.ledger.space.runnable(groups.reshape(-1, fitter.ledger.space.dimension))
     with fitter.computing():
-        means = in_chunks(lambda chunk: compiled(emulator.mean)(chunk, None), points)
+        means = in_chunks(mean_function(emulator), points)
     return means.reshape(groups.shape[:2])
 
 

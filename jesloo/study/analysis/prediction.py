@@ -13,6 +13,8 @@ from jesloo._support.checks import finite
 from jesloo._support.compiling.programs import compiled
 from jesloo._support.compute import in_chunks
 from jesloo._support.errors import InputError
+from jesloo.emulators.hierarchy import Level
+from jesloo.emulators.outputs.array_emulator import OutputEmulator
 from jesloo.study.planning.fitter import Fitter
 
 MATRICES = 8  # A prediction holds about so many, each with a value for every point and every run.
@@ -27,10 +29,15 @@ def predict(fitter: Fitter, output: int, points: Floats, level: int) -> tuple[Fl
 
 def mean(fitter: Fitter, output: int, points: Floats, level: int) -> Floats:
     """The mean response."""
-    function, number = compiled(fitter.emulator(output, level).mean), fitter.level_of(level)
+    function = mean_function(fitter.emulator(output, level), fitter.level_of(level))
     with fitter.computing():
         shape, to_unit = fitter.ledger.outputs[output].shape, fitter.ledger.space.to_unit
-        return in_chunks(lambda unit: function(unit, number), points, to_unit, shape)
+        return in_chunks(function, points, to_unit, shape)
+
+
+def mean_function(emulator: OutputEmulator, level: Level = None) -> Callable[[Array], Array]:
+    """An emulator's compiled mean, at points of the unit cube."""
+    return lambda unit: compiled(emulator.mean, is_one_loop=True)(unit, level)
 
 
 def interval(
