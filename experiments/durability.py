@@ -65,7 +65,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--problems", nargs="*", default=["paper", "branin"])
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=30)
     parser.add_argument("--timed-alone", type=int, default=3)
     parser.add_argument("--unit", type=float, default=0.1, help="Seconds of sleep per unit cost.")
     options = parser.parse_args()
