@@ -155,14 +155,12 @@ class Acquisition:
         return over_channels(of_channel, self.fits.steers, self.channels, self.fits.results.gives)
 
     def _over_outputs(self, index: Array, scores: Float[Array, "channels m"]) -> Array:
-        """A channel whose score is NaN is left out, so that the others still steer."""
+        """A channel that steers passes on any NaN, so that it is not left out in silence."""
         fits = self.fits
         logs = jnp.where(fits.results.gives[:, index], fits.log_importance, -jnp.inf)[:, None]
         if len(scores) == 1:
             return (logs + scores)[0]
-        return jax.nn.logsumexp(
-            jnp.where(jnp.isnan(logs + scores), -jnp.inf, logs + scores), axis=0
-        )
+        return jax.nn.logsumexp(jnp.where(logs > -jnp.inf, logs + scores, -jnp.inf), axis=0)
 
     def _adjustments(self, index: Array, points: Array) -> Terms:
         """The terms that are not the strategy's own."""

@@ -122,8 +122,8 @@ def reserve(
     noisy: Bool[Array, " levels"] | None,
     pooled: bool,
     unless_pending: bool,
-) -> tuple[Design, Int[Array, ""]]:
-    """Enter a valid proposal as pending, if it fits. Also gives 1 if it was entered, or else 0.
+) -> tuple[Design, Int[Array, ""], Bool[Array, ""]]:
+    """Enter a valid proposal as pending. Also gives 1 if it was new, and whether it did not fit.
 
     A level that is not `noisy` is run once at a point.
     """
@@ -133,9 +133,10 @@ def reserve(
         fits = design.rows_needed(pooled) + jnp.sum(wanted) <= capacity
     else:
         fits = jnp.all(design.size[levels if design.replicates else levels[:1]] < capacity)
-    wanted &= fits & ~_table_is_full(design, runs)
     if unless_pending:
         wanted &= _pending_row(design, index, x) < 0
+    is_lost = wanted[0] & (~fits | _table_is_full(design, runs))
+    wanted &= ~is_lost
     if design.replicates is None:
         row = jnp.where(wanted[0], design.size[index], capacity)  # Past the end, it is dropped.
         design = design._replace(
@@ -143,7 +144,7 @@ def reserve(
             paired=design.paired.at[index, row].set(wanted[1], mode="drop"),
             size=design.size.at[index].add(jnp.int32(wanted[0])),
         )
-        return design, jnp.int32(wanted[0])
+        return design, jnp.int32(wanted[0]), is_lost
 
     replicates = design.replicates
     for at, is_wanted in zip(levels, wanted, strict=True):
@@ -158,7 +159,7 @@ def reserve(
             size=design.size.at[at].add(jnp.int32(made & ~known)),
             replicates=replicates,
         )
-    return design, jnp.int32(wanted[0])
+    return design, jnp.int32(wanted[0]), is_lost
 
 
 @jax.jit

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jesloo._support.arrays import Compiler, as_array, as_it_is, in_precision, on_host
+from jesloo._support.arrays import Compiler, as_array, as_it_is, in_precision, is_traced, on_host
 from jesloo._support.checks import whole
 from jesloo._support.errors import InputError
 from jesloo.design import entering, step
@@ -25,7 +25,6 @@ from jesloo.emulators.model import TRANSFORMS, Model
 from jesloo.emulators.outputs.channels import Bases, Channels, RunTable, channels_from, repeated
 from jesloo.emulators.outputs.fitting import Fits, fit_channels
 from jesloo.emulators.ragged import Arrays, checked_levels
-from jesloo.gp.kernels import check_distance
 from jesloo.gp.rows import checked_points
 from jesloo.space.outputs import UNNAMED, Outputs, channel_count
 
@@ -70,7 +69,7 @@ class Sampler:
         if len(levels) != len(self.costs):
             raise InputError(f"xs has {len(levels)} levels, and costs has {len(self.costs)}")
         dimension, is_noisy = levels[0].x.shape[1], self.model.noise is not None
-        check_distance(self.model.kernel, dimension)
+        self.model.check_kernels(dimension)
         capacity = whole("capacity", capacity, 1, MOST_ROWS)
         entering.check_capacity(levels, capacity, self.strategy.emulator.pooled, is_noisy)
         design, runs = entering.entered_levels(levels, capacity, is_noisy)
@@ -93,6 +92,8 @@ class Sampler:
         pick = self._pick(key, state, constraints)
         proposal, info = self.compiler(step.propose)(self.strategy, pick, explain)
         is_full = entering.is_full(state.design, state.runs, self.strategy.emulator.pooled)
+        if is_traced(state.overflowed):
+            proposal = proposal._replace(valid=proposal.valid & ~state.overflowed)
         return proposal, info._replace(full=is_full)
 
     def update(
@@ -101,7 +102,8 @@ class Sampler:
         """The state with a proposal's results, refitted.
 
         `partner_y` is the level below at the same point, and is read only if `proposal.partner`.
-        A result that is not finite is a failed run, which stays pending.
+        A result that is not finite is a failed run, which stays pending. One that does not fit
+        in the state raises; or if that is traced, sets `state.overflowed`.
         """
         results = [as_array(value) for value in (y, np.nan if partner_y is None else partner_y)]
         if any(value.size != 1 for value in results):
@@ -196,10 +198,13 @@ class Sampler:
         entering.check_proposal(state.design, proposal)
         noisy = None if self.model.noise is None else self.model.noise > 0
         pooled, runs = self.strategy.emulator.pooled, state.runs
-        design, is_new = entering.reserve(
+        design, is_new, is_lost = entering.reserve(
             state.design, runs, proposal, noisy, pooled, unless_pending
         )
-        return state._replace(design=design, steps=state.steps + is_new)
+        overflowed = state.overflowed | is_lost
+        state = state._replace(design=design, steps=state.steps + is_new, overflowed=overflowed)
+        state.check_is_whole()
+        return state
 
 
 @partial(jax.jit, static_argnames="kind")

@@ -131,6 +131,6 @@ def _lowest_for_nan(values: Array) -> Array:
 
 
 def _best(points: Float[Array, "m d"], values: Float[Array, " m"]) -> tuple[Array, Array]:
-    values = _lowest_for_nan(values)
-    best = jnp.argmax(values)
-    return points[best], values[best]
+    """The value is NaN only if they all are."""
+    best = jnp.argmax(_lowest_for_nan(values))
+    return points[best], jnp.nanmax(values)

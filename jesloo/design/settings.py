@@ -19,7 +19,7 @@ from jesloo.design.sizes import sizes_within, usual_sizes
 from jesloo.design.strategies import as_strategy, built_in_name
 from jesloo.emulators.data import MOST_ROWS
 from jesloo.emulators.model import Kernels, Means, Model, Noises, Rho, make_model, per_level
-from jesloo.gp.kernels import Fixed, check_distance
+from jesloo.gp.kernels import Fixed
 from jesloo.space.outputs import Outputs, outputs_of
 from jesloo.space.space import Space
 
@@ -107,7 +107,7 @@ def sampler(
         raise InputError(f"costs has shape {run_costs.shape}; give one for each level")
     return make_settings(
         len(run_costs),
-        dimension=1,  # It only sizes the initial design, which a sampler is given.
+        dimension=None,
         strategy=strategy,
         initial=None,
         initial_design=None,
@@ -122,7 +122,7 @@ def sampler(
 
 def make_settings(
     levels: int,
-    dimension: int,
+    dimension: int | None,
     *,
     strategy: str | AnyStrategy,
     initial: Sequence[int | None] | None,
@@ -136,8 +136,8 @@ def make_settings(
     outputs: object = None,
     choices: Sequence[int] = (),
 ) -> Settings:
-    """Check a user's choices, and fill in the defaults."""
-    defaults = usual_sizes(levels, dimension, max(choices, default=0))
+    """Check a user's choices, and fill in the defaults. A sampler learns its `dimension` later."""
+    defaults = usual_sizes(levels, dimension or 1, max(choices, default=0))
     given = entries("initial", [None] * levels if initial is None else initial, levels)
     sizes = tuple(
         default if size is None else whole(f"initial on level {level}", size, 1, MOST_ROWS)
@@ -182,7 +182,8 @@ def make_settings(
         transform=transform,
         choices=choices,
     )
-    check_distance(model.kernel, dimension)
+    if dimension is not None:
+        model.check_kernels(dimension)
     return Settings(
         strategy=chosen,
         initial=sizes,

@@ -1,15 +1,20 @@
 """The sampler's state: the runs so far, and what was fitted to them."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jesloo._support.arrays import is_traced, on_host
 from jesloo._support.errors import InputError
 from jesloo.emulators.data import Design
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.outputs.channels import Bases, RunTable, channel
 from jesloo.emulators.outputs.fitting import Fits
+
+NOT_YET = on_host(np.False_)
 
 
 class WarmStarts(NamedTuple):
@@ -30,7 +35,9 @@ class Fitted(NamedTuple):
 class State(NamedTuple):
     """The runs so far, and what was fitted to them. It is a pytree whose shapes never change.
 
-    Its fields are the sampler's own, apart from `steps`: how many proposals it has taken in.
+    Its fields are the sampler's own, apart from two. `steps` counts the proposals that it has taken
+    in. `overflowed` says that, under tracing, one did not fit. Its emulator is then NaN and its
+    proposals are not valid; and once it is no longer traced, to use it raises.
     """
 
     design: Design
@@ -38,9 +45,18 @@ class State(NamedTuple):
     warm: WarmStarts
     steps: Int[Array, ""]
     fitted: Fitted | None = None
+    overflowed: Bool[Array, ""] = NOT_YET
+
+    def check_is_whole(self) -> None:
+        if not is_traced(self.overflowed) and np.asarray(self.overflowed).any():
+            raise InputError(
+                f"a run did not fit in the state's {self.design.y.shape[-1]} rows; give init a"
+                " larger capacity, or go on from sampler.resized once info.full is true"
+            )
 
     @property
     def fits(self) -> Fits[UnitEmulator]:
+        self.check_is_whole()
         if self.fitted is None:
             raise InputError("this state has no fit; take it from the sampler's init or update")
         return self.fitted.fits
@@ -48,7 +64,14 @@ class State(NamedTuple):
     @property
     def emulator(self) -> UnitEmulator:
         """The emulator of the finished runs."""
-        return channel(self.fits.emulators, 0)
+        emulator = channel(self.fits.emulators, 0)
+        if not is_traced(self.overflowed):
+            return emulator
+
+        def spoilt(leaf: Array) -> Array:
+            return jnp.where(self.overflowed, jnp.nan, leaf) if leaf.dtype.kind == "f" else leaf
+
+        return cast(UnitEmulator, jax.tree.map(spoilt, emulator))
 
     @property
     def xs(self) -> Float[Array, "levels n d"]:

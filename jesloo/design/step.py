@@ -16,6 +16,7 @@ from jesloo.design.scoring import AnyStrategy, Evidence
 from jesloo.design.search import best_of, climb
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.outputs.channels import channel, over_channels
+from jesloo.gp.distances import coincide
 from jesloo.gp.hyperparameters import Hyperparameters
 from jesloo.gp.linalg import dot
 
@@ -26,16 +27,20 @@ GOOD_ENOUGH = 0.9
 # The paper has no noise. With its emulator, a point is run again in place of a new one if the
 # expected square of their difference is under this share of a run's noise.
 INDISTINCT = 0.25
+NO_SCORE = (
+    "the strategy's score is NaN at every point of a level, so no run can be chosen. Either the fit"
+    " has failed, or a score, kernel or mean of your own gives NaN"
+)
 
 
 class Proposal(NamedTuple):
     """The next run.
 
     Attributes:
-        x: A point of the unit cube.
+        x: A point of the unit cube; or NaN, if an open level's score is NaN everywhere.
         level: From 1, the cheapest.
         partner: Whether the level below is to be run there too.
-        valid: False if a budget or a batch's quota left no level open.
+        valid: False in that case, or if a budget or a batch's quota left no level open.
         repeats: With noise, the row of the level's point that is run again; otherwise -1.
     """
 
@@ -52,7 +57,7 @@ class Info(NamedTuple):
     The last three are ES-LOO's, and None under other strategies. Padding in them is NaN.
 
     Attributes:
-        full: Whether the state may lack room for the next proposal. `update` ignores one that
+        full: Whether the state may lack room for the next proposal. `update` refuses one that
             does not fit, so check this before the run, and go on from `sampler.resized`.
         points: Each level's best point.
         scores: The log of the criterion per unit cost there.
@@ -88,7 +93,7 @@ def propose(strategy: AnyStrategy, pick: Pick, explain: bool) -> tuple[Proposal,
     """The point and level with the greatest `Acquisition.value`, among those that are open."""
     acquisition = Acquisition(strategy, pick)
     points, scores = _search(acquisition)
-    index, explores, valid = _choose_level(acquisition, points, scores)
+    index, explores, is_open = _choose_level(acquisition, points, scores)
     x = jnp.where(explores, _random_point(acquisition, index, points[index]), points[index])
     repeats = jnp.int32(-1)
     if pick.design.replicates is not None:
@@ -98,6 +103,8 @@ def propose(strategy: AnyStrategy, pick: Pick, explain: bool) -> tuple[Proposal,
     partner &= pick.constraints.affords(x[None], len(scores), paired=True)[index, 0]
     partner &= needs_partner(acquisition, index, x)
     info = Info(full=None, points=points, scores=scores, parts={})
+    has_failed = jnp.any(is_open & jnp.isnan(scores))
+    x, valid = jnp.where(has_failed, jnp.nan, x), jnp.any(is_open) & ~has_failed
     proposal = Proposal(x=x, level=index + 1, partner=partner, valid=valid, repeats=repeats)
     return proposal, _explained(acquisition, info) if explain else info
 
@@ -119,6 +126,7 @@ def _search(acquisition: Acquisition) -> tuple[Array, Array]:
         if (given := constraints.search_points) is not None:
             is_top = index == len(acquisition.costs) - 1
             merit = 0 if given.merit is None else jnp.where(is_top, given.merit, 0)
+            merit = jnp.where(_would_repeat(acquisition, index, given.candidates), -jnp.inf, merit)
             return best_of(lambda points: value(points) + merit, given.candidates)
         return climb(value, acquisition.shift, acquisition.strategy.search)
 
@@ -126,10 +134,17 @@ def _search(acquisition: Acquisition) -> tuple[Array, Array]:
     return constraints.snap(points), scores
 
 
+def _would_repeat(pick: Acquisition, index: Array, points: Array) -> Bool[Array, " m"]:
+    """Whether the level has a run at each point, and no noise to make another worth having."""
+    design = pick.design
+    is_there = jnp.any(coincide(points, design.x[index]) & design.taken[index][None, :], axis=1)
+    return is_there if design.replicates is None else jnp.zeros_like(is_there)
+
+
 def _choose_level(
     acquisition: Acquisition, points: Array, scores: Array
 ) -> tuple[Array, Array, Array]:
-    """The level's index, whether it was drawn at random, and whether any level is open."""
+    """The level's index, whether it was drawn at random, and which levels are open."""
     is_open = acquisition.constraints.is_open[0 if acquisition.strategy.emulator.pooled else 1]
     is_open &= jnp.diagonal(acquisition.affords(points))
     upper = is_open & (jnp.arange(len(scores)) > 0)
@@ -138,7 +153,7 @@ def _choose_level(
     floored = jnp.maximum(scores, jnp.finfo(scores.dtype).min)
     ranking = jnp.where(explores, acquisition.uniforms, floored)
     index = jnp.argmax(jnp.where(jnp.where(explores, upper, is_open), ranking, -jnp.inf))
-    return index.astype(jnp.int32), explores, jnp.any(is_open)
+    return index.astype(jnp.int32), explores, is_open
 
 
 def _random_point(acquisition: Acquisition, index: Array, otherwise: Array) -> Array:

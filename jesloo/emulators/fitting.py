@@ -17,7 +17,6 @@ from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.model import Kernels, Means, Model, Noises, Rho, make_model
 from jesloo.emulators.multilevel import MultiLevel
 from jesloo.emulators.ragged import Arrays, LevelRows, checked_levels, design_from
-from jesloo.gp.kernels import check_distance
 
 
 class EmulatorKind(NamedTuple):
@@ -82,7 +81,7 @@ def fit(
     model = make_model(len(levels), kernel, mean, rho, "auto", noise, transform, choices)
     if len(choices) not in (0, levels[0].x.shape[1]):
         raise InputError(f"choices has {len(choices)} entries; give one for each input")
-    check_distance(model.kernel, levels[0].x.shape[1])
+    model.check_kernels(levels[0].x.shape[1])
     return _fit(model, levels)
 
 
@@ -124,7 +123,7 @@ def fit_differences(
     model = make_model(len(levels), kernel, mean, rho, noise=noise, transform="none")
     if model.estimate_rho.any():
         raise InputError(f"rho is {rho!r}; give the factor with which the differences were taken")
-    check_distance(model.kernel, levels[0].x.shape[1])
+    model.check_kernels(levels[0].x.shape[1])
     return _fit_differences(model, levels)
 
 

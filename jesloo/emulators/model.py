@@ -17,6 +17,7 @@ from jesloo._support.checks import MOST_CHOICES, whole
 from jesloo._support.errors import InputError
 from jesloo.gp.kernels import Fixed, OneOf, is_isotropic, options_of, parameter_count
 from jesloo.gp.means import Mean, Regressors, means_of
+from jesloo.gp.validity import check_kernel
 
 NOISES = ("none", "constant", "varying")
 TRANSFORMS = ("none", "auto", "log")
@@ -51,6 +52,11 @@ class Model:
     def kernel_parameters(self) -> int:
         """How many of its kernels' own parameters each level learns."""
         return parameter_count(self.kernel) // len(self.rho)
+
+    def check_kernels(self, dimension: int) -> None:
+        """Raise unless each is a covariance in so many inputs. The levels' copies start alike."""
+        if not is_traced(self.kernel):
+            check_kernel(jax.tree.map(lambda leaf: np.asarray(leaf)[0], self.kernel), dimension)
 
     def starting_at(self, is_first: Bool[Array, " levels"]) -> Self:
         """The model in which these levels owe nothing to the ones below."""

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jesloo._support.errors import InputError
 from jesloo.emulators.data import Design, Replicates
 from jesloo.gp.distances import coincide
-from jesloo.gp.rows import check_finite, checked_rows, filled
+from jesloo.gp.rows import check_finite, check_in_the_cube, checked_rows, filled
 
 Arrays = Sequence[ArrayLike] | Array
 """An array for each level. Their lengths may differ."""
@@ -48,6 +48,7 @@ def checked_levels(
         place = f" on level {index + 1}"
         rows = LevelRows(*checked_rows(x, y, mask, place))
         check_finite(rows.x, rows.y, rows.mask, place)
+        check_in_the_cube(rows.x, rows.mask, place)
         if index and partner is not None:
             rows = rows._replace(partner=checked_rows(x, partner, None, f"{place}, partnered,")[1])
         if levels and rows.x.shape[1] != levels[0].x.shape[1]:

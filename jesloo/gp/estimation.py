@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jesloo.gp.derivatives import with_derivatives_of
 from jesloo.gp.hyperparameters import Hyperparameters
 from jesloo.gp.kernels import OneOf, parameter_count, rescaled
-from jesloo.gp.linalg import cholesky, diagonal, dot, jitter, padded
+from jesloo.gp.linalg import cholesky, diagonal, dot, general_inverse, jitter, padded
 from jesloo.gp.means import Mean, regressors_at
 from jesloo.gp.multistart import WarmStart, multistart, prior_centre
 from jesloo.gp.newton import Quadratic
@@ -203,7 +203,7 @@ def _moved_optimum(problem: _Problem, option: Array, at: Array) -> tuple[Array, 
     hessian = jax.jacfwd(lambda at: _negative_log_posterior(constant, option, at).gradient)(at)
     free = (at > constant.bounds[0]) & (at < constant.bounds[1])
     gradient = jnp.where(free, _negative_log_posterior(problem, option, at).gradient, 0)
-    step = jnp.linalg.solve(padded(hessian, free, 0.0), gradient)
+    step = dot(general_inverse(padded(hessian, free, 0.0)), gradient)
     at -= step - jax.lax.stop_gradient(step)
     return at, _negative_log_posterior(problem, option, at).extras
 
@@ -227,11 +227,11 @@ def _log_bounds(data: Data, kernel: OneOf, bounds: Array | tuple[float, float]) 
 
 
 def _no_estimate(regression: Regression) -> Estimate:
-    """What stands in if no length scales give a factorisation: a GP that ignores the data."""
-    nothing, count = jnp.zeros_like(regression.basis[0]), len(regression.y)
+    """What stands in if no length scales give a factorisation. All that follows from it is NaN."""
+    nothing, count = jnp.full_like(regression.basis[0], jnp.nan), len(regression.y)
     return Estimate(
         coefficients=nothing,
-        variance=jnp.asarray(RANGE_IN_DEVIATIONS**-2, nothing.dtype),
+        variance=nothing[0],
         inverse_factor=jnp.zeros((count, count), nothing.dtype),
         estimator_variances=nothing,
         errors=jnp.zeros_like(regression.y),

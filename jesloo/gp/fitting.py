@@ -17,7 +17,6 @@ from jesloo.gp.estimation import LENGTHSCALE_BOUNDS, PRIOR_WIDTH, Data, estimate
 from jesloo.gp.hyperparameters import Hyperparameters, check_params
 from jesloo.gp.kernels import (
     OneOf,
-    check_distance,
     one_of,
     options_of,
     own_parameters,
@@ -26,7 +25,8 @@ from jesloo.gp.kernels import (
 from jesloo.gp.means import Mean, Regressors, mean_of
 from jesloo.gp.multistart import WarmStart, cold_start, prior_centre
 from jesloo.gp.reml import Scatter
-from jesloo.gp.rows import check_finite, checked_rows, filled
+from jesloo.gp.rows import FURTHEST, check_finite, check_in_the_cube, checked_rows, filled
+from jesloo.gp.validity import check_kernel
 
 
 def fit(
@@ -49,7 +49,7 @@ def fit(
     implicitly. The method is that of Patterson and Thompson (1971).
 
     Args:
-        x: `(n, d)` points of the unit cube.
+        x: `(n, d)` points of the unit cube. Points in other units need `bounds`.
         y: `(n,)` outputs.
         mask: Which rows count. The others may hold anything.
         kernel: A name or any tinygp kernel, as in `Hyperparameters`; or `"auto"` for the likeliest
@@ -75,11 +75,21 @@ def fit(
     if noise not in ("none", "constant"):
         raise InputError(f'noise is {noise!r}; use "none" or "constant"')
     choices = one_of(options_of(kernel))
-    check_distance(choices, x.shape[1])
+    check_kernel(choices, x.shape[1])
+    if bounds is None:
+        check_in_the_cube(x, mask)
     if start is not None:
         check_params(start, x.shape[1])
     box = _checked_bounds(LENGTHSCALE_BOUNDS if bounds is None else bounds, x.shape[1])
-    return _fit(x, y, mask, choices, mean_of(mean), box, start, noise == "constant")
+    params = _fit(
+        x, y, mask, choices, mean_of(mean), box, start, noise == "constant", bounds is None
+    )
+    if not is_traced(params) and np.isnan(params.variance):
+        raise InputError(
+            "the fit failed: at no length scales is the covariance positive definite, with a finite"
+            " gradient; check the kernel and the mean"
+        )
+    return params
 
 
 @jax.jit
@@ -98,7 +108,7 @@ def log_prior(params: Hyperparameters) -> Float[Array, ""]:
     return -jnp.sum((logs - prior_centre(len(logs))) ** 2) / (2 * PRIOR_WIDTH**2)
 
 
-@partial(jax.jit, static_argnames="is_noisy")
+@partial(jax.jit, static_argnames=("is_noisy", "needs_the_cube"))
 def _fit(
     x: Array,
     y: Array,
@@ -108,6 +118,7 @@ def _fit(
     bounds: Array,
     start: Hyperparameters | None,
     is_noisy: bool,
+    needs_the_cube: bool,
 ) -> Hyperparameters:
     x, y, mask = filled(x, y, mask)
     zero = jnp.zeros((), x.dtype)
@@ -122,6 +133,8 @@ def _fit(
     params = found.posterior.params
     is_sound = jnp.all(jnp.isfinite(y)) & jnp.all(jnp.isfinite(x)) & jnp.any(mask)
     is_sound &= jnp.all(bounds[0] > 0) & jnp.all(bounds[0] <= bounds[1])
+    is_sound &= ~(needs_the_cube & jnp.any(jnp.abs(x - 0.5) > 0.5 + FURTHEST))
+    is_sound &= ~jnp.isnan(params.variance)
     return replace(
         params,
         lengthscales=jnp.where(is_sound, params.lengthscales, jnp.nan),

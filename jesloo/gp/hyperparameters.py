@@ -18,6 +18,7 @@ from jesloo._support.errors import InputError
 from jesloo.gp import kernels
 from jesloo.gp.linalg import dot
 from jesloo.gp.means import Regressors, regressors_at
+from jesloo.gp.validity import check_kernel
 
 
 class Stackable:
@@ -55,7 +56,7 @@ class Hyperparameters(Stackable, eqx.Module):
         mean: The prior mean's constant.
         kernel: `"matern52"`, `"matern72"`, `"squared_exponential"` or any tinygp kernel, whose
             parameters are then leaves. It is used as `k(a, b) / sqrt(k(a, a) k(b, b))`.
-            A stationary kernel on its own is applied to the Euclidean distance.
+            A stationary kernel on its own has the Euclidean distance in place of the L1.
         regressors: A function from a point to a vector, if the mean is not constant.
         coefficients: One for each regressor.
 
@@ -141,7 +142,8 @@ def check_params(params: Hyperparameters, dimension: int) -> None:
     """Refuse impossible hyperparameters, as far as they are not traced."""
     if not isinstance(params, Hyperparameters):
         raise InputError(f"params is {params!r}; give a Hyperparameters, as gp.fit does")
-    kernels.check_distance(params.kernel, dimension)
+    if np.ndim(params.variance) == 0:  # Otherwise it is a stack, which has no one kernel.
+        check_kernel(params.kernel, dimension)
     rules: dict[str, tuple[Callable[[Floats], ArrayLike], str]] = {
         "lengthscales": (lambda value: value > 0, "numbers above zero"),
         "variance": (lambda value: (value > 0) & (value < np.inf), "a finite number above zero"),

@@ -1,7 +1,6 @@
 """Any tinygp kernel as a correlation, and which of its own parameters a fit learns."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Self, cast
@@ -18,6 +17,7 @@ from tinygp.kernels import Kernel, Stationary
 
 from jesloo._support.arrays import on_host
 from jesloo._support.errors import InputError
+from jesloo.gp.derivatives import with_derivatives_of
 from jesloo.gp.distances import along_gaps, distances, reciprocal
 
 
@@ -33,14 +33,21 @@ class Matern72(Stationary):
         return (1 + r * (1 + r * (2 / 5 + r / 15))) * jnp.exp(-r)
 
 
-class Fixed(Kernel):
-    """A stationary kernel of the Euclidean distance, with constant parameters, and so no leaves."""
+def _euclidean(kernel: Kernel) -> Kernel:
+    """A stationary kernel leaves tinygp's default L1 distance, on which few are covariances."""
+    if isinstance(kernel, Stationary) and type(kernel.distance) is kernels.L1Distance:
+        return cast(Kernel, eqx.tree_at(lambda own: own.distance, kernel, kernels.L2Distance()))
+    return kernel
 
-    kernel: Stationary = eqx.field(static=True, repr=False)  # Its own `distance` is never used.
+
+class Fixed(Kernel):
+    """A stationary kernel with constant parameters, and so no leaves."""
+
+    kernel: Stationary = eqx.field(static=True, repr=False)
     name: str = eqx.field(static=True)
 
     def __init__(self, kernel: Stationary) -> None:
-        self.kernel, self.name = jax.tree.map(float, kernel), type(kernel).__name__
+        self.kernel, self.name = jax.tree.map(float, _euclidean(kernel)), type(kernel).__name__
 
     def evaluate(self, a: Array, b: Array) -> Array:
         return correlation(self, a.reshape(1, -1), b.reshape(1, -1))[0, 0]
@@ -84,8 +91,6 @@ COEFFICIENTS: dict[Kernel, tuple[float, ...]] = {
     KERNELS["matern72"]: (math.sqrt(7), 14 / 5, 7 * math.sqrt(7) / 15, 0),
     KERNELS["squared_exponential"]: (0, 0, 0, 1 / 2),
 }
-# On tinygp's default L1 distance, these are not positive definite in two or more inputs.
-NEED_EUCLIDEAN = (kernels.Matern32, kernels.Matern52, Matern72, kernels.RationalQuadratic)
 
 
 def as_kernel(kernel: str | Kernel) -> Kernel:
@@ -95,6 +100,7 @@ def as_kernel(kernel: str | Kernel) -> Kernel:
     if not isinstance(kernel, Kernel):
         names = ", ".join(f'"{name}"' for name in KERNELS)
         raise InputError(f"kernel is {kernel!r}; use {names}, or a tinygp kernel")
+    kernel = _euclidean(kernel)
     return jax.tree.map(lambda leaf: float(leaf) if isinstance(leaf, int) else leaf, kernel)
 
 
@@ -109,25 +115,14 @@ def one_of(options: Sequence[Kernel]) -> OneOf:
     return OneOf(on_host(np.arange(len(options), dtype=np.int32)), tuple(options))
 
 
-def check_distance(kernel: Kernel, dimension: int) -> None:
-    """Warn of a part that is left on the L1 distance. A kernel on its own never uses that."""
-    if dimension == 1 or is_isotropic(kernel):
-        return
-    for part in jax.tree.leaves(kernel, is_leaf=lambda part: isinstance(part, Stationary)):
-        if isinstance(part, NEED_EUCLIDEAN) and isinstance(part.distance, kernels.L1Distance):
-            warnings.warn(
-                f"the kernel's {type(part).__name__} has tinygp's default L1 distance, on which it"
-                " is not positive definite in two or more inputs; give it"
-                " distance=tinygp.kernels.L2Distance()",
-                stacklevel=4,
-            )
-
-
 def is_isotropic(kernel: Kernel) -> bool:
-    """Whether the kernel is taken as a function of the Euclidean distance alone."""
+    """Whether the kernel is known to be a function of the Euclidean distance alone."""
     if isinstance(kernel, OneOf):
         return all(map(is_isotropic, kernel.options))
-    return isinstance(kernel, Fixed | Stationary)
+    if isinstance(kernel, Fixed):
+        return is_isotropic(kernel.kernel)
+    is_known = type(kernel).__module__ in (Stationary.__module__, __name__)
+    return is_known and type(getattr(kernel, "distance", None)) is kernels.L2Distance
 
 
 def correlation(
@@ -138,10 +133,25 @@ def correlation(
         return profile(kernel, distances(a, b))
     if isinstance(kernel, OneOf):
         return lax.switch(kernel.index, [partial(correlation, k) for k in kernel.options], a, b)
+    if isinstance(kernel, Fixed):
+        return correlation(kernel.kernel, a, b)
+    exact = _as_written(*lax.stop_gradient((kernel, a, b)), nudge=0)
+    nudged = partial(_as_written, nudge=float(jnp.finfo(a.dtype).eps) ** 0.5)
+    return with_derivatives_of(nudged, (kernel, a, b), exact)
+
+
+def _as_written(kernel: Kernel, a: Array, b: Array, nudge: float) -> Float[Array, "m n"]:
+    """A norm has no derivative at zero, so coordinates that meet may be kept a `nudge` apart."""
+
+    def k(u: Array, v: Array) -> Array:
+        return kernel.evaluate(u, v + jnp.where(jnp.abs(u - v) < nudge / 2, nudge, 0)).reshape(())
+
     # tinygp holds float64 constants, which would promote float32 when 64-bit types are on.
     with jax.numpy_dtype_promotion("standard"):
-        ours, theirs = (lax.rsqrt(jnp.where((own := kernel(x)) > 0, own, 1)) for x in (a, b))
-        return (ours[:, None] * kernel(a, b) * theirs[None, :]).astype(a.dtype)
+        own = (jax.vmap(k)(x, x) for x in (a, b))
+        ours, theirs = (lax.rsqrt(jnp.where(each > 0, each, 1)) for each in own)
+        between = jax.vmap(jax.vmap(k, (None, 0)), (0, None))(a, b)
+        return (ours[:, None] * between * theirs[None, :]).astype(a.dtype)
 
 
 @jax.custom_jvp
@@ -177,8 +187,6 @@ def profile(kernel: Kernel, distance: Float[Array, "m n"]) -> Float[Array, "m n"
         origin = jnp.zeros((), distance.dtype)
         with jax.numpy_dtype_promotion("standard"):
             values = jax.vmap(jax.vmap(lambda r: kernel.evaluate(r, origin)))(distance)
-            if type(kernel).__module__ not in (Stationary.__module__, __name__):
-                values /= kernel.evaluate(origin, origin)
         return values.astype(distance.dtype)
     options = kernel.options
     if len(options) > 1 and all(isinstance(k, Fixed) and k in COEFFICIENTS for k in options):

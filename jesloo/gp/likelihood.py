@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jesloo.gp.hyperparameters import Hyperparameters, check_params
-from jesloo.gp.linalg import cholesky, diagonal, dot, padded
+from jesloo.gp.linalg import cholesky, diagonal, dot, inverse, padded
 from jesloo.gp.means import Mean, Regressors, mean_of, regressors_at
 from jesloo.gp.posterior import data_factor
 from jesloo.gp.rows import checked_rows, filled
@@ -59,16 +59,12 @@ def _log_likelihood(
     basis = jnp.column_stack([jnp.ones_like(y), regressors_at(mean.regressors, x)])
     used = jnp.ones(basis.shape[1], bool).at[0].set(mean.has_constant)
     columns = jnp.column_stack([y - params.trend(x), jnp.where(used[None, :], basis, 0)])
-    whitened = _solved(factor, jnp.where(mask[:, None], columns, 0))
+    whitened = dot(inverse(factor), jnp.where(mask[:, None], columns, 0))
     residual, basis = whitened[:, 0], whitened[:, 1:]
 
     basis_factor = cholesky(padded(dot(basis.T, basis), used, 0.0))
-    explained = _solved(basis_factor, dot(basis.T, residual))
+    explained = dot(inverse(basis_factor), dot(basis.T, residual))
     squares = (dot(residual, residual) - dot(explained, explained)) / params.variance
     freedom = jnp.sum(mask, dtype=x.dtype) - jnp.sum(used, dtype=x.dtype)
     logs = jnp.sum(jnp.log(jnp.concatenate([diagonal(factor), diagonal(basis_factor)])))
     return -logs - (squares + freedom * jnp.log(2 * math.pi * params.variance)) / 2
-
-
-def _solved(factor: Array, values: Array) -> Array:
-    return jax.scipy.linalg.solve_triangular(factor, values, lower=True)

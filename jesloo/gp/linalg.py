@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial, wraps
 from itertools import pairwise, starmap
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +12,14 @@ from jaxtyping import Array, Bool, Float
 
 from jesloo.gp.derivatives import with_derivatives_of
 
+Result = TypeVar("Result")
+
 # Added to a correlation matrix's diagonal. Each is well above the rounding error in the smallest
 # eigenvalue of a thousand-point matrix, and small enough that predictions still interpolate.
 JITTER_FLOAT64 = 1e-10
 JITTER_FLOAT32 = 1e-5
 LEAST_JITTER_FLOAT64 = 1e-13
-# A failed factorisation is tried again with this many times the jitter. Once that is past 1, it
-# can only be failing on NaN.
-JITTER_GROWTH = 10.0
-MOST_JITTER = 1e3
+JITTER_GROWTH = 10.0  # A failed factorisation is tried again with this many times the jitter.
 # Working in blocks skips the zeros of a triangular matrix. Up to this many rows, that would cost
 # more to compile than it saves.
 FEW_ROWS = 256
@@ -49,24 +49,23 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
-def _in_turn_on_a_cpu(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+def _in_turn_on_a_cpu(function: Callable[..., Result]) -> Callable[..., Result]:
     """Under `vmap` on a CPU, give LAPACK one matrix at a time.
 
     jaxlib shares a batch among XLA's threads, and blocks one of them until that is done. With as
-    many such calls at once as there are threads, the process hangs for good.
+    many such calls at once as there are threads, the process hangs for good. JAX's own derivatives
+    would make such calls, so those that are needed are given below, as products.
     """
     mappable = jax.custom_batching.custom_vmap(function)
 
     @mappable.def_vmap
-    def mapped(size: int, is_batched: list[bool], matrices: Array) -> tuple[Array, bool]:
-        in_turn, at_once = partial(jax.lax.map, mappable), jax.vmap(function)
-        return jax.lax.platform_dependent(matrices, cpu=in_turn, default=at_once), True
+    def mapped(size: int, is_batched: list[bool], stack: Array) -> tuple[Result, object]:
+        found = jax.lax.platform_dependent(
+            stack, cpu=partial(jax.lax.map, mappable), default=jax.vmap(function)
+        )
+        return found, jax.tree.map(lambda _: True, found)
 
-    @wraps(function)
-    def differentiable(matrix: Array) -> Array:
-        return with_derivatives_of(function, (matrix,), mappable(jax.lax.stop_gradient(matrix)))
-
-    return differentiable
+    return wraps(function)(lambda matrix: mappable(matrix))
 
 
 def padded(
@@ -78,10 +77,27 @@ def padded(
     return matrix + jnp.where(identity, jnp.where(mask, extra, 1)[None, :], 0)
 
 
+@jax.custom_jvp
 @_in_turn_on_a_cpu
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower Cholesky factor, which is NaN if there is none."""
     return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def _factors_slope(change: Array, factor: Array, matrix: Array) -> Array:
+    whitened = dot(dot(whitener := inverse(factor), change), whitener.T)
+    return dot(factor, (jnp.tril(whitened) + jnp.tril(whitened, -1)) / 2)
+
+
+cholesky.defjvps(_factors_slope)
+general_inverse = jax.custom_jvp(_in_turn_on_a_cpu(jnp.linalg.inv))
+general_inverse.defjvps(lambda change, found, _: -dot(dot(found, change), found))
+
+
+def eigh(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
+    """A symmetric matrix's eigenvalues, the least first, and its eigenvectors as columns."""
+    found = _in_turn_on_a_cpu(lambda each: jnp.linalg.eigh(each))(jax.lax.stop_gradient(matrix))
+    return with_derivatives_of(jnp.linalg.eigh, (matrix,), found)
 
 
 def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
@@ -89,6 +105,7 @@ def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
     return jax.lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
 
 
+@jax.custom_jvp
 @_in_turn_on_a_cpu
 def inverse(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of a lower triangular matrix. Each block of rows needs only those up to it."""
@@ -104,6 +121,9 @@ def inverse(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jnp.vstack(list(starmap(rows, blocks(size, INVERSE_BLOCKS))))
 
 
+inverse.defjvps(lambda change, found, _: -dot(dot(found, jnp.tril(change)), found))
+
+
 def blocks(size: int, count: int) -> list[tuple[int, int]]:
     """The start and the end of up to `count` blocks of a matrix's rows. A small one has one."""
     count = 1 if size <= FEW_ROWS else min(count, size // SMALLEST_BLOCK)
@@ -111,10 +131,18 @@ def blocks(size: int, count: int) -> list[tuple[int, int]]:
 
 
 def jittered_cholesky(
-    matrix: Float[Array, "n n"], mask: Bool[Array, " n"], least: float | Array
+    matrix: Float[Array, "n n"],
+    mask: Bool[Array, " n"],
+    least: float | Array,
+    most: float | None = None,
 ) -> Float[Array, "n n"]:
-    """The factor with the least jitter, on a ladder up from `least`, that gives one."""
+    """The factor with the least jitter, on a ladder up from `least`, that gives one; or else NaN.
+
+    By default the ladder ends at what rounding can explain, with a diagonal of about 1. A matrix
+    that needs more is not a covariance.
+    """
     constant = jax.lax.stop_gradient(matrix)
+    top = jnp.maximum(most or float(jnp.finfo(matrix.dtype).eps) ** (1 / 3), least)
 
     def climb(state: tuple[Array, Array]) -> tuple[Array, Array]:
         extra = state[0] * JITTER_GROWTH
@@ -122,7 +150,7 @@ def jittered_cholesky(
 
     least = jnp.maximum(least, jnp.finfo(matrix.dtype).eps)  # From zero it would climb for ever.
     extra, factor = jax.lax.while_loop(
-        lambda state: jnp.isnan(state[1][-1, -1]) & (state[0] < MOST_JITTER),
+        lambda state: jnp.isnan(state[1][-1, -1]) & (state[0] < top),
         climb,
         (jnp.asarray(least / JITTER_GROWTH, matrix.dtype), jnp.full_like(constant, jnp.nan)),
     )
@@ -141,7 +169,9 @@ def draw(
 ) -> Float[Array, "count m"]:
     """`mean + chol(covariance) normals`. The first points depend on the first normals alone."""
     scale = jnp.maximum(jnp.max(diagonal(covariance)), jnp.finfo(mean.dtype).tiny)
-    factor = jittered_cholesky(covariance / scale, jnp.ones(len(mean), bool), jitter(mean.dtype))
+    # Near the runs, a posterior's covariance may be no larger than its own rounding error.
+    everywhere, most = jnp.ones(len(mean), bool), float(len(mean))
+    factor = jittered_cholesky(covariance / scale, everywhere, jitter(mean.dtype), most)
     return mean[None, :] + jnp.sqrt(scale) * dot(normals, factor.T)
 
 

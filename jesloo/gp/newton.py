@@ -62,7 +62,7 @@ def minimise(
     """A local minimum of `objective(*arguments, at)`, and the objective there.
 
     Each step is `-inv(curvature + damping I) gradient` (Marquardt, 1963).
-    While the objective is NaN, the search retreats towards the lower bound. If it is never
+    While it or its gradient is NaN, the search retreats towards the lower bound. If it is never
     anything else, or `evaluations` is zero, the value is infinite and the extras are `fallback`.
     The objective must close over no traced value.
     """
@@ -74,7 +74,9 @@ def minimise(
 
     def iterate(task: _Task, search: _Search[Extras]) -> _Search[Extras]:
         (low, high), found = task.bounds, objective(*task.arguments, search.trial)
-        gain = search.model.value - found.value
+        # With no gradient, the search would end where it began as if that were the optimum.
+        has_slope = jnp.all(jnp.isfinite(found.gradient))
+        gain = jnp.where(has_slope, search.model.value - found.value, jnp.nan)
         best, model = jax.tree.map(
             lambda new, old: jnp.where(gain > 0, new, old),  # False for NaN.
             (search.trial, found),

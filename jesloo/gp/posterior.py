@@ -97,8 +97,8 @@ def condition(
         mean(a) = prior mean(a) + k_a inv(K) (y - prior mean)
         cov(a, b) = variance (k(a, b) - k_a inv(K) k_b')
 
-    These are the equations of Kimpton et al., section 2.1. A singular `K` gets as much jitter as
-    it needs.
+    These are the equations of Kimpton et al., section 2.1. A singular `K` gets the jitter that
+    rounding calls for. One that needs more is not a covariance, and gives NaN.
 
     Examples:
         >>> from jesloo import gp
@@ -134,7 +134,7 @@ def loo(
 def data_factor(
     params: Hyperparameters, x: Float[Array, "n d"], mask: Bool[Array, " n"]
 ) -> Float[Array, "n n"]:
-    """The Cholesky factor of `K`, noise included, with as much jitter as it needs."""
+    """The Cholesky factor of `K`, noise included; NaN if that is not a covariance."""
     matrix = padded(params.correlation(x, x), mask, params.noise / params.variance)
     return jittered_cholesky(matrix, mask, jitter(x.dtype))
 

@@ -9,6 +9,11 @@ from jesloo._support.arrays import as_array, is_traced
 from jesloo._support.errors import InputError
 
 FILLER = 0.5  # Stands in for a masked point, whose NaN would reach a gradient.
+# Priors and bounds on length scales are for the unit cube. They still serve this far outside it,
+# and for an input that varies by this little.
+FURTHEST, NARROWEST = 3.0, 1e-3
+FEWEST_VALUES = 4  # Fewer may be that close by chance.
+SAME_VALUE = 1e-6  # Values that agree to this share of their size are constant, but for rounding.
 
 
 def checked_rows(
@@ -45,6 +50,20 @@ def check_finite(x: Array, y: Array, mask: Array | None, place: str = "") -> Non
         raise InputError(f"row {unsound.argmax()}{place} is not finite; leave it out with a mask")
     if not counts.any():
         raise InputError(f"the mask{place} keeps no row")
+
+
+def check_in_the_cube(x: Array, mask: Array | None, place: str = "") -> None:
+    """Refuse points that seem to be in a user's own units, as far as they are not traced."""
+    if is_traced((x, mask)):
+        return
+    for axis, column in enumerate(np.asarray(x)[... if mask is None else np.asarray(mask)].T):
+        low, high = column.min(), column.max()
+        varies = len(np.unique(column)) >= FEWEST_VALUES and high - low > SAME_VALUE * abs(high)
+        if low < -FURTHEST or high > 1 + FURTHEST or (varies and high - low < NARROWEST):
+            raise InputError(
+                f"column {axis} of x{place} runs from {low:g} to {high:g}, but a fit is for points"
+                " of the unit cube; scale each input to run from 0 to 1"
+            )
 
 
 def checked_points(points: ArrayLike, dimension: int, name: str = "points") -> Array:

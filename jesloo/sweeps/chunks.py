@@ -19,10 +19,12 @@ from numpy.typing import NDArray
 
 from jesloo._support.arrays import in_precision, on_host
 from jesloo._support.compute import computing, key_of
+from jesloo._support.errors import InputError
 from jesloo.criteria.repulsion import MOST_FRAME_POINTS
 from jesloo.design.campaigns import rounds
 from jesloo.design.campaigns.sharding import shard
 from jesloo.design.campaigns.simulating import errors_at
+from jesloo.design.step import NO_SCORE
 from jesloo.emulators.data import capacity_for
 from jesloo.space.outputs import channel_count
 from jesloo.sweeps.grid import Group, Sweep
@@ -90,6 +92,8 @@ def run_chunk(chunk: Chunk) -> Tables[list[Row]]:
             needed = rounds.rows_needed(group.plan, progress, limits)[~progress.done].min()
             capacity = max(capacity_for(int(needed)), progress.state.design.y.shape[-1])
             progress = jax.device_get(advance(progress.resized(capacity), limits))
+    if np.isnan(progress.trace.cost[: len(members), -1]).any():
+        raise InputError(f"under {group.strategy} on {group.problem}, {NO_SCORE}")
     campaigns = [
         rows_of(group, member, jax.tree.map(lambda part, i=index: part[i], progress))
         for index, member in enumerate(members)

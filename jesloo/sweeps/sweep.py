@@ -76,30 +76,19 @@ def run_sweep(
     def campaigns(chunk: Chunk) -> int:
         return min(chunk.size, len(groups[chunk.group].members) - chunk.first)
 
-    waiting = [chunk for chunk in chunks if not files(chunk).results.exists()]
+    waiting = [chunk for chunk in chunks if not all(map(Path.exists, files(chunk)))]
     total = sum(map(campaigns, chunks))
     done = total - sum(map(campaigns, waiting))
     progress(done, total)
     columns = columns_of(sweep, groups)
     for chunk, tables in _on_dask(waiting, scheduler) if scheduler else _here(waiting):
-        # The results come last, as they mark the chunk as done.
-        for file, header, rows in [*zip(files(chunk), columns, tables, strict=True)][::-1]:
+        for file, header, rows in zip(files(chunk), columns, tables, strict=True):
             write_whole(file, [as_csv(map(row.get, header) for row in rows).encode()])
         done += campaigns(chunk)
         progress(done, total)
     for name, header, *parts in zip(FILES, columns, *map(files, chunks), strict=True):
-        _join(out / name, header, parts)
+        write_whole(out / name, chain([as_csv([header]).encode()], map(Path.read_bytes, parts)))
     return out / FILES.results
-
-
-def _join(table: Path, header: list[str], parts: list[Path]) -> None:
-    if lacking := [part for part in parts if not part.exists()]:
-        logger.warning(
-            f"{table.name} lacks {len(lacking)} of {len(parts)} chunks, which a version of jesloo"
-            " ran that did not keep their points. Another --out would run them again."
-        )
-    rows = (part.read_bytes() for part in parts if part.exists())
-    write_whole(table, chain([as_csv([header]).encode()], rows))
 
 
 def _chunk_shape(sweep: Sweep, group: Group, memory: float | None) -> tuple[int, int]:
@@ -132,10 +121,9 @@ def _open_folder(out: Path, path: Path, sweep: Sweep, sizes: list[int]) -> list[
     if record.exists():
         try:
             earlier = json.loads(record.read_bytes())
-            stored = {"transform": "auto"} | earlier["config"]  # A record may lack that key.
-            changed = [key for key in config if stored.get(key) != config[key]]
+            changed = [key for key in config if earlier["config"].get(key) != config[key]]
             sizes = earlier["chunk_sizes"]
-        except (ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(f"{record} is not a sweep's record; choose another --out") from None
         if changed:
             raise InputError(f"{out} holds a sweep with other {changed[0]}; choose another --out")

@@ -99,13 +99,22 @@ def test_stopping_looking_and_going_on_chooses_the_same_points():
     assert_array_equal(points_of(study.runs), points_of(study_of(PAPER, steps=8).runs))
 
 
-@pytest.mark.slow
+@pytest.mark.core
 def test_integrated_variance_lowers_the_error():
-    study = jesloo.Study(SQUARE, [1, 8], strategy="ivar")
-    study.run(PAPER, steps=0)
-    before = nrmse(study)
-    study.run(PAPER, steps=16)
-    assert nrmse(study) < 0.7 * before
+    def left(strategy, seed):
+        study = jesloo.Study(SQUARE, [1, 8], strategy=strategy, seed=seed)
+        study.run(PAPER, steps=0)
+        before = nrmse(study)
+        study.run(PAPER, budget=study.spent + 80)
+        return nrmse(study) / before
+
+    # The control spends as much, on the points that the variance says are least needed.
+    control = jesloo.design.strategy(lambda emulator, x, level: -emulator.predict(x[None])[1][0])
+    ours, theirs = (
+        np.median([left(each, seed) for seed in range(7)]) for each in ("ivar", control)
+    )
+    assert ours < 0.7
+    assert ours < 0.7 * theirs
 
 
 @pytest.mark.slow

@@ -175,3 +175,17 @@ def test_a_sweep_names_it(tmp_path):
 def test_a_bad_option_is_named(options):
     with pytest.raises(jesloo.InputError, match=next(iter(options))):
         design.strategy(local_gain, **options)
+
+
+def no_score(emulator, x, level):
+    return jnp.log(-1 - x[0])
+
+
+def test_a_score_that_is_nan_everywhere_chooses_nothing():
+    strategy = design.strategy(no_score)
+    sampler = design.sampler([1, 8], strategy)
+    assert not sampler.propose(KEY, paper_state(sampler, random_points(0, [8, 4])))[0].valid
+    study = jesloo.Study(SQUARE, [1, 8], strategy=strategy)
+    with pytest.raises(jesloo.InputError, match="NaN"):
+        study.run(PAPER, steps=3)
+    assert not any(run.step for run in study.runs)

@@ -66,7 +66,12 @@ def test_a_full_state_says_so_loses_nothing_and_can_grow():
     last, extra = (design.Proposal(np.array([0.5, x]), 1, False) for x in (0.2, 0.7))
     state = SAMPLER.update(state, last, 1.0)
     assert SAMPLER.propose(KEY, state)[1].full
-    assert_array_equal(SAMPLER.update(state, extra, 2.0).ys, state.ys)
+    with pytest.raises(InputError, match="did not fit in the state's 32 rows"):
+        SAMPLER.update(state, extra, 2.0)
+    traced = jax.jit(SAMPLER.update)(state, extra, 2.0)
+    assert traced.overflowed
+    assert not state.overflowed
+    assert not jax.jit(SAMPLER.propose)(KEY, traced)[0].valid
     grown = SAMPLER.update(SAMPLER.resized(state, 64), extra, 2.0)
     assert_array_equal(grown.ys[0, :33], [*state.ys[0], 2.0])
 

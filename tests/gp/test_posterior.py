@@ -46,10 +46,10 @@ def test_any_kernel_and_regressors_match_a_dense_gp_of_its_correlation(kernel):
     assert_allclose(gp.log_likelihood(x, y, params), density, rtol=1e-6)
 
 
-def test_a_matern_on_the_l1_distance_in_a_sum_is_warned_of_where_it_matters():
+def test_a_matern_on_the_l1_distance_in_a_sum_is_refused_where_it_matters():
     (x, y), params = sample(0, 10), Hyperparameters(1, 1, kernel=kernels.Matern32() + kernels.Exp())
     gp.loo(x[:, :1], y, params)
-    with pytest.warns(UserWarning, match="Matern32 has tinygp's default L1"):
+    with pytest.raises(InputError, match=r"not positive definite in 2 inputs.*L2Distance"):
         gp.loo(x, y, params)
 
 
@@ -94,10 +94,11 @@ def test_a_singular_covariance_gives_finite_predictions(dtype):
     assert (variance > 0).all()
 
 
-def test_the_jitter_grows_until_the_factorisation_succeeds():
-    indefinite = np.ones((10, 10)) - 2e-4 * np.eye(10)
-    factor = jittered_cholesky(indefinite, np.ones(10, bool), 1e-10)
-    assert_allclose(factor @ factor.T, indefinite + 1e-3 * np.eye(10))
+def test_the_jitter_makes_up_for_rounding_and_for_no_more():
+    rounded, indefinite = (np.ones((10, 10)) - short * np.eye(10) for short in (2e-8, 2e-4))
+    factor = jittered_cholesky(rounded, np.ones(10, bool), 1e-10)
+    assert_allclose(factor @ factor.T, rounded + 1e-7 * np.eye(10), rtol=1e-12)
+    assert np.isnan(jittered_cholesky(indefinite, np.ones(10, bool), 1e-10)).any()
 
 
 def test_capacities_are_few_and_hold_their_points():

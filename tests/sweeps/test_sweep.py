@@ -93,16 +93,11 @@ def test_a_finished_sweep_can_be_compared(finished):
     assert all(each.errors["esloo"].median[-1] < each.errors["esloo"].median[0] for each in found)
 
 
-def test_a_folder_from_before_points_and_goals_resumes_and_says_what_it_lacks(
-    finished, tmp_path, caplog
-):
+def test_a_chunk_that_lacks_one_of_its_files_is_run_again(finished, tmp_path):
     out = shutil.copytree(finished.parent, tmp_path / "out")
-    record = json.loads((out / "sweep.json").read_text())
-    del record["config"]["goal"]
-    (out / "sweep.json").write_text(json.dumps(record))
     (out / "chunks" / "0-0.points").unlink()
     assert run_sweep(write(tmp_path), out).read_bytes() == finished.read_bytes()
-    assert "points.csv lacks 1 of" in caplog.text
+    assert (out / "points.csv").read_bytes() == finished.with_name("points.csv").read_bytes()
 
 
 @pytest.mark.slow

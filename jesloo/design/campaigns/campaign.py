@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
-from jesloo._support.arrays import as_array
+from jesloo._support.arrays import as_array, is_traced
 from jesloo._support.checks import entries, level_costs, positive, refuse_budget, takes, whole
 from jesloo._support.errors import InputError
 from jesloo.design.campaigns import rounds
@@ -24,6 +24,7 @@ from jesloo.design.goals.scope import Scope, scope_of
 from jesloo.design.sampling import Sampler
 from jesloo.design.scoring import AnyStrategy
 from jesloo.design.settings import Settings, make_settings
+from jesloo.design.step import NO_SCORE
 from jesloo.design.strategies import DEFAULT_STRATEGY
 from jesloo.emulators.model import Kernels, Means, Noises, Rho
 from jesloo.emulators.outputs.array_emulator import OutputEmulator, output_emulator
@@ -46,7 +47,7 @@ class Campaign(NamedTuple):
     Attributes:
         level: The level chosen, from 1. It is 0 in row 0, and after the budget has run out.
         x: The point chosen; NaN where `level` is 0.
-        cost: The total spent so far.
+        cost: The total spent so far. Under tracing, it is NaN once a score of NaN has stopped it.
         nrmse: The error at the test points as of the last refit; NaN without test points.
         xs: Every level's design points, `(levels, n, d)`, padded with NaN.
         ys: Their outputs, `(levels, n)` and then an array's shape, padded with NaN.
@@ -181,7 +182,10 @@ def campaign(
         progress = rounds.advance(plan, progress, limits, score, math.ceil(length / per_round) + 1)
         return _campaign_of(settings.sampler(limits.costs), progress, named=outputs is not None)
 
-    return play(key, run_costs, ceiling, points)
+    found = play(key, run_costs, ceiling, points)
+    if not is_traced(found.cost) and np.isnan(np.asarray(found.cost)[-1]):
+        raise InputError(NO_SCORE)
+    return found
 
 
 def _campaign_of(sampler: Sampler, progress: rounds.Progress, named: bool) -> Campaign:

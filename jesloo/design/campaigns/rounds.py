@@ -62,7 +62,10 @@ class CampaignLimits(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """A row for the initial design, then one for each step. Past the end, `level` is 0."""
+    """A row for the initial design, then one for each step. Past the end, `level` is 0.
+
+    If a score of NaN ended it, so is the `cost` there.
+    """
 
     level: Int[Array, " rows"]
     x: Float[Array, "rows d"]
@@ -189,6 +192,7 @@ def _play(
         with_fit = state._replace(fitted=fitted)
         proposal, _info = sampler.propose(key, with_fit, constraints, explain=False)
         after, spent = _reserve(plan, sampler, state, trace.cost[-1], proposal)
+        spent = jnp.where(jnp.isnan(proposal.x[0] + trace.cost[-1]), jnp.nan, spent)
         now, later = proposal.valid & (rows == state.steps + 1), rows > state.steps
         trace = trace._replace(
             level=jnp.where(now, proposal.level, trace.level),

@@ -13,7 +13,7 @@ from jesloo._support.errors import InputError
 from jesloo.design.goals.goal import Observed
 from jesloo.design.goals.improving import Improving
 from jesloo.design.goals.threshold import number_index
-from jesloo.space.inputs import Given
+from jesloo.space.inputs import Given, one_value
 from jesloo.space.outputs import Outputs
 
 Ends = tuple[float | None, float | None]
@@ -59,10 +59,7 @@ class Optimum:
         checked = {
             "confidence": confidence,
             "limits": {name: _ends(f"limits.{name}", each) for name, each in limits.items()},
-            "given": {
-                name: value if isinstance(value, str) else finite(f"given.{name}", value)
-                for name, value in given.items()
-            },
+            "given": {name: one_value(f"given.{name}", value) for name, value in given.items()},
         }
         for key, value in checked.items():
             object.__setattr__(self, key, value)

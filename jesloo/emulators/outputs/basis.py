@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jesloo.emulators.outputs.blocks import Columns, side_by_side, summed
 from jesloo.emulators.outputs.element_scale import ElementScale, as_they_stand
-from jesloo.gp.linalg import ROUNDINGS, dot
+from jesloo.gp.linalg import ROUNDINGS, dot, eigh
 
 # A run that all but sets a mode alone leaves a residual too small to be scaled up any further.
 MOST_LEVERAGE = 0.95
@@ -138,7 +138,7 @@ def _principal(
 
 def _leading(gram: Float[Array, "n n"], count: int) -> tuple[Array, Float[Array, "k n"]]:
     """The greatest eigenvalues, with their vectors as rows, padded with zeros to `count`."""
-    values, vectors = jnp.linalg.eigh(gram)
+    values, vectors = eigh(gram)
     values = jnp.where(values > ROUNDINGS * jnp.finfo(gram.dtype).eps * values[-1], values, 0)
     extra = max(count - len(gram), 0)
     values, vectors = values[::-1][:count], vectors.T[::-1][:count]

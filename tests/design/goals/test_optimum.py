@@ -169,3 +169,36 @@ def test_a_campaign_finds_it_too():
     assert_allclose(found.x[found.level > 0, 2], 0.25)
     masses = jnp.where(found.ys["stress"][1] <= 4, found.ys["mass"][1], jnp.inf)
     assert LEAST <= jnp.min(masses) < LEAST + 0.02
+
+
+def test_a_study_whose_optimum_is_in_a_corner_ends_and_every_step_spends():
+    def fine(x):
+        return {"mass": x[0] + 2 * x[1], "stress": x[0] * x[1]}
+
+    def coarse(x):
+        return {"mass": x[0] + 1.8 * x[1], "stress": 0.95 * x[0] * x[1] + 0.03 * x[1]}
+
+    goal = jesloo.Optimum("mass", limits={"stress": (None, 0.5)})
+    study = jesloo.Study(SQUARE, [1, 6], outputs=OUTPUTS, goal=goal)
+    assert study.run([coarse, fine], budget=60, steps=60) != "steps"
+    steps = sorted({run.step for run in study.runs})
+    assert steps == list(range(len(steps)))
+    assert study.answer().run.outputs["mass"] < 0.01
+
+
+@pytest.mark.parametrize("goal", [jesloo.Optimum(), jesloo.Match({"y": (0.5, 0.01)})])
+def test_from_the_folder_alone_an_answer_is_inside_the_region(tmp_path, goal):
+    study = jesloo.Study(SQUARE, [1], feasible=lambda x: x.sum() >= 1, goal=goal, path=tmp_path)
+    study.run([lambda x: x @ x], steps=3)
+    opened = jesloo.Study.open(tmp_path)
+    points = [opened.answer().x] if isinstance(goal, jesloo.Optimum) else opened.plausible()
+    assert 1 <= np.sum(points, axis=1).min() < 1.05
+
+
+def test_from_the_folder_alone_a_best_run_that_may_be_outside_is_refused(tmp_path):
+    options = {"feasible": lambda x: x.sum() >= 1, "goal": jesloo.Optimum(), "path": tmp_path}
+    x = np.vstack([[0.5, 0.4999], [0.5, 0.5001], np.random.default_rng(0).random((20, 2))])
+    (study := jesloo.Study(SQUARE, [1], **options)).add(1, x, np.sum(x**2, axis=1))
+    assert study.answer().run.id == 2
+    with pytest.raises(jesloo.InputError, match="might not be feasible"):
+        jesloo.Study.open(tmp_path).answer()
