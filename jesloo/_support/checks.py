@@ -5,6 +5,7 @@ import importlib
 import inspect
 import math
 import sys
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
@@ -16,6 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jesloo._support.errors import InputError
 
+NOT_IN_A_LINE = ("Cc", "Cs", "Zl", "Zp")  # Unicode's controls, surrogates and line breaks.
 MOST_LEVELS = 16
 MOST_CHOICES = 20  # Of one input. A fit has the square of this many parameters for it.
 # Python 3.14 evaluates annotations for a signature, and fails on a name that only types import.
@@ -64,8 +66,10 @@ def positive(name: str, value: object) -> float:
 
 def text(name: str, value: object) -> str:
     """`value` as a name or a unit: one line of text, or empty for None."""
-    if value is not None and (not isinstance(value, str) or not value.isprintable()):
-        raise InputError(f"{name} is {value!r:.80}; use one line of text, in quotes")
+    if value is not None and not isinstance(value, str):
+        raise InputError(f"{name} is {value!r:.80}; use text, in quotes")
+    for mark in (mark for mark in value or "" if unicodedata.category(mark) in NOT_IN_A_LINE):
+        raise InputError(f"{name} is {value!r:.80}, which has {mark!r}; use one line of text")
     return str(value or "")
 
 

@@ -1,6 +1,7 @@
 """Writes that survive a crash, a power cut and Ctrl-C."""
 
 import os
+import shutil
 import signal
 import sys
 import threading
@@ -31,10 +32,13 @@ def sync_folder(folder: Path) -> None:
 
 
 def write_whole(path: Path, parts: Iterable[bytes]) -> None:
-    """Write a file so that it is either absent or complete."""
+    """Write a file so that it is either absent or complete. One that exists keeps its mode."""
+    path = path.resolve()
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         with draft.open("wb") as file:
+            with suppress(OSError):  # There is none yet, or the file system has no modes.
+                shutil.copymode(path, draft)
             file.writelines(parts)
             file.flush()
             sync_file(file.fileno())

@@ -7,6 +7,10 @@ import typer
 
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML file.")]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The study's folder.")]
+Code = Annotated[
+    Path | None,
+    typer.Option("--config", metavar="CONFIG", help="The config, for the functions that it names."),
+]
 File = Annotated[Path, typer.Argument(metavar="FILE", help="CSV, text or .xlsx; - for stdin.")]
 OutputName = Annotated[
     str | None, typer.Option(metavar="NAME", help="Which output, if there are several.")

@@ -1,6 +1,7 @@
 """The commands for a study whose runs the user makes."""
 
 import json
+import shlex
 from itertools import chain
 from pathlib import Path
 from typing import Annotated
@@ -10,8 +11,8 @@ import typer
 from rich.table import Table
 
 from jesloo._support.errors import InputError
-from jesloo.cli.arguments import ConfigPath, File, Folder, OutputName, Seed
-from jesloo.cli.config import Config
+from jesloo.cli.arguments import Code, ConfigPath, File, Folder, OutputName, Seed
+from jesloo.cli.config import Config, opened
 from jesloo.cli.console import PlainConsole, console, print_rows
 from jesloo.space.labels import labelled
 from jesloo.space.outputs import UNNAMED, Output, output_index, outputs_of
@@ -39,8 +40,10 @@ def init(
     checked = toml.read(config, Config)
     with toml.naming(config):
         study = checked.open_folder(config.parent.resolve(), out.resolve(), seed)
-    console.print(f"{out} holds a study of {len(study.runs)} runs. Next: jesloo ask, or tell.")
-    _say_if_short(study, Store.open(out).ledger)
+    has_code = checked.feasible or any(isinstance(level.cost, str) for level in checked.levels)
+    how = f", each with --config {shlex.quote(str(config))}" * bool(has_code)
+    console.print(f"{out} holds a study of {len(study.runs)} runs. Next: jesloo ask, or tell{how}.")
+    _say_if_short(study)
 
 
 def ask(
@@ -51,9 +54,10 @@ def ask(
         bool, typer.Option("--pending", help="List the pending runs again, and choose none.")
     ] = False,
     seeds: Seeds = False,
+    config: Code = None,
 ) -> None:
     """Print the next runs as CSV: id,level,<inputs>."""
-    study, ledger = Study.open(folder), Store.open(folder).ledger
+    ledger = (study := opened(folder, config))._store.ledger
     levels = range(1, ledger.levels + 1)
     if level is not None and level not in levels:
         raise typer.BadParameter(f"this study has {ledger.levels} levels", param_hint="--level")
@@ -65,7 +69,7 @@ def ask(
     )
     print_rows(asked_table(ledger.space, runs, seeds))
     if not pending and sum(not run.partner for run in runs) < n:
-        console.print(_why_no_more(Store.open(folder)))
+        console.print(_why_no_more(study))
 
 
 def tell(
@@ -88,12 +92,13 @@ def tell(
         str | None,
         typer.Option(metavar="A,B", help="What that column holds for each level, cheapest first."),
     ] = None,
+    config: Code = None,
 ) -> None:
     """Store results: id,y for asked runs, or level,<inputs>,y for ones that you have.
 
     With named outputs, their columns take the place of y. Dakota's table of runs is read as it is.
     """
-    store = Store.open(folder)
+    store = (study := opened(folder, config))._store
     values = () if levels is None else levels.split(",")
     results, blank = read_results(file, store.ledger, fresh, level, interface, level_column, values)
     news = store.tell(results)
@@ -104,7 +109,7 @@ def tell(
     }
     others = "".join(f"; {count} {note}" for note, count in notes.items() if count)
     console.print(f"Stored {news} results{others}. {len(store.ledger.pending)} runs are pending.")
-    _say_if_short(Study.open(folder), store.ledger)
+    _say_if_short(study)
 
 
 def cancel(folder: Folder, ids: Ids) -> None:
@@ -173,19 +178,19 @@ def predict(
     """
     study = Study.open(folder)
     space, outputs = Space(study.inputs), outputs_of(study.outputs)
-    points = read_points(file, space)
+    named = space.by_name(points := read_points(file, space))
     if output == "all" and "all" not in study.outputs:
         if noise:
             raise InputError("--noise is for one output; name it with --output")
-        columns = study.table(points, 0.95 if interval is None else interval, level)
+        columns = study.table(named, 0.95 if interval is None else interval, level)
     else:
         output_index(outputs, output, "--output")
-        mean, variance = study.predict(points, level, output=output)
+        mean, variance = study.predict(named, level, output=output)
         columns = {"mean": mean, "sd": np.sqrt(variance)}
         if noise:
-            columns["noise_sd"] = np.sqrt(study.noise_variance(points, level, output=output))
+            columns["noise_sd"] = np.sqrt(study.noise_variance(named, level, output=output))
         if interval is not None:
-            columns["low"], columns["high"] = study.interval(points, interval, level, output=output)
+            columns["low"], columns["high"] = study.interval(named, interval, level, output=output)
     shaped = [Output(name, part.shape[1:]) for name, part in columns.items()]
     header = [*space.names, *(key for each in shaped for key in value_columns(each))]
     values = np.hstack([columns[each.name].reshape(len(points), each.size) for each in shaped])
@@ -211,8 +216,9 @@ def export(
 COMMANDS = (init, ask, tell, cancel, withdraw, status, predict, export)
 
 
-def _say_if_short(study: Study, ledger: Ledger) -> None:
+def _say_if_short(study: Study) -> None:
     """Say now what `ask` would, if the budget does not cover the rest of the initial design."""
+    ledger = study._store.current()
     if ledger.budget is not None and not ledger.steps:
         try:
             study.ask(0, budget=ledger.budget)
@@ -233,12 +239,12 @@ def _outputs_table(ledger: Ledger) -> Table:
     return table
 
 
-def _why_no_more(store: Store) -> str:
-    ledger = store.ledger
+def _why_no_more(study: Study) -> str:
+    ledger = study._store.current()
     budget, steps = ledger.budget, ledger.most_steps
     more = "To go on, raise it in the config and repeat jesloo init."
-    if ledger.is_exhausted():
-        return "The grid is exhausted: the top level has a run at every point."
+    if study._planner.is_exhausted():
+        return "The choices are exhausted: every point that is worth a run has one."
     if ledger.pending and not ledger.steps:
         return "More points need the initial design's results; ask --pending lists what is out."
     if steps is not None and ledger.steps >= steps:

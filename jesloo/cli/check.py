@@ -32,7 +32,7 @@ from jesloo.study.planning.limits import Limits
 from jesloo.study.records.store import Store
 from jesloo.study.running.decks.protocols import LOG
 from jesloo.study.running.executors.workers import Workers, outcome_of
-from jesloo.study.running.jobs import field_warnings
+from jesloo.study.running.jobs import fields_of
 from jesloo.study.running.readers.freshness import MOST_FILES_SHOWN, written_files
 from jesloo.study.running.readers.numbers import LONGEST_QUOTE
 from jesloo.study.running.simulators.arguments import values_of
@@ -65,7 +65,7 @@ def check(
         study.ask(0, budget=checked.budget, steps=checked.steps)
         whole("--level", level, 1, len(solvers))
     space, outputs = Space(study.inputs), outputs_of(study.outputs)
-    point = _point(space, study)
+    point = fields_of(space, solvers).written(_point(space, study))
     job = Job.at(space, point, 1, level, folder / "runs")._replace(seed=1, outputs=outputs)
     print(
         "At", ", ".join(f"{e.name} = {job.named[e.name]} {e.unit}".rstrip() for e in space.inputs)
@@ -76,8 +76,6 @@ def check(
         with toml.naming(f"levels[{number}]"):
             if checked.executor is None or checked.executor.kind == "processes":
                 solver.probe(job)
-    for warning in field_warnings(space, solvers):
-        console.print(warning, style="yellow")
     job, solver = job._replace(token=f"check-{level}-{point.tolist()}"), solvers[level - 1]
     if reread:
         job = _last_job(solver, job)
@@ -113,7 +111,7 @@ def _point(space: Space, study: Study) -> Floats:
     """Near the middle, or else the first that a study would run, which is feasible."""
     shares = 0.5 + SPREAD * (kronecker(2, space.dimension)[1] - 0.5)
     point = space.from_unit(space.at_shares(shares))
-    return point if study.is_feasible([point])[0] else study.ask()[0].x
+    return point if study.is_feasible(space.named(point))[0] else study.ask()[0].x
 
 
 def _show_templates(solver: Solver, job: Job, folder: Path) -> None:

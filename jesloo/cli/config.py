@@ -1,8 +1,9 @@
 """A study's config: its keys, and the study and simulators that they describe."""
 
 import logging
+import sys
 from concurrent.futures import Executor
-from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, nullcontext, redirect_stdout, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,12 +18,12 @@ from jesloo.emulators.data import MOST_ROWS
 from jesloo.space.outputs import outputs_of
 from jesloo.space.space import Space
 from jesloo.study import Study
-from jesloo.study.files.toml import Schema, naming
+from jesloo.study.files.toml import Schema, naming, read
 from jesloo.study.planning.limits import Limits
 from jesloo.study.records.journal import Journal
 from jesloo.study.records.store import Store
 from jesloo.study.running.executors.config import ExecutorConfig
-from jesloo.study.running.jobs import field_warnings
+from jesloo.study.running.jobs import fields_of
 from jesloo.study.running.readers.goal_config import GoalConfig
 from jesloo.study.running.readers.sources import split_outputs
 from jesloo.study.running.simulators.command import Command
@@ -64,6 +65,10 @@ class Level(Schema):
     kernel: str | None = None
     mean: str = "constant"
     rho: Any = None
+
+    @property
+    def has_solver(self) -> bool:
+        return bool(self.function or self.command or self.umbridge)
 
     def checked_cost(self, place: str, folder: Path) -> Any:
         """The cost: a number, or the function that `"module:name"` refers to."""
@@ -244,9 +249,21 @@ class Config(Schema):
             with nullcontext() if level.function else naming(f"levels[{number}]"):
                 solvers[-1].check(space, outputs, local=to_run and kind in (None, "processes"))
         if to_run:
-            field_warnings(space, solvers)  # It raises before a folder is made.
+            fields_of(space, solvers)  # It raises before a folder is made.
             _name_unused_inputs(space, solvers)
         return solvers
+
+
+def opened(folder: Path, config: Path | None) -> Study:
+    """The study in a folder, with the functions that a config names: a folder holds no code."""
+    study = Study.open(folder)
+    if config is None:
+        return study
+    checked = read(config, Config).model_copy(update={"goal": None})
+    with naming(config), redirect_stdout(sys.stderr):
+        return checked.study(
+            config.parent.resolve(), study._store.ledger.description["seed"], folder
+        )
 
 
 def _name_unused_inputs(space: Space, solvers: list[Solver]) -> None:

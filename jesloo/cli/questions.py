@@ -10,7 +10,8 @@ import numpy as np
 import typer
 
 from jesloo._support.errors import InputError
-from jesloo.cli.arguments import File, Folder, OutputName
+from jesloo.cli.arguments import Code, File, Folder, OutputName
+from jesloo.cli.config import opened
 from jesloo.cli.console import console, doing, print_rows
 from jesloo.cli.validation import stored_validations
 from jesloo.design.goals.match import Match
@@ -52,9 +53,10 @@ def goal(
         list[str] | None, typer.Option(metavar="NAME=VALUE", help="An input to hold at a value.")
     ] = None,
     clear: Annotated[bool, typer.Option("--clear", help="Go back to accuracy everywhere.")] = False,
+    config: Code = None,
 ) -> None:
     """Set what the next runs are chosen for. With no option, print the goal's answer."""
-    study = Study.open(folder)
+    study = opened(folder, config)
     chosen = [threshold is not None, bool(match), bool(minimise), bool(maximise), clear]
     if sum(chosen) > 1:
         raise InputError(
@@ -85,11 +87,12 @@ def probability(
     below: Annotated[float | None, typer.Option(help="The event is an output below this.")] = None,
     above: Annotated[float | None, typer.Option(help="Or above this.")] = None,
     output: OutputName = None,
+    config: Code = None,
 ) -> None:
     """Print an event's probability and its 95% interval, as JSON."""
     if (below is None) == (above is None):
         raise InputError("give one of --below and --above")
-    found = Study.open(folder).probability(below=below, above=above, output=output)
+    found = opened(folder, config).probability(below=below, above=above, output=output)
     console.print(found.in_words())
     print(json.dumps({key: getattr(found, key) for key in ("value", "interval", "sampling_error")}))
 
@@ -101,9 +104,10 @@ def propagate(
         typer.Option(metavar="Q", help="May be repeated.", show_default="0.05, 0.5 and 0.95"),
     ] = None,
     output: OutputName = None,
+    config: Code = None,
 ) -> None:
     """Print the output's mean, deviation and quantiles, with 95% intervals, as JSON."""
-    found = Study.open(folder).propagate(output=output)
+    found = opened(folder, config).propagate(output=output)
 
     def entry(value: object, interval: object) -> dict[str, object]:
         return {"value": np.asarray(value).tolist(), "interval": np.asarray(interval).tolist()}
@@ -118,10 +122,12 @@ def propagate(
 
 
 def plausible(
-    folder: Folder, n: Annotated[int, typer.Option("-n", help="How many points.")] = 1000
+    folder: Folder,
+    n: Annotated[int, typer.Option("-n", help="How many points.")] = 1000,
+    config: Code = None,
 ) -> None:
     """Print inputs that the observations do not rule out, as CSV. With none, exit with 1."""
-    study = Study.open(folder)
+    study = opened(folder, config)
     space, points = Space(study.inputs), study.plausible(n)
     print_rows(chain([space.names], map(space.values, points)))
     if not len(points):
@@ -132,7 +138,8 @@ def implausibility(folder: Folder, file: File) -> None:
     """Print a table's points with their implausibility, as CSV. Above 3 is ruled out."""
     study = Study.open(folder)
     points = read_points(file, space := Space(study.inputs))
-    rows = zip(map(space.values, points), study.implausibility(points).tolist(), strict=True)
+    scores = study.implausibility(space.by_name(points)).tolist()
+    rows = zip(map(space.values, points), scores, strict=True)
     print_rows(chain([[*space.names, "implausibility"]], ([*x, score] for x, score in rows)))
 
 
@@ -144,9 +151,10 @@ def forecast(
     accuracy: Annotated[float | None, typer.Option(help="Or the NRMSE that is wanted.")] = None,
     error: Annotated[float | None, typer.Option(help="Or the error, in the output's unit.")] = None,
     output: OutputName = None,
+    config: Code = None,
 ) -> None:
     """Print what a total budget would give, or what budget an accuracy needs, as JSON."""
-    study = Study.open(folder)
+    study = opened(folder, config)
     with doing("Looking ahead"):
         tests = stored_validations(study)
         found = study.forecast(

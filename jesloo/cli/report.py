@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from jesloo.cli.arguments import Folder
+from jesloo.cli.arguments import Code, Folder
+from jesloo.cli.config import opened
 from jesloo.cli.console import console, doing
 from jesloo.cli.validation import stored_validations
 from jesloo.study import Study
@@ -18,9 +19,9 @@ HeldOut = Annotated[
 ]
 
 
-def report(folder: Folder, held_out: HeldOut = None) -> None:
+def report(folder: Folder, held_out: HeldOut = None, config: Code = None) -> None:
     """Write report.html in DIR: the accuracy, the inputs, the levels, and whether to go on."""
-    study = Study.open(folder)
+    study = opened(folder, config)
     with doing("Working out the diagnostics"):
         study.report(held_out=_tests(study, held_out))
     console.print(f"Wrote {folder / 'report.html'}")
@@ -40,5 +41,6 @@ def _tests(study: Study, held_out: Path | None) -> list[Validation]:
     ledger = study._store.ledger
     if held_out is not None:
         x, columns = read_held_out(held_out, ledger)
-        return [study.validate(x, y, output=name) for name, y in columns.items()]
+        named = ledger.space.by_name(x)
+        return [study.validate(named, y, output=name) for name, y in columns.items()]
     return [] if ledger.levels_without_results() else stored_validations(study)

@@ -25,10 +25,9 @@ def read_again(config: Config, base: Path, folder: Path) -> None:
     """Reread a study and its held-out runs, and say what changed."""
     solvers = config.simulators(base, to_run=False)
     study = config.study(base, Store.open(folder).ledger.description["seed"], folder)
+    held_out_studies(config, study)
     changed = study.reread(solvers)
-    held_out = sum(len(each.reread(solvers[-1:])) for each in held_out_studies(config, study))
-    others = f", and {held_out} of the validation's" if held_out else ""
-    console.print(f"Read the folders again. The results of {len(changed)} runs changed{others}.")
+    console.print(f"Read the folders again. The results of {len(changed)} runs changed.")
     if unread := [run for run in study.runs if run.reason]:
         console.print(f"{len(unread)} runs have still failed, or lack an output:")
     for run in unread[-MOST_SHOWN:]:

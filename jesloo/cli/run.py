@@ -1,5 +1,7 @@
 """`jesloo run`."""
 
+import csv
+import io
 import logging
 import math
 import re
@@ -22,8 +24,9 @@ from jesloo.cli.validation import emulated, validate
 from jesloo.space.labels import quantity
 from jesloo.space.outputs import is_one_number
 from jesloo.study import Study
-from jesloo.study.analysis.validation import Validation
+from jesloo.study.analysis.validation import Validation, root_mean_square
 from jesloo.study.files import toml
+from jesloo.study.files.decoding import text_of
 from jesloo.study.files.run_tables import result_table
 from jesloo.study.files.writing import as_csv
 from jesloo.study.records.journal import Journal
@@ -39,7 +42,7 @@ ENDINGS = {
     "budget": "The budget covers no further point.",
     "steps": "All the steps are taken.",
     "accuracy": "The estimated accuracy is reached.",
-    "exhausted": "The grid is exhausted: the top level has been run at every point.",
+    "exhausted": "The choices are exhausted: every point that is worth a run has had one.",
 }
 
 
@@ -48,10 +51,7 @@ def run_study(path: Path, out: Path, seed: int | None) -> None:
     base, out = path.parent.resolve(), out.resolve()  # A model may change the working directory.
     config, table = toml.read(path, Config), out / "runs.csv"
     config.choose_platform()
-    if table.exists() and not Journal(out).file.exists():
-        raise InputError(
-            f"{shown(table)} is not a study's, and would be lost; choose another --out"
-        )
+    _check_nothing_is_lost(table)
     # SIGTERM is a stop like Ctrl-C: runs stay pending, and the user is told how to go on.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     logging.getLogger("jesloo").setLevel(logging.INFO)
@@ -84,6 +84,30 @@ def run_study(path: Path, out: Path, seed: int | None) -> None:
     for file in written:
         console.print(f"Wrote {shown(file)}")
     console.print(f"For the diagnostics: jesloo report {shlex.quote(shown(out))}")
+
+
+def _check_nothing_is_lost(table: Path) -> None:
+    """Raise if the table that a run writes anew has anything that the journal lacks."""
+    if not table.exists():
+        return
+    file = Journal(table.parent).file
+    ledger = (
+        Store.open(table.parent).ledger if file.exists() and Journal(file.parent).events() else None
+    )
+    rows = csv.DictReader(io.StringIO(text_of(table)))
+    if ledger is None or not {"id", "status"} <= set(rows.fieldnames or ()):
+        raise InputError(
+            f"{shown(table)} is not of a study in that folder, and would be lost; move it, or"
+            " choose another --out"
+        )
+    asked = {str(run.id) for run in ledger.runs}
+    ended = asked - {str(at) for at in ledger.pending if not ledger.withdrawals[at]}
+    for row in rows:
+        if row["id"] and row["id"] not in (asked if row["status"] == "pending" else ended):
+            raise InputError(
+                f"{shown(table)} has run {row['id']}, which {shown(file)} has lost; restore the"
+                " journal from a copy, or move the table and give it to jesloo tell"
+            )
 
 
 def _suffix(study: Study, output: str) -> str:
@@ -151,6 +175,7 @@ def _summarise(study: Study, ending: str, tests: list[Validation]) -> None:
             console.print(
                 f"NRMSE{of} on {len(test.y)} unseen top-level runs: {test.nrmse:.3g}"
                 f" ({test.coverage:.0%} of them inside the 95% interval)"
+                + (unit and f", or about {quantity(root_mean_square(test.error), unit, 2)}")
             )
             if study.estimated_error(output=name, held_out=test).disagrees:
                 console.print("The two disagree: go by the unseen runs.", style="yellow")

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from jesloo._support.arrays import Floats
-from jesloo._support.checks import MOST_CHOICES, check_keys, finite, numbers, suggestion, text
+from jesloo._support.checks import MOST_CHOICES, check_keys, finite, text
 from jesloo._support.errors import InputError
 from jesloo.space.inputs import Faults, Given, InputDescription, Integer
+from jesloo.space.rows import position_of
 
 
 @dataclass(frozen=True)
@@ -29,21 +30,7 @@ class Choice(Integer):
 
     def number(self, given: Given) -> float:
         """A name that is a number may come as one, as it does from a spreadsheet."""
-        if given in self.properties:
-            return self.choices.index(str(given))
-        alike = [at for at, name in enumerate(self.choices) if _folded(name) == _folded(given)]
-        if len(alike) != 1:
-            fix = suggestion(str(given), self.choices)
-            raise InputError(f"{self.name} is {given!r:.80}, which is not a choice; {fix}")
-        return alike[0]
-
-    def column(self, name: str, values: Any) -> Floats:
-        """Numbers are positions, unless some of the names are numbers too."""
-        cells = np.asarray(values, object)
-        has_numerals = any(isinstance(_folded(choice), float) for choice in self.choices)
-        if not has_numerals and not any(isinstance(cell, str) for cell in cells.flat):
-            return numbers(name, values)
-        return np.reshape([float(self.number(cell)) for cell in cells.flat], cells.shape)
+        return position_of(self.name, self.choices, given)
 
     def fields(self, value: float) -> dict[str, Given]:
         own = self.properties[self.given(value)].items()
@@ -74,7 +61,7 @@ def choice_of(name: str, entry: Any) -> Choice:
     """Check a user's entry."""
     place = f"inputs.{name}"
     if not isinstance(entry, Mapping):
-        if len(entry) == 2 and all(isinstance(_folded(each), float) for each in entry):
+        if len(entry) == 2 and all(map(_is_a_number, entry)):
             raise InputError(
                 f"{place} is {list(entry)}; give a range without quotes, or names as"
                 f" {{'choices': {list(entry)}}}"
@@ -111,9 +98,8 @@ def _properties(place: str, table: object) -> dict[str, Given]:
     return {text(f"a key of {place}", key): checked(key, value) for key, value in table.items()}
 
 
-def _folded(name: Given) -> Given:
-    """What a name has in common with any other spelling of it."""
+def _is_a_number(name: str) -> bool:
     try:
-        return number if np.isfinite(number := float(name)) else str(name).casefold()
-    except (TypeError, ValueError):
-        return str(name).strip().casefold()
+        return bool(np.isfinite(float(name)))
+    except ValueError:
+        return False

@@ -144,11 +144,22 @@ def _weibull_shape(place: str, variation: float) -> float:
     return float(f"{scipy.optimize.brentq(excess, *WEIBULL_SHAPES):.9g}")
 
 
-def check_reach(place: str, distribution: Described, low: float, high: float) -> None:
-    """Raise if a bounded distribution, left at SciPy's default width, falls short of its range."""
-    if distribution["name"] in (TABLE, *SET_BY_SHAPES) or distribution["name"].startswith("trunc"):
+def check_reach(
+    place: str, distribution: Described, low: float, high: float, has_scale: bool
+) -> None:
+    """Raise if a distribution falls short of its range, as when SciPy's terms are misread."""
+    is_cut = distribution["name"].startswith("trunc")
+    if distribution["name"] in (TABLE, *SET_BY_SHAPES) or (has_scale and not is_cut):
         return
     start, end = _frozen(distribution).support()
+    if distribution["name"] == "truncnorm":
+        a, b, loc = (distribution[key] for key in ("a", "b", "loc"))
+        if a < loc < b and not start < loc < end:
+            raise InputError(
+                f"{place} has all of its probability from {start:g} to {end:g}, as SciPy counts a"
+                f' and b in deviations from loc. For {a:g} to {b:g}, use "normal" with a mean, an'
+                " sd, a low and a high"
+            )
     slack = 0.01 * (end - start)
     if math.isfinite(slack) and (-math.inf < low < start - slack or end + slack < high < math.inf):
         raise InputError(

@@ -4,8 +4,9 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from numbers import Real
 from types import ModuleType
-from typing import Any, TypedDict, TypeVar
+from typing import TypedDict, TypeVar
 
 import numpy as np
 from jaxtyping import Array
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from jesloo._support.arrays import Floats
-from jesloo._support.checks import check_keys, finite, numbers, text
+from jesloo._support.checks import check_keys, finite, text
 from jesloo._support.errors import InputError
 from jesloo.space.distributions import (
     SCORES,
@@ -120,10 +121,6 @@ class Input:
     def number(self, given: Given) -> float:
         """The inverse of `given`."""
         return float(given)
-
-    def column(self, name: str, values: Any) -> Floats:
-        """A user's values under the input's name, as numbers."""
-        return numbers(name, values)
 
     def fields(self, value: float) -> dict[str, Given]:
         """What a deck may name of it."""
@@ -241,6 +238,13 @@ class Uncertain(Input):
         return centre, high - low
 
 
+def one_value(place: str, value: object) -> Given:
+    """A user's value of an input: a number, or a choice's name."""
+    if not isinstance(value, str | Real):
+        raise InputError(f"{place} is {value!r:.80}; give one value: a number, or a choice's name")
+    return str(value) if isinstance(value, str | bool) else finite(place, value)
+
+
 def input_of(name: str, entry: object) -> Input:
     """Check a user's entry."""
     place = f"inputs.{name}"
@@ -294,8 +298,8 @@ def _uncertain(name: str, entry: Mapping[str, object]) -> Uncertain:
     )
     if low > high:
         raise InputError(f"{place} has low {low} above high {high}; swap them")
-    if isinstance(entry["distribution"], str) and "scale" not in parameters:
-        check_reach(place, distribution, low, high)
+    if isinstance(entry["distribution"], str):
+        check_reach(place, distribution, low, high, has_scale="scale" in parameters)
     values = quantiles(place, distribution, low, high)
     low, high = (
         bound if math.isfinite(bound) else _rounded(end, float(np.median(values)))

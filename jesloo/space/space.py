@@ -18,7 +18,7 @@ from jesloo.space.correlations import correlations_of, mixing_of
 from jesloo.space.cube import SAME_POINT, Grid
 from jesloo.space.domain import Domain, domain_of, normal_scores, unit_on_host
 from jesloo.space.inputs import Given, Input, InputDescription, input_of
-from jesloo.space.named import named_columns
+from jesloo.space.rows import columns_of
 
 MOST_INPUTS = 200
 TRIALS = 64
@@ -209,42 +209,34 @@ class Space:
         return self.to_unit(self.from_unit(unit))
 
     def table(self, name: str, points: Any, *, as_runs: bool) -> NDArray[np.float64]:
-        """A user's points as an `(m, d)` array. Whatever has names is matched by them.
-
-        Points `as_runs` are to be stored, and must be such as a simulator could have been given.
-        """
-        if isinstance(points, list | tuple) and named_columns(name, points, self.names) is None:
-            is_row = len(points) == len(self.names) > 1 and any(isinstance(v, str) for v in points)
-            points = [self._in_order(name, row) for row in ([points] if is_row else points)]
-        table, width = numbers(name, self._in_order(name, points)), len(self.names)
-        if table.ndim == 1 and (width == 1 or len(table) in (0, width)):
-            table = table.reshape(-1, width)
-        if table.ndim != 2 or table.shape[1] != width:
+        """A user's points as a checked `(m, d)` array. Whatever has names is matched by them."""
+        given = columns_of(name, points, {entry.name: entry.choices for entry in self.inputs})
+        columns = [np.atleast_1d(numbers(name, column)) for column in given]
+        shapes = {column.shape for column in columns}
+        if len(shapes - {(1,)}) > 1 or any(len(shape) > 1 for shape in shapes):
             raise InputError(
-                f"{name} has shape {table.shape}; give a row for each point, with the {width}"
-                f" columns {self.names}"
+                f"{name} has columns of the shapes {sorted(shapes)}; give each of {self.names} one"
+                " value for each point"
             )
+        return self.checked(name, np.stack(np.broadcast_arrays(*columns), axis=-1), as_runs=as_runs)
+
+    def by_name(self, points: NDArray[np.float64]) -> dict[str, NDArray[Any]]:
+        """The inverse of `table`. A choice's column has its names, which have only one reading."""
+        return {
+            entry.name: np.take(entry.choices, column.astype(int)) if entry.choices else column
+            for entry, column in zip(self.inputs, points.T, strict=True)
+        }
+
+    def checked(
+        self, name: str, table: NDArray[np.float64], *, as_runs: bool
+    ) -> NDArray[np.float64]:
+        """Points `as_runs` are to be stored, so a simulator must be able to take them."""
         for column, entry in zip(table.T, self.inputs, strict=True):
             for wrong, cause in entry.faults(column, as_runs):
                 if wrong.any():
                     row = int(wrong.argmax())
                     raise RowError(name, row, f"has {entry.name} = {column[row]}, but {cause}")
         return table
-
-    def _in_order(self, name: str, points: Any) -> Any:
-        if (columns := named_columns(name, points, self.names)) is None:
-            is_row = isinstance(points, list | tuple) and len(points) == len(self.inputs)
-            if not is_row or not any(isinstance(cell, str) for cell in points):
-                return self.inputs[0].column(name, points) if self._is_a_name(points) else points
-            columns = list(points)
-        arrays = [entry.column(name, own) for entry, own in zip(self.inputs, columns, strict=True)]
-        try:
-            return np.stack(np.broadcast_arrays(*arrays), axis=-1)
-        except ValueError:
-            raise InputError(f"{name} has columns of different lengths") from None
-
-    def _is_a_name(self, point: object) -> bool:
-        return isinstance(point, str) and len(self.inputs) == 1
 
 
 def _parsed(name: str, entry: object) -> Input:

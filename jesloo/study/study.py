@@ -34,7 +34,6 @@ from jesloo.design.strategies import DEFAULT_STRATEGY
 from jesloo.emulators.model import Kernels, Means, Noises, Rho, per_level
 from jesloo.space.correlations import Correlation
 from jesloo.space.inputs import InputDescription
-from jesloo.space.named import in_order_of
 from jesloo.space.outputs import (
     OutputDescription,
     OutputsArgument,
@@ -48,8 +47,8 @@ from jesloo.study.analysis import prediction
 from jesloo.study.analysis.answers.answer import Answer, answer_of, is_precise
 from jesloo.study.analysis.answers.matching import (
     implausibility_at,
-    matching_of,
     misfit_of,
+    plausible_points,
 )
 from jesloo.study.analysis.answers.propagation import Propagation, propagation_of
 from jesloo.study.analysis.answers.threshold import Probability, probability_of
@@ -67,21 +66,23 @@ from jesloo.study.files.columns import check_distinct
 from jesloo.study.planning.fitter import Fitter
 from jesloo.study.planning.limits import Limits
 from jesloo.study.planning.planner import Planner
+from jesloo.study.records.amendment import check_earlier_values
 from jesloo.study.records.cost_functions import Cost
 from jesloo.study.records.description import describe
 from jesloo.study.records.held_out import held_out_results
 from jesloo.study.records.region import Feasible, Region
 from jesloo.study.records.results import Result, asked_run
-from jesloo.study.records.returned import column_of, told, told_errors, told_rows
+from jesloo.study.records.returned import column_of, in_order_of, told, told_errors, told_rows
 from jesloo.study.records.runs import Run
 from jesloo.study.records.store import MOST_RUNS, Folder, Store, stored_region
 from jesloo.study.records.terms import Code
 from jesloo.study.running.dispatch import Dispatcher
 from jesloo.study.running.executors.workers import Workers
-from jesloo.study.running.jobs import check_fields, give_up, solvers_of
+from jesloo.study.running.jobs import fields_of, give_up, solvers_of
 from jesloo.study.running.loop import drive
 from jesloo.study.running.readers.sources import Sources, split_outputs
 from jesloo.study.running.rereading import reread
+from jesloo.study.running.sameness import decide, decision_of
 from jesloo.study.running.simulators.simulator import Simulator
 
 logger = logging.getLogger("jesloo")
@@ -214,6 +215,7 @@ class Study:
         code = Code(run_costs, settings, own=own | {"strategy": settings.strategy})
         self._store = Store.create(description, code, path)
         self._sources = sources
+        check_earlier_values(self._store.ledger, inputs)
         if region is not None:
             self._store.set_region(region)
         if goal is not None:
@@ -302,13 +304,19 @@ class Study:
         title: str | None = None,
         level_names: Sequence[str | None] | None = None,
         adopt: bool = False,
+        simulators: Sequence[Simulator] | None = None,
+        keep: Sequence[int] = (),
+        withdraw: Sequence[int] = (),
     ) -> None:
         """Change the study, all or none. Every run still counts, pending ones included.
 
         Each argument is as in `Study`, and takes the place of the study's own as a whole. Nothing
-        can be removed. A new level goes on top. A new input has `"was"`, the value that the runs so
-        far had. The next `run` reads a new output from their folders, where they have it.
+        can be removed or reordered, and anything new goes last. A new input has `"was"`, the value
+        that the runs so far had. The next `run` reads a new output from their folders.
         With `adopt`, the held-out runs of `jesloo run` join the study, at no cost.
+
+        `run` stops if a level's simulator has changed. Give the present `simulators`, with the
+        levels whose old runs still count in `keep`, and those to be made anew in `withdraw`.
         """
         changes = {
             "inputs": inputs,
@@ -321,9 +329,20 @@ class Study:
             "title": title,
             "level_names": level_names,
         }
-        proposed = Study(**amended_arguments(self._store, changes))
-        self._store.amend(proposed._store, inputs, held_out_results(self._store) if adopt else [])
-        self._sources = {**self._sources, **proposed._sources}
+        is_amended = adopt or any(value is not None for value in changes.values())
+        proposed = Study(**amended_arguments(self._store, changes)) if is_amended else self
+        sources = {**self._sources, **proposed._sources}
+        decision = decision_of(self._store.current().levels, keep, withdraw)
+        if bool(decision) != (simulators is not None):
+            raise InputError("simulators go with keep or withdraw, which list their levels")
+        if simulators is not None:
+            solvers = solvers_of(proposed._store, simulators, sources, False, self.path)
+        if is_amended:
+            adopted = held_out_results(self._store) if adopt else []
+            self._store.amend(proposed._store, inputs, adopted)
+        self._sources = sources
+        if decision:
+            decide(self._store, solvers, decision)
 
     def ask(
         self,
@@ -350,6 +369,9 @@ class Study:
         """
         count, limits = whole("n", n, 0), Limits.of(budget, steps)
         opened = open_batch(batch, count, self._store.current().levels)
+        if count:
+            self._store.check_costs()
+        self._planner.written = np.asarray
         self._planner.initial.fit_to(limits)
         if any(self._planner.initial.missing()):
             self._planner.initial.check_budget(limits)
@@ -395,7 +417,7 @@ class Study:
     def add(
         self,
         level: int,
-        x: ArrayLike,
+        x: Columns,
         y: Columns | Sequence[Mapping[str, ArrayLike | None]],
         *,
         cost: ArrayLike | None = None,
@@ -413,6 +435,7 @@ class Study:
         """
         level = whole("level", level, 1, self._store.current().levels)
         points = self._store.space.table("x", x, as_runs=True)
+        self._store.check_room(len(points))
         rows = told_rows(self._store.outputs, x, points, y)
         costs = amounts("cost", in_order_of(x, "cost", cost), len(points))
         errors = told_errors(self._store.outputs, se, x, len(points))
@@ -468,7 +491,7 @@ class Study:
 
         Returns:
             The limit that stopped it: `"budget"`, `"steps"` or `"accuracy"`; or `"exhausted"`, once
-            the top level has been run at every point of an integer grid.
+            every point that is worth a run has had one, as on a small grid.
         """
         if budget is None and steps is None and accuracy is None:
             raise InputError("nothing would stop this study; give a budget, steps or an accuracy")
@@ -481,8 +504,9 @@ class Study:
             return enough is not None and is_precise(self._fitter, enough)
 
         pool, limits = Workers(executor, workers), Limits.of(budget, steps)
-        solvers = solvers_of(self._store, simulators, self._sources, local=pool.inline)
-        check_fields(self._store, solvers, self._planner.most_runs(limits))
+        solvers = solvers_of(self._store, simulators, self._sources, pool.inline, self.path)
+        self._store.check_costs()
+        fields = fields_of(self._store.space, solvers, self._planner.most_runs(limits))
         dispatcher = Dispatcher(
             self._planner,
             solvers=solvers,
@@ -493,6 +517,7 @@ class Study:
         return drive(
             self._planner,
             dispatcher,
+            fields=fields,
             limits=limits,
             batch_size=size,
             batch=opened,
@@ -508,7 +533,7 @@ class Study:
         """
         if self.path is None:
             raise InputError("this study has no folder, so its runs' files are gone; give a path")
-        solvers = solvers_of(self._store, simulators, self._sources, local=False)
+        solvers = solvers_of(self._store, simulators, self._sources, False, self.path)
         with self._store.driving():
             return reread(self._store, solvers, asked=True)
 
@@ -525,7 +550,7 @@ class Study:
             return np.array(self._fitter.emulators().channels(0)[0].rho)[1:]
 
     def predict(
-        self, points: ArrayLike, level: int | None = None, *, output: str | None = None
+        self, points: Columns, level: int | None = None, *, output: str | None = None
     ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """The mean and variance, each `(m,)` or for an array `(m, *shape)`, at `(m, d)` points.
 
@@ -536,7 +561,7 @@ class Study:
         )
 
     def mean(
-        self, points: ArrayLike, level: int | None = None, *, output: str | None = None
+        self, points: Columns, level: int | None = None, *, output: str | None = None
     ) -> NDArray[np.float64]:
         """The first of `predict`'s results, with no variance to pay for."""
         return prediction.mean(
@@ -544,7 +569,7 @@ class Study:
         )
 
     def table(
-        self, points: ArrayLike, probability: float = 0.95, level: int | None = None
+        self, points: Columns, probability: float = 0.95, level: int | None = None
     ) -> dict[str, NDArray[np.float64]]:
         """Each output's mean under its name, and its interval under `name_low` and `name_high`.
 
@@ -567,7 +592,7 @@ class Study:
 
     def interval(
         self,
-        points: ArrayLike,
+        points: Columns,
         probability: float = 0.95,
         level: int | None = None,
         *,
@@ -586,7 +611,7 @@ class Study:
         )
 
     def noise_variance(
-        self, points: ArrayLike, level: int | None = None, *, output: str | None = None
+        self, points: Columns, level: int | None = None, *, output: str | None = None
     ) -> NDArray[np.float64]:
         """The variance of the simulator's own noise at `(m, d)` points."""
         return prediction.noise_variance(
@@ -668,7 +693,7 @@ class Study:
 
     def validate(
         self,
-        x: ArrayLike | None = None,
+        x: Columns | None = None,
         y: Columns | None = None,
         *,
         level: int | None = None,
@@ -697,7 +722,7 @@ class Study:
         """The top level's Sobol indices and main effects. `seed` fixes the integrals' points."""
         return sensitivity_of(self._fitter, self._output(output), whole("seed", seed, 0))
 
-    def is_feasible(self, points: ArrayLike) -> NDArray[np.bool_]:
+    def is_feasible(self, points: Columns) -> NDArray[np.bool_]:
         """Whether each of `(m, d)` points is in the feasible region. With none, they all are."""
         self._store.sync()
         return self._store.is_feasible(self._store.space.table("points", points, as_runs=False))
@@ -725,7 +750,7 @@ class Study:
         which, seed = self._output(output), whole("seed", seed, 0)
         return propagation_of(self._fitter, which, seed)
 
-    def implausibility(self, points: ArrayLike) -> NDArray[np.float64]:
+    def implausibility(self, points: Columns) -> NDArray[np.float64]:
         """How far `(m, d)` points are from a `Match`'s observations, in standard deviations.
 
         A point is ruled out above 3. It is the worst misfit among the observed values. With more
@@ -742,10 +767,7 @@ class Study:
         """
         self._store.sync()
         count, seed = whole("n", n, 1, MOST_RUNS), whole("seed", seed, 0)
-        found = matching_of(self._fitter, count, seed)
-        if not len(found.points):
-            logger.warning("%s", found.complaint())
-        return found.points
+        return plausible_points(self._fitter, count, seed)
 
     def answer(self, *, seed: int = 0) -> Answer:
         """The answer to the study's goal, as its report gives it."""
@@ -800,7 +822,7 @@ class Study:
             )
         return {test.output: test for test in given}
 
-    def _points(self, points: ArrayLike) -> NDArray[np.float64]:
+    def _points(self, points: Columns) -> NDArray[np.float64]:
         """Points to ask the emulator about. The first that could not be run gets a warning."""
         table = self._store.space.table("points", points, as_runs=False)
         if not self._has_warned and (cause := self._store.space.why_unrunnable(table)):

@@ -24,11 +24,13 @@ lift = {{ file = "forces.json", key = "lift" }}
 cost = 1
 initial = 3
 command = ['{sys.executable}', "solver.py", "case.in"]
+copy = ["solver.py"]
 templates = {{ "case.in" = "coarse.tpl" }}
 [[levels]]
 cost = 9
 initial = 2
 command = ['{sys.executable}', "solver.py", "case.in"]
+copy = ["solver.py"]
 templates = {{ "case.in" = "fine.tpl" }}
 """
 
@@ -42,7 +44,7 @@ def cli(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("signal.signal", lambda *_: None)
     Path("solver.py").write_text(SOLVER)
-    Path("coarse.tpl").write_text("speed {{ speed:.1f }}")
+    Path("coarse.tpl").write_text("speed {{ speed:.2f }}")
     Path("fine.tpl").write_text("mesh 2\nspeed {{ speed }}")
     return cli
 
@@ -52,11 +54,10 @@ def test_a_check_fills_every_template_makes_one_run_and_starts_no_study(cli, cap
     assert done.exit_code == 0, done.exception
     speed = float(Path("results/c/check/level-2/case.in").read_text().split()[-1])
     assert f"line 2: speed is {speed}" in done.stdout
-    assert f"drag = {round(speed, 1) ** 2}, from stdout.txt, line 1, after 'Cd ='" in done.stdout
-    assert f"lift = {round(speed, 1)}, from forces.json, key 'lift'" in done.stdout
+    assert speed == round(speed, 2)  # Every level is given the same point.
+    assert f"drag = {speed**2}, from stdout.txt, line 1, after 'Cd ='" in done.stdout
+    assert f"lift = {speed}, from forces.json, key 'lift'" in done.stdout
     assert "Nothing uses the input angle" in caplog.text
-    assert "coarse.tpl, line 1 rounds speed by up to" in done.stderr
-    assert "fine.tpl, line 2 rounds" not in done.stderr
     assert [path.name for path in Path("results/c").iterdir()] == ["check"]
     assert [path.name for path in Path("results/c/check/runs").iterdir()] == ["1"]
 
@@ -83,7 +84,7 @@ def test_an_expensive_check_is_fixed_without_another_run_and_can_be_told(cli):
     [
         ('"fine.tpl"', '"solver.py"', None),
         ('"fine.tpl"', '"finer.tpl"', "c.toml: levels[2]: templates has finer.tpl"),
-        ("speed = [", "sped = [", "levels[1]: coarse.tpl, line 1: {{ speed:.1f }} is not an input"),
+        ("speed = [", "sped = [", "levels[1]: coarse.tpl, line 1: {{ speed:.2f }} is not an input"),
         ("steps = 0", "budget = 5", "budget is 5"),
         ("cost = 9", 'cost = 9\nfunction = "a:b"', "both a function and a command"),
         ("cost = 9", 'cost = 9\ncpy = ["a"]', 'did you mean "copy"'),
@@ -116,7 +117,7 @@ def test_a_new_study_starts_from_the_users_own_deck(cli):
     cli("new", "wing", "--deck", "my case.in")
     assert Path("wing/my case.in.tpl").read_bytes() == Path("my case.in").read_bytes()
     config = (path := Path("wing/study.toml")).read_text()
-    config = config.replace('"your-solver"', f"'{sys.executable}', '../solver.py'")
+    config = config.replace('"your-solver"', f"'{sys.executable}', '{Path.cwd()}/solver.py'")
     path.write_text(config.replace('"result ="', '"Cd ="'))
     Path("solver.py").write_text(SOLVER.replace("argv[1])", "argv[1], errors='ignore')"))
     done = cli("check", "wing/study.toml")
@@ -124,14 +125,14 @@ def test_a_new_study_starts_from_the_users_own_deck(cli):
     assert "line 3: air speed is 0." in done.stdout
 
 
-def test_reread_fixes_the_study_and_its_validation_and_needs_no_solver(cli, monkeypatch):
+def test_reread_fixes_the_study_and_its_validation_and_needs_no_solver(cli, monkeypatch, caplog):
     monkeypatch.setattr("jesloo.cli.run.emulated", lambda study: [])  # Nothing need be fitted.
     monkeypatch.setattr("jesloo.cli.validation.stored_validations", lambda *_: [])
     wrong = CONFIG.replace('file = "forces.json", key = "lift"', 'label = "Cd"')
     assert cli("run", "c.toml", "--seed", "3", config=wrong).exit_code == 0
     done = cli("reread", "c.toml", config=CONFIG.replace(sys.executable, "absent"))
     assert done.exit_code == 0, done.exception
-    assert "and 2 of the validation's" in done.stderr
+    assert "The results of 2 held-out runs have changed" in caplog.text
     for folder in ("results/c", "results/c/validation-2"):
         runs = jesloo.Study.open(folder).runs
         assert [run.outputs["lift"] ** 2 for run in runs] == [run.outputs["drag"] for run in runs]

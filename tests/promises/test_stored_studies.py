@@ -72,6 +72,7 @@ def test_a_stored_study_of_each_format_opens_whole_and_goes_on(version, tmp_path
     for run, stored in zip(study.runs, expected, strict=True):
         found = vars(run) | {"x": run.x.tolist(), "y": None if math.isnan(run.y) else run.y}
         assert {key: found[key] for key in stored} == stored
+    study.amend(simulators=PAPER, keep=[1, 2])  # Some were made by commands.
     study.run(PAPER, steps=6)
     assert (study.pending, study.runs[-1].step) == ([], 6)
 
@@ -100,11 +101,11 @@ def test_a_withdrawal_from_format_one_only_adds_lines_and_says_the_new_format(tm
     for run_id in (1, 2):
         jesloo.Study.open(folder).withdraw(run_id)
     assert list(map(json.loads, file.read_text().removeprefix(before).splitlines())) == [
-        {"event": "upgrade", "format": 2},
+        {"event": "upgrade", "format": FORMAT},
         {"event": "withdraw", "id": 1},
         {"event": "withdraw", "id": 2},
     ]
-    file.write_text(file.read_text().replace('"upgrade", "format": 2', '"upgrade", "format": 99'))
+    file.write_text(file.read_text().replace(f'"format": {FORMAT}', '"format": 99'))
     with pytest.raises(jesloo.InputError, match=r"format 99.*upgrade"):
         jesloo.Study.open(folder)
 

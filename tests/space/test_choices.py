@@ -61,7 +61,7 @@ def test_an_array_holds_positions_and_all_else_holds_names():
     study.add(1, [["cast iron", 1.0], {"metal": "steel", "width": 1.0}, [2, 1.0]], [3, 4, 5])
     assert [run.x[0] for run in study.runs] == [2, 0, 1, 0, 2]
     assert study.runs[0].inputs == {"metal": "=tin", "width": 1.5}
-    for point, message in (({"metal": "steal", "width": 1}, '"steel"'), ([0.5, 1], "position")):
+    for point, message in (({"metal": "steal", "width": 1}, "'steel'"), ([0.5, 1], "position")):
         with pytest.raises(jesloo.InputError, match=message):
             study.add(1, [point], [1])
 

@@ -83,3 +83,19 @@ def test_a_stored_study_refuses_another_distribution(tmp_path):
         jesloo.Study({"a": {"distribution": stats.norm(), "low": 0, "high": 1}}, [1], path=tmp_path)
     with pytest.raises(jesloo.InputError, match=r"inputs\.a\.distribution"):
         jesloo.Study({"a": (0, 1)}, [1], path=tmp_path)
+
+
+def test_a_truncated_normal_whose_ends_are_not_in_deviations_is_refused():
+    entry = {"distribution": "truncnorm", "a": 0, "b": 10, "loc": 5, "scale": 1}
+    with pytest.raises(jesloo.InputError, match="SciPy counts a and b in deviations"):
+        Space({"x": entry})
+    assert Space({"x": entry | {"a": -2, "b": 2}}).inputs[0].low == pytest.approx(3)
+
+
+def test_a_text_or_a_value_is_taken_or_else_its_cause_is_named():
+    inputs = {"a": (0, 1), "b": (0, 1)}
+    assert jesloo.Study({"a": {"low": 0, "high": 1, "unit": "N\u00a0m"}}, [1], title="5\u00a0mm")
+    with pytest.raises(jesloo.InputError, match=r"has '\\n'; use one line"):
+        jesloo.Study(inputs, [1], title="Plate\n")
+    with pytest.raises(jesloo.InputError, match="give one value"):
+        jesloo.Study(inputs, [1], goal=jesloo.Optimum(given={"a": [0.1, 0.2]}))

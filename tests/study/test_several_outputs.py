@@ -108,7 +108,7 @@ def test_an_output_that_the_top_level_never_gives_stops_only_its_own_questions()
     with pytest.raises(jesloo.InputError, match="level 2 has not given drag"):
         found.predict(X, output="drag")
     with pytest.raises(jesloo.InputError, match="level 2 has not given drag"):
-        found.run(WING, accuracy=1)
+        found.run([WING[1], WING[0]], accuracy=1)
 
 
 @pytest.mark.slow

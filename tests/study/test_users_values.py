@@ -79,9 +79,9 @@ def test_a_row_with_other_names_is_refused_and_one_with_none_is_read_by_position
     assert_array_equal(study.predict(pd.Series(X[0])), study.predict(X[0]))
 
 
-def test_outputs_follow_the_names_of_a_frames_rows(caplog):
+def test_outputs_follow_the_names_of_a_frames_rows():
     frame, study = FRAME.set_index("note"), jesloo.Study(SQUARE, [1, 8])
     study.add(1, frame, pd.Series({"b": 2.0, "a": 1.0}))
     assert [run.y for run in study.runs] == [1, 2]
-    study.add(2, FRAME[::-1], pd.Series([2.0, 1.0]))
-    assert "matched by position" in caplog.text
+    with pytest.raises(jesloo.InputError, match="may pair up in two ways"):
+        study.add(2, FRAME[::-1], pd.Series([2.0, 1.0]))

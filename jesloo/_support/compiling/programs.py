@@ -1,5 +1,6 @@
 """`compiled`: how the shell calls a function of the core, through the cache on disk."""
 
+import functools
 import inspect
 import logging
 import re
@@ -9,7 +10,6 @@ import time
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
-from functools import wraps
 from typing import NamedTuple, TypeVar, cast
 
 import jax
@@ -110,7 +110,7 @@ def compiled(function: Function, *, is_one_loop: bool = False) -> Function:
     If its time `is_one_loop`, it is compiled to run quickly, and otherwise to compile quickly.
     """
 
-    @wraps(function)
+    @functools.wraps(function)
     def call(*arguments: object, **keywords: object) -> object:
         plain, signature, arrays = _signature(function, arguments, keywords, is_one_loop)
         made = _program_for(plain, signature)
@@ -237,7 +237,7 @@ def _start(
         if found := stored(name):
             return _Program(results, executables.load(found.executable, device), is_loaded=True)
 
-    logger.info("Compiling for this size of study. The cache will spare later ones that wait.")
+    _say_compiling()
 
     def keep(executable: Serialised) -> None:
         if place and name:
@@ -245,6 +245,11 @@ def _start(
 
     coming = executables.compile_and(keep, lowered, signature.is_one_loop)
     return _Program(results, coming, is_loaded=False)
+
+
+@functools.cache  # So that it is said once.
+def _say_compiling() -> None:
+    logger.info("Compiling for this size of study. The cache will spare later ones that wait.")
 
 
 def _lowered(function: Callable[..., object], signature: _Signature) -> tuple[Lowered, _Results]:

@@ -1,18 +1,20 @@
 """A study's emulator as a value."""
 
 from dataclasses import dataclass, field
+from numbers import Real
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
-from jesloo._support.arrays import as_array, is_traced, on_host
-from jesloo._support.checks import level_index, whole
+from jesloo._support.arrays import is_traced, on_host
+from jesloo._support.checks import level_index, numbers, whole
 from jesloo._support.errors import InputError
 from jesloo.emulators.outputs.array_emulator import OutputEmulator, draws_of
 from jesloo.space.inputs import Input
-from jesloo.space.named import named_columns
+from jesloo.space.rows import columns_of
 from jesloo.study.analysis.prediction import tails
 from jesloo.study.planning.fitter import Fitter
 
@@ -24,7 +26,7 @@ class Emulator:
 
     Get one from `Study.emulator()`. Later runs do not change it. A point's last axis holds the
     inputs in order, unless it has names. Bounds are not checked, and an integer input may take any
-    value. A choice is its position, or under its input's name, its own name.
+    value. A choice is its name, or in an array its position.
     `level` counts from 1, is the top by default, and cannot be traced.
 
     It is of one `output`. If that is an array, its `shape` follows the axes of each answer.
@@ -86,22 +88,17 @@ class Emulator:
             raise InputError(f"level {index + 1} has not given {self.output}")
         return index + 1
 
-    def _in_order(self, x: ArrayLike) -> ArrayLike:
-        """Points that have names, by those. They may be traced."""
-        if (columns := named_columns("x", x, self.names)) is not None:
-            pairs = zip(self._inputs, columns, strict=True)
-            arrays = [e.column("x", c) if e.choices and not is_traced(c) else c for e, c in pairs]
-            return jnp.stack(jnp.broadcast_arrays(*map(as_array, arrays)), axis=-1)
-        if isinstance(x, list) and x and named_columns("x", x[0], self.names) is not None:
-            return jnp.stack([self._in_order(row) for row in x])
-        return x
-
     def _unit(self, x: ArrayLike) -> tuple[Array, tuple[int, ...]]:
         """The points on the unit cube, and the shape of an answer at them."""
         _check_precision(self._dtype)
-        points = jnp.asarray(self._in_order(x), self._dtype)
-        if points.shape[-1:] != (len(self.names),):
-            raise InputError(f"x has shape {points.shape}; its last axis must be {self.names}")
+        parts = jax.tree.leaves(x, is_leaf=lambda part: type(part) not in (list, tuple))
+        if is_traced(x) and all(isinstance(part, jax.Array | np.ndarray | Real) for part in parts):
+            x = jnp.asarray(x)  # Bare lists, whose traced values NumPy could not hold.
+        given = columns_of("x", x, {entry.name: entry.choices for entry in self._inputs})
+        arrays = (
+            jnp.asarray(at if is_traced(at) else numbers("x", at), self._dtype) for at in given
+        )
+        points = jnp.stack(jnp.broadcast_arrays(*arrays), axis=-1)
         columns = zip(self._inputs, points.reshape(-1, len(self.names)).T, strict=True)
         unit = [entry.encode(column, jnp) for entry, column in columns if not entry.is_fixed]
         return jnp.stack(unit, axis=1), (*points.shape[:-1], *self.shape)

@@ -1,11 +1,11 @@
 """How large the emulator's error is now: by its own runs, or by held-out ones."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jesloo.study.analysis.validation import DEVIATIONS_95, Validation
+from jesloo.study.analysis.validation import DEVIATIONS_95, Validation, root_mean_square
 from jesloo.study.planning.fitter import Fitter
 
 FEWEST_HELD_OUT = 5  # Fewer say less than the study's own runs do.
@@ -18,20 +18,31 @@ class ErrorEstimate:
 
     Attributes:
         output: The output's name.
-        nrmse: The error over the output's range.
-        error: The same in the output's unit.
+        error: The error, in the output's unit.
+        range: The output's range: over the held-out runs, if they gave the error.
         is_held_out: Whether held-out runs gave it. They overrule the study's own estimate.
-        own_nrmse: That estimate, as `Study.estimated_nrmse` gives it.
+        own_error: That estimate, in the output's unit.
+        own_nrmse: The same as `Study.estimated_nrmse` gives it, over the emulator's own range.
     """
 
     output: str
-    nrmse: float
     error: float
+    range: float
     is_held_out: bool
+    own_error: float
     own_nrmse: float
     _spread: float = field(repr=False)
     """The deviation of its log."""
     _density: float = field(repr=False)
+
+    @property
+    def nrmse(self) -> float:
+        """The error over the output's range."""
+        return self.share(self.error)
+
+    def share(self, amount: float) -> float:
+        """An amount in the output's unit, over its range."""
+        return amount / self.range if self.range else amount * math.inf
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -41,7 +52,7 @@ class ErrorEstimate:
     @property
     def disagrees(self) -> bool:
         """Whether the held-out runs and the study's own estimate are over a factor of 2 apart."""
-        low, high = sorted([self.nrmse, self.own_nrmse])
+        low, high = sorted([self.error, self.own_error])
         return math.inf > high > DISAGREEMENT * low
 
 
@@ -55,19 +66,25 @@ def estimate_of(fitter: Fitter, output: int, held_out: Validation | None = None)
     """Held-out runs of a noisy level measure its noise too, so they overrule nothing."""
     with fitter.computing():
         own = fitter.emulators().accuracy(output)
-    name, nrmse = fitter.ledger.outputs[output].name, own.nrmse
+    estimate = ErrorEstimate(
+        output=fitter.ledger.outputs[output].name,
+        error=own.error,
+        range=own.range,
+        is_held_out=False,
+        own_error=own.error,
+        own_nrmse=own.nrmse,
+        _spread=own.spread,
+        _density=own.density,
+    )
     if (
         held_out is None
         or len(held_out.y) < FEWEST_HELD_OUT
         or fitter.ledger.noisy[-1]
         or not held_out.nrmse > 0
     ):
-        error = own.error if math.isfinite(nrmse) else math.inf
-        return ErrorEstimate(name, nrmse, error, False, nrmse, own.spread, own.density)
-    worst = np.abs(held_out.error).max()
-    squares = np.mean((held_out.error / worst).reshape(len(held_out.y), -1) ** 2, axis=1)
+        return estimate
+    error = root_mean_square(held_out.error)
+    squares = np.mean((held_out.error / error).reshape(len(held_out.y), -1) ** 2, axis=1)
     # A few runs seldom show how heavy the errors' tail is, and their range falls short too.
-    spread = math.sqrt((1 + squares.var() / squares.mean() ** 2) / (2 * len(squares)))
-    return ErrorEstimate(
-        name, held_out.nrmse, float(worst * squares.mean() ** 0.5), True, nrmse, spread, own.density
-    )
+    spread = math.sqrt((1 + squares.var()) / (2 * len(squares)))
+    return replace(estimate, error=error, range=held_out.range, is_held_out=True, _spread=spread)

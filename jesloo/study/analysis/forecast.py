@@ -134,7 +134,7 @@ def forecast_of(
     weights = [fitter.ledger.outputs[at].weight if len(estimates) > 1 else 1 for at in estimates]
     if error is not None:
         (now,) = estimates.values()
-        accuracy = error * now.nrmse / now.error if now.error else 1
+        accuracy = now.share(error)
     if accuracy is not None:
         found = forecasts_for_accuracy(fitter, estimates, [accuracy / weight for weight in weights])
         return max(found, key=lambda forecast: forecast.budget)

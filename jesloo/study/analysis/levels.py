@@ -4,22 +4,25 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from jesloo._support.arrays import Floats, on_host
 from jesloo._support.compiling.programs import compiled
-from jesloo._support.compute import CHUNK, in_chunks
+from jesloo._support.compute import CHUNK, chunk_length, in_chunks
 from jesloo.emulators.hierarchy import top_weights
-from jesloo.emulators.outputs.array_emulator import ArrayEmulator
 from jesloo.emulators.residuals import error_parts
 from jesloo.gp.sequence import kronecker
-from jesloo.study.analysis.prediction import mean_function
+from jesloo.study.analysis.estimate import ErrorEstimate, estimate_of
+from jesloo.study.analysis.prediction import mean, mean_function
+from jesloo.study.analysis.validation import root_mean_square
 from jesloo.study.planning.emulators import Emulators
 from jesloo.study.planning.fitter import Fitter
 
 FEWEST_POINTS = 4  # On every level, for any verdict.
+FEWEST_COMPARED = 16  # The points at which levels are compared, however large an array is.
 # Two levels that differ by more than this share of the range are never called the same, however
 # poor the emulator is; by less than the second, they always are.
 WIDEST_GAP, NEGLIGIBLE_GAP = 0.02, 1e-6
@@ -42,7 +45,8 @@ class LevelWorth:
         cost_share: Of the spend, failed runs included.
         variance_share: Of the output's variance, for what the level adds to the one below.
         error_share: Of the squared error that is left, by leave-one-out.
-        gap: The root mean squared difference from the level below, over the top level's range.
+        change: The root mean squared difference from the level below, in the output's unit.
+        gap: The same, over the top level's range.
         gain: The estimated error without this level and those below it, over the error with them.
         verdict: `"useful"`; `"useless"`, if the levels above do as well without it;
             `"redundant"`, if it only repeats the level below; or `"unclear"`.
@@ -55,6 +59,7 @@ class LevelWorth:
     cost_share: float
     variance_share: float
     error_share: float
+    change: float
     gap: float
     gain: float
     verdict: Verdict
@@ -68,7 +73,7 @@ class _Parts(NamedTuple):
     rho_sd: Floats
     variances: Floats
     errors: Floats
-    gaps: Floats
+    changes: Floats
     points: Floats
 
 
@@ -80,7 +85,6 @@ def levels_of(fitter: Fitter, outputs: Sequence[int]) -> list[list[LevelWorth]]:
 
 def _parts_of(fitter: Fitter, output: int) -> _Parts:
     """An array's are sums over its modes, and its `rho` is that of the mode that varies most."""
-    emulator = fitter.emulator(output)
     if (points := fitter.typical_points(CHUNK)) is None:
         points = kronecker(CHUNK, fitter.ledger.space.dimension)
     points, count = fitter.ledger.space.runnable(points), len(fitter.model.rho)
@@ -94,41 +98,45 @@ def _parts_of(fitter: Fitter, output: int) -> _Parts:
         rho = np.array([each.rho for each in channels])
         weights = np.array([compiled(top_weights)(each.rho) for each in channels])
         errors = np.sum(list(map(compiled(error_parts), residuals, rho)), axis=0)
-        rest = np.zeros((count, 1))
-        if isinstance(emulator, ArrayEmulator):
-            rest = np.array([compiled(emulator.truncation)(at).mean for at in levels])
         counts = np.array(residuals[0].mask).sum(axis=1)
     below = np.roll(means, 1, axis=1) * (np.arange(count) > 0)[:, None]
     ranges = np.ptp(means[:, -1], axis=1)
     extent, leading = math.hypot(*ranges) or np.inf, int(ranges.argmax())
     own = weights[..., None] * (means - rho[..., None] * below) / extent
-    squares = np.sum(np.mean(((means - below) / extent) ** 2, axis=2), axis=0)
     return _Parts(
         rho=rho[leading],
         rho_sd=np.sqrt(np.array(channels[leading].rho_variance)),
         variances=np.sum(np.var(own, axis=2), axis=0),
         errors=errors,
-        gaps=np.sqrt(squares + np.mean(((rest - np.roll(rest, 1, axis=0)) / extent) ** 2, axis=1)),
+        changes=_changes(fitter, output, points),
         points=counts,
     )
+
+
+def _changes(fitter: Fitter, output: int, unit: Floats) -> Floats:
+    """Each level's root mean squared difference from the one below; NaN unless both give it."""
+    count = max(chunk_length(fitter.ledger.outputs[output].size), FEWEST_COMPARED)
+    points, gives = fitter.ledger.space.from_unit(unit[:count]), fitter.emulators().gives(output)
+    means = (mean(fitter, output, points, at) if has else np.nan for at, has in enumerate(gives))
+    return np.array([np.nan, *(root_mean_square(a - b) for a, b in pairwise(means))])
 
 
 def _levels_for(
     fitter: Fitter, output: int, cut_loose: Callable[[int], Emulators]
 ) -> list[LevelWorth]:
-    error, count = fitter.estimated_nrmse(output), fitter.ledger.levels
-    rho, rho_sd, variances, errors, gaps, points = _parts_of(fitter, output)
-    gives, name = fitter.emulators().gives(output), fitter.ledger.outputs[output].name
+    now, count = estimate_of(fitter, output), fitter.ledger.levels
+    rho, rho_sd, variances, errors, changes, points = _parts_of(fitter, output)
+    gives, name = fitter.emulators().gives(output), now.output
     enough = points[gives].min() >= FEWEST_POINTS
     with fitter.computing():
         without = [
-            cut_loose(at).estimated_nrmse(output) if enough and gives[at] else np.nan
+            cut_loose(at).accuracy(output).error if enough and gives[at] else np.nan
             for at in range(count - 1)
         ]
     unrelated = ~(gives & np.append(False, gives[:-1]))
-    rho[unrelated] = rho_sd[unrelated] = gaps[unrelated] = np.nan
+    rho[unrelated] = rho_sd[unrelated] = np.nan
     costs = fitter.ledger.spending()
-    gains = np.array([*without, np.nan]) / (error if 0 < error < np.inf else np.nan)
+    gains = np.array([*without, np.nan]) / (now.error if 0 < now.error < np.inf else np.nan)
     # What the error would have gained from spending the money up to each level above it instead.
     kept = np.maximum(1 - np.cumsum(_shares(costs)), np.finfo(float).eps)
     rivals = kept ** (-SMOOTHNESS / fitter.ledger.space.dimension)
@@ -142,7 +150,7 @@ def _levels_for(
             verdict, reason = "useful", f"was needed: level {index} does not give {name}"
         elif enough:
             verdict, reason = _verdict(
-                index + 1, count, gaps[index], gains[index], rivals[index], error
+                index + 1, count, changes[index], gains[index], rivals[index], now
             )
         return LevelWorth(
             level=index + 1,
@@ -151,7 +159,8 @@ def _levels_for(
             cost_share=float(_shares(costs)[index]),
             variance_share=float(_shares(variances)[index]),
             error_share=float(_shares(errors)[index]),
-            gap=float(gaps[index]),
+            change=float(changes[index]),
+            gap=now.share(float(changes[index])),
             gain=float(gains[index]),
             verdict=verdict,
             reason=f"Level {index + 1} {reason}.",
@@ -161,30 +170,31 @@ def _levels_for(
 
 
 def _verdict(
-    level: int, levels: int, gap: float, gain: float, rival: float, error: float
+    level: int, levels: int, change: float, gain: float, rival: float, now: ErrorEstimate
 ) -> tuple[Verdict, str]:
     if levels == 1:
         return "useful", "is the only level"
-    if np.isinf(error):
+    if np.isinf(now.error):
         return "unclear", "cannot be judged, as too few of the top level's results differ"
-    differs = f"differs from level {level - 1} by {100 * gap:.2g}% of the output's range"
-    if gap <= np.clip(error, NEGLIGIBLE_GAP, WIDEST_GAP):
+    share = f"{100 * now.share(change):.2g}% of the output's range"
+    differs = f"differs from level {level - 1} by {share}"
+    if change <= np.clip(now.error, NEGLIGIBLE_GAP * now.range, WIDEST_GAP * now.range):
         return "redundant", (
             f"was not worth its cost: it {differs}, which is less than the emulator's own error."
             f" Level {level - 1} can stand in for it"
         )
     if level == levels:
-        if gap <= error:
+        if change <= now.error:
             return "unclear", f"{differs}, but the emulator is still too rough to be sure of that"
         return "useful", f"was needed: it {differs}, which is more than the emulator's own error"
     without = "without it" if level == 1 else "without it and the levels below"
     factor = f"{gain:,.0f}" if gain >= 10 else f"{gain:.2f}"
-    change = f"{without}, the estimated error would be {factor} times what it is"
+    effect = f"{without}, the estimated error would be {factor} times what it is"
     if gain >= max(LEAST_GAIN, rival):
-        return "useful", f"was worth its cost: {change}"
+        return "useful", f"was worth its cost: {effect}"
     if gain < LEAST_GAIN:
-        return "useless", f"did not help: {change}"
-    return "unclear", f"helped, but higher levels might have done as much for the money: {change}"
+        return "useless", f"did not help: {effect}"
+    return "unclear", f"helped, but higher levels might have done as much for the money: {effect}"
 
 
 def _without(fitter: Fitter, level: int) -> Emulators:

@@ -57,16 +57,24 @@ class Validation:
 
         An array's range is the root mean square of its elements' ranges.
         """
-        ranges = np.ptp(self.y, axis=0)
-        if not (widest := ranges.max()) > 0:
-            return np.nan
-        return float(np.sqrt(np.mean((self.error / widest) ** 2) / np.mean((ranges / widest) ** 2)))
+        return root_mean_square(self.error) / (self.range or np.nan)
+
+    @property
+    def range(self) -> float:
+        """That of `y`."""
+        return root_mean_square(np.ptp(self.y, axis=0))
 
     @property
     def coverage(self) -> float:
         """The share of the outputs inside their 95% intervals. Constant elements do not count."""
         ranges, inside = np.ptp(self.y, axis=0), np.abs(self.error) <= DEVIATIONS_95 * self.sd
         return float(np.mean(inside, where=ranges >= CONSTANT * ranges.max()))
+
+
+def root_mean_square(values: Floats | float) -> float:
+    """Of values whose squares may overflow."""
+    worst = np.max(np.abs(values))
+    return float(worst * np.sqrt(np.mean((values / worst) ** 2)) if worst > 0 else worst)
 
 
 def against_runs(fitter: Fitter, output: int, points: Floats, y: Floats, level: int) -> Validation:

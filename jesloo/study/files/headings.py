@@ -74,7 +74,10 @@ def headings_of(line: Line, row: Line) -> list[str] | None:
     if not line.text:
         headings = splittings(line)[0]
         return headings if len(headings) >= len(row.kinds) else None
-    fitting = [each for each in splittings(line, "(" in row.text) if len(each) == len(row.cells)]
+    ways = splittings(line, "(" in row.text)
+    if len(row.cells) > max(map(len, ways[:2])) and not _mark_is_a_heading(line, row):
+        return None
+    fitting = [each for each in ways if len(each) == len(row.cells)]
     aligned, is_crowded = _aligned(line, row)
     # The words of `Top Xtr Bot Xtr` may be as many as the columns by chance.
     if fitting and not is_crowded and len(set(fitting[0])) == len(row.cells):
@@ -110,6 +113,18 @@ def is_units(line: Line) -> bool:
 def _unmarked(text: str) -> str:
     """Text with spaces in place of a comment's mark, so that its columns stay where they are."""
     return MARK.sub(lambda found: " " * len(found[0]), text, count=1) if MARK.match(text) else text
+
+
+def _mark_is_a_heading(line: Line, row: Line) -> bool:
+    """Whether a `#` stands apart and over a column, as each other word does."""
+    words, cells = (list(WORD.finditer(each.text.expandtabs())) for each in (line, row))
+    return (
+        len(words) == len(cells)
+        and re.match(rf"{MARK.pattern}\s\s", line.text.expandtabs()) is not None
+        and all(
+            a.start() < b.end() and b.start() < a.end() for a, b in zip(words, cells, strict=True)
+        )
+    )
 
 
 def _aligned(line: Line, row: Line) -> tuple[list[str], bool]:

@@ -113,7 +113,7 @@ def points_of(
         if index in table.blank and (blank := table.blank[index][rows]).any():
             raise InputError(f"{table.place(rows[blank.argmax()])}: {entry.name} is blank")
     try:
-        return space.table("x", points, as_runs=as_runs)
+        return space.checked("x", points, as_runs=as_runs)
     except RowError as error:
         raise InputError(f"{table.place(rows[error.row])} {error.cause}") from None
 
@@ -126,16 +126,12 @@ def read_table(path: Path, wanted: Wanted, text: Container[Key] = (), runs: bool
     if raw.startswith(b"PK\x03\x04"):
         sheet = _in_workbook(path, Workbook(path, raw, decoding.MOST_BYTES), wanted)
     else:
-        content = decoded(raw, wanted.names.values())
+        choices = (name for entry in wanted.choices.values() for name in entry.choices)
+        content = decoded(raw, chain(wanted.names.values(), choices))
         if runs and content.count("\n") > MOST_RUNS:
             _check_length(path, content)
         sheet = _first([(at, lines_of(path, content, at)) for at in SEPARATORS], path, wanted)
     columns = wanted.columns(sheet.header)
-    places = set(columns.values())
-    headings = {sheet.header[index] for index in places}
-    for index, heading in enumerate(sheet.header):
-        if index not in places and heading in headings:
-            raise InputError(f"{path} has two columns called {heading!r}; rename or remove one")
     return table_of(path, sheet, columns, text, wanted.choices)
 
 
@@ -184,9 +180,9 @@ def _sheet(path: Path, lines: Iterator[Line], separator: str, wanted: Wanted) ->
             break
     else:
         return None
-    above, first = [line], []
+    above, first, is_comment = [line], [], _comments(path, wanted, headings)
     for line in lines:
-        if NUMBER in line.kinds and not line.cells[0].startswith("#") and line != above[0]:
+        if NUMBER in line.kinds and line != above[0] and not is_comment(line):
             first = [line]
             break
         above.append(line)
@@ -202,18 +198,41 @@ def _sheet(path: Path, lines: Iterator[Line], separator: str, wanted: Wanted) ->
             raise InputError(_why_none(path, [(separator, iter(above[1:]))], wanted))
         start, headings = header or (start, headings)
     notes = (line for line in above if line.number > start.number and not is_units(line))
-    return Sheet(headings, _rows(path, start, len(headings), chain(notes, first, lines)), separator)
+    rows = _rows(path, start, len(headings), chain(notes, first, lines), is_comment)
+    return Sheet(headings, rows, separator)
 
 
-def _rows(path: Path, header: Line, width: int, lines: Iterator[Line]) -> Iterator[Line]:
+def _comments(path: Path, wanted: Wanted, headings: list[str]) -> Callable[[Line], bool]:
+    """The test of whether a line is a comment. A `#` may also start a name, as in `#4`."""
+    key = next((key for key, at in wanted.columns(headings).items() if at == 0), None)
+    names = wanted.choices[key].choices if key in wanted.choices else []
+
+    def is_comment(line: Line) -> bool:
+        if not (line.is_comment and line.cells[0].startswith("#")):
+            return False
+        if not re.match(r"#\w", line.cells[0]) or len(line.cells) != len(headings):
+            return line.cells[0] not in names
+        if key is None and NUMBER in line.kinds:
+            raise InputError(
+                f"{path}, line {line.number} may be a comment, or a row that starts with"
+                f" {line.cells[0][:80]!r}; remove that line, or its #"
+            )
+        return not any(name.startswith("#") for name in names)
+
+    return is_comment
+
+
+def _rows(
+    path: Path, header: Line, width: int, lines: Iterator[Line], is_comment: Callable[[Line], bool]
+) -> Iterator[Line]:
     """The rows, without comments, closing text, or the repeated header that joined files have."""
     comments, others, has_ended, starts = [], [], False, TEXT
     for line in lines:
         if line.cells == header.cells:
             has_ended = False
-        elif line.is_comment and line.cells[0].startswith("#"):
+        elif is_comment(line):
             comments += [line.number] * (line.kinds.count(NUMBER) >= max(width // 2, 1))
-        elif _is_prose(line, width, starts) or (has_ended and len(line.kinds) != width):
+        elif _is_prose(line, width, starts) or (has_ended and not _may_be_a_row(line, width)):
             has_ended = True
             others.append(line)
         elif has_ended:
@@ -231,6 +250,11 @@ def _rows(path: Path, header: Line, width: int, lines: Iterator[Line]) -> Iterat
         if numbers:
             message = "%s: left out %d lines that %s. The first is line %d."
             logger.warning(message, path, len(numbers), what, numbers[0])
+
+
+def _may_be_a_row(line: Line, width: int) -> bool:
+    """A row's last cells may be blank."""
+    return len(line.kinds) == width or (len(line.cells) == width and line.kinds[0] == NUMBER)
 
 
 def _is_prose(line: Line, width: int, starts: str) -> bool:

@@ -66,8 +66,14 @@ def table_of(
     text: Container[Key] = (),
     choices: Mapping[Key, Input] = MappingProxyType({}),
 ) -> Table:
-    """The sheet's `columns`, by their places. Those in `text` need not hold numbers."""
-    width, lines = len(sheet.header), []
+    """The sheet's `columns`, by their places. Those in `text` need not hold numbers.
+
+    A heading that is repeated has one reading only if its columns are equal.
+    """
+    width, lines, places = len(sheet.header), [], set(columns.values())
+    firsts = {sheet.header[at]: at for at in places}
+    others = ((at, name) for at, name in enumerate(sheet.header) if at not in places)
+    twins = [(at, firsts[name]) for at, name in others if name in firsts]
     numbers = {key: array("d") for key in columns if key not in text}
     blank = {key: array("b") for key in numbers}
     words: dict[Key, list[str]] = {k: [] for k in columns if k in text or isinstance(k, int)}
@@ -83,6 +89,11 @@ def table_of(
             )
         cells = cells + [""] * (width - len(cells))
         lines.append(line)
+        for at in (at for at, first in twins if cells[at] != cells[first]):
+            raise InputError(
+                f"{path} has two columns called {sheet.header[at]!r}, which differ on line {line};"
+                " rename or remove one"
+            )
         for key, column in words.items():
             column.append(cells[columns[key]])
         for key, values in numbers.items():

@@ -1,6 +1,5 @@
 """Read a TOML file into a pydantic model, with messages that name the key and the fix."""
 
-import codecs
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from jesloo._support.checks import suggestion
 from jesloo._support.errors import InputError
+from jesloo.study.files.decoding import UNICODE, decoded, encoding_of
 
 MOST_BYTES = 10**6
 FIXES = {
@@ -63,13 +63,10 @@ def _text(path: Path) -> str:
         raise InputError(f"cannot read it: {error.strerror}") from None
     if len(raw) > MOST_BYTES:
         raise InputError("it is over the limit of 1 MB; is it the config?")
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = raw.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise InputError(f"line {line} is not UTF-8; save the file as UTF-8") from None
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    if encoding_of(raw) not in UNICODE:  # A config brings its names, so none shows its code page.
+        line = next(n for n, each in enumerate(raw.splitlines(), start=1) if not each.isascii())
+        raise InputError(f"line {line} is not UTF-8; save the file as UTF-8")
+    return decoded(raw)
 
 
 def describe(errors: ValidationError, schema: type[Schema]) -> str:

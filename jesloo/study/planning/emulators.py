@@ -35,13 +35,16 @@ def _variance_left(
 
 
 class OutputAccuracy(NamedTuple):
-    """An output's estimated error, over its range and in its unit. The rest are `Accuracy`'s."""
+    """An output's `Accuracy`, in its unit. The error is infinite without evidence."""
 
-    nrmse: float
     error: float
     range: float
     spread: float
     density: float
+
+    @property
+    def nrmse(self) -> float:
+        return self.error / self.range if self.range else math.inf
 
 
 class Emulators:
@@ -128,14 +131,11 @@ class Emulators:
             factors, missed = sizes.modes[list(channels)], float(sizes.truncation)
             errors, extent = errors * factors, math.hypot(*ranges * factors)
             extent = float(sizes.range) if np.any(emulator.basis.scale.is_log) else extent
-        error = math.hypot(*errors, missed)
-        nrmse = error / extent if any(accuracy.has_evidence for accuracy in found) else math.inf
-        worst = found[np.argmax(errors)]
-        return OutputAccuracy(nrmse, error, extent, float(worst.spread), float(worst.density))
-
-    def estimated_nrmse(self, output: int) -> float:
-        """It is infinite without evidence."""
-        return self.accuracy(output).nrmse
+        has_evidence = any(accuracy.has_evidence for accuracy in found)
+        error, worst = math.hypot(*errors, missed), found[np.argmax(errors)]
+        return OutputAccuracy(
+            error if has_evidence else math.inf, extent, float(worst.spread), float(worst.density)
+        )
 
     def share_left(self, output: int, design: Design) -> float:
         """How much of the emulator's deviation the `design`'s pending runs would leave."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from jesloo._support.arrays import Compiler, in_precision, on_host
 from jesloo._support.compiling.programs import compiled
@@ -162,7 +162,7 @@ class Fitter:
     def estimated_nrmse(self, output: int) -> float:
         """The estimated NRMSE of an output's emulator."""
         with self.computing():
-            return self.emulators().estimated_nrmse(output)
+            return self.emulators().accuracy(output).nrmse
 
     def is_accurate(self, goal: float) -> bool:
         """Whether each output's estimated NRMSE, times its weight, is the goal or less.
@@ -292,13 +292,7 @@ def warm_start(ledger: Ledger, cold: WarmStarts) -> WarmStarts:
     """
     earlier = [fit["memory"] for fit in ledger.fits if fit["revision"] != ledger.revision]
     blanks, structure = jax.tree.flatten(cold)
-    if not earlier or list(map(_sides, earlier[-1])) != list(map(_sides, blanks)):
+    if not earlier or list(map(np.shape, earlier[-1])) != list(map(np.shape, blanks)):
         return cold
     pairs = zip(earlier[-1], blanks, strict=True)
-    leaves = [np.array(leaf, blank.dtype).reshape(blank.shape) for leaf, blank in pairs]
-    return jax.tree.unflatten(structure, leaves)
-
-
-def _sides(leaf: ArrayLike) -> tuple[int, ...]:
-    """A leaf's shape without axes of length 1: format 1 has no axis for its only channel."""
-    return np.squeeze(leaf).shape
+    return jax.tree.unflatten(structure, [np.array(leaf, blank.dtype) for leaf, blank in pairs])

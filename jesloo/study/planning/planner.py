@@ -1,6 +1,6 @@
 """Drive the sampler from a store: the initial design, then picks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -9,8 +9,10 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jesloo._support.arrays import Floats
 from jesloo._support.errors import InputError
 from jesloo.design.constraints import Batch, take
+from jesloo.design.step import NO_SCORE
 from jesloo.space.domain import unit_on_host
 from jesloo.study.planning.fitter import FIRST_CAPACITY, Fitter, fit_event
 from jesloo.study.planning.initial import FEWEST_RESULTS, InitialDesign
@@ -46,8 +48,11 @@ class Planner:
     """
 
     def __init__(self, fitter: Fitter) -> None:
+        self.written: Callable[[Floats], Floats] = np.asarray
+        """From a point to the nearest that the solvers can be given."""
         self.store, self._ledger, self._fitter = fitter.store, fitter.ledger, fitter
         self.initial, self._precompiler = InitialDesign(fitter), Precompiler(fitter)
+        self._repeated: tuple[int, int] | None = None
         seed = self._ledger.description["seed"]
         self._first_seed = int(np.random.SeedSequence(seed).generate_state(1)[0])
 
@@ -67,7 +72,10 @@ class Planner:
                 break
             ask = self._ask_event(proposal)
             cost = sum(exact(entry["planned"]) for entry in ask["runs"])
-            if ledger.committed + cost > limits.budget:  # Only a cost that varies can surprise so.
+            if not ask["runs"]:  # The best that the level offers has been run.
+                self._repeated = len(ledger.runs), ledger.revision
+            # Only a cost that varies can pass the budget.
+            if ledger.committed + cost > limits.budget or (proposal.step and not ask["runs"]):
                 if not proposal.step:
                     self.initial.refuse(limits, ledger.committed + cost)
                 batch = batch._replace(
@@ -87,6 +95,11 @@ class Planner:
         self.prepare(limits)
         return runs
 
+    def is_exhausted(self) -> bool:
+        """Whether the top level is full, or the last pick found only runs that have been made."""
+        ledger = self._ledger
+        return ledger.is_exhausted() or self._repeated == (len(ledger.runs), ledger.revision)
+
     def ask_more_cheap(self, after: Run, batch: Batch, limits: Limits) -> None:
         """In a large study, go on picking from the same fit for as long as level 1 is chosen.
 
@@ -100,10 +113,13 @@ class Planner:
         while asked and asked[-1].level == 1 and len(ledger.pending) < most:
             asked = self.ask(1, batch, limits, eager=True)
 
+    def may_step(self, limits: Limits) -> bool:
+        """Whether the limits leave room for another step."""
+        return self._ledger.steps < limits.steps and bool(affordable(self.store, limits).any())
+
     def prepare(self, limits: Limits) -> None:
         """If runs are out and a step may follow them, compile it while they are made."""
-        ledger = self._ledger
-        if ledger.pending and ledger.steps < limits.steps and affordable(self.store, limits).any():
+        if self._ledger.pending and self.may_step(limits):
             self._precompiler.meanwhile(partial(self._runs_to_come, limits))
 
     def most_runs(self, limits: Limits) -> int:
@@ -140,6 +156,7 @@ class Planner:
             x = ledger.run(ledger.ids[level][key][0]).x
         else:
             x = self._free_point(x, level, may_repeat=bool(proposal.step and ledger.noisy[level]))
+        x = self.written(x)
         twins = [ids[space.key(x)][0] for ids in ledger.ids if space.key(x) in ids]
         if twins and self._fitter.pooled:  # To the last digit.
             x = ledger.run(twins[0]).x
@@ -210,6 +227,8 @@ class Planner:
         proposal = jax.device_get(
             sampler.propose(self.store.key, state, constraints, explain=False)[0]
         )
+        if np.isnan(proposal.x).any():
+            raise InputError(NO_SCORE)
         if not proposal.valid:
             return None
         this_fit = (ledger.revision, design.x.shape[1])

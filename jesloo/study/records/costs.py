@@ -1,6 +1,5 @@
 """What a run is expected to cost: a number, a user's function, or what other runs have cost."""
 
-import logging
 import math
 from collections.abc import Callable, Collection, Sequence
 
@@ -18,8 +17,6 @@ from jesloo.gp import field
 from jesloo.study.records.cost_functions import Cost, cost_at, probed, probes_of
 from jesloo.study.records.ledger import Ledger
 from jesloo.study.records.region import Region
-
-logger = logging.getLogger("jesloo")
 
 PROBE_SCATTER = 0.02
 # In log cost: how much a run's cost is taken to vary for no reason that the inputs explain.
@@ -95,16 +92,10 @@ class CostModel:
         is_lost = (
             ledger.description["levels"][level]["cost_varies"] and level not in self._functions
         )
-        if is_lost:  # The costs that were planned are the function's own values.
+        if is_lost:  # A forecast can go by the planned costs, which are the function's own values.
             ids = [run.id for run in ledger.runs if run.level == level + 1 and not run.reason]
         version = (len(ids), ledger.withdrawals.total(), id(ledger.region), ledger.amendments)
         if level not in self._fits or self._fits[level][0] != version:
-            if is_lost and level not in self._fits:
-                logger.warning(
-                    "Level %d's cost function is not in the folder, so its costs are estimated"
-                    " from its runs. Repeat the call to Study, or jesloo run, to use it.",
-                    level + 1,
-                )
             self._fits[level] = (version, self._fitted(level, list(ids)[-MOST_LEARNT_FROM:]))
         return self._fits[level][1]
 

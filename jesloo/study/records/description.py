@@ -10,24 +10,21 @@ import tinygp
 from tinygp.kernels import Kernel, Stationary
 
 from jesloo._support.errors import InputError
-from jesloo.design.esloo import ESLOO
 from jesloo.design.scoring import CUSTOM, AnyStrategy, ScoreFunction
 from jesloo.design.settings import Settings, make_settings
 from jesloo.design.strategies import built_in_name, options_of, parse_strategy
 from jesloo.emulators.model import NOISES, TRANSFORMS
-from jesloo.gp.kernels import KERNELS, Fixed
+from jesloo.gp.kernels import KERNELS, Fixed, is_isotropic
 from jesloo.gp.means import Mean, centred
 from jesloo.space.inputs import InputDescription
-from jesloo.space.outputs import UNNAMED, OutputDescription, description_of
+from jesloo.space.outputs import OutputDescription, description_of
 from jesloo.space.space import Space
 from jesloo.study.records.cost_functions import Cost, probed, probes_of
 from jesloo.study.records.region import Region
 
 # A journal never names code to be imported, so `CUSTOM` stands for a user's own.
-_LOST = (
-    "which its folder cannot hold; to go on with it, repeat the call to Study that made it, with"
-    " the same path, or jesloo run"
-)
+WITH_CODE = "repeat the call to Study that made it, or give the command its --config"
+_LOST = f"which its folder cannot hold; {WITH_CODE}"
 OPTIONAL_KEYS = ("title", "correlations", "name")
 
 
@@ -155,22 +152,6 @@ def arguments_of(description: Description, own: Mapping[str, Any]) -> dict[str, 
     }
 
 
-def completed(stored: Description) -> Description:
-    """Format 1 has the one output `y`, and the `transform` that its other arguments imply.
-
-    An option that `ESLOO` did not yet have takes its default.
-    """
-    strategy, upper = stored["strategy"], stored["levels"][1:]
-    published = isinstance(strategy, dict) and strategy["name"] == ESLOO.name
-    given = any(level["rho"] != "estimate" for level in upper)
-    implied = "none" if published or given else "auto"
-    outputs = stored.get("outputs", description_of(UNNAMED))
-    if isinstance(strategy, dict) and published:
-        strategy = options_of(ESLOO()) | strategy
-    transform = stored.get("transform", implied)
-    return stored | {"strategy": strategy, "transform": transform, "outputs": outputs}
-
-
 def differences(
     stored: object, given: object, place: str = ""
 ) -> Iterator[tuple[str, object, object]]:
@@ -204,10 +185,6 @@ def changes_between(
         levels = enumerate(given["levels"], start=1)
         varying = {f"levels[{number}].cost" for number, level in levels if level["cost_varies"]}
         changes = (change for change in changes if change[0] not in varying)
-    if "own_code" not in stored:  # Before format 3, more axes took the log.
-        inputs = stored["inputs"].items()
-        axes = {f"inputs.{name}.scale" for name, entry in inputs if "distribution" in entry}
-        changes = (at for at in changes if at[0] not in axes or at[1:] != ("log", "linear"))
     return sorted(changes, key=lambda found: found[0] != "strategy.name")
 
 
@@ -280,9 +257,8 @@ def _describe_kernel(options: list[Kernel]) -> str | dict[str, object]:
         return names[first]
     kernel = first.kernel
     name = type(kernel).__name__
-    if getattr(tinygp.kernels, name, None) is not type(kernel):
+    if getattr(tinygp.kernels, name, None) is not type(kernel) or not is_isotropic(kernel):
         return CUSTOM
-    # On a scalar distance the L1 and L2 metrics agree, so the metric need not be kept.
     fields = {key: value for key, value in options_of(kernel).items() if key != "distance"}
     return {"tinygp": name, **fields}
 

@@ -77,7 +77,10 @@ class RuleKeys(TypedDict, total=False):
 
 Rules = dict[str, RuleKeys | str | None]
 """Each output's rule. It is empty for none, None if the level never gives the output, and text if
-format 2 wrote it. A value that was told has no entry."""
+it is unknown. A value that was told has no entry."""
+Parts = dict[str, str]
+"""What a solver is made of: the digest of each file and of any code, by its name."""
+CALL = "the call"  # The part for its arguments, its templates, and the names of its other files.
 
 
 class Ending(TypedDict, total=False):
@@ -89,7 +92,7 @@ class Ending(TypedDict, total=False):
     reason: str
     rules: Rules
     solver: str
-    """A digest of the command and the templates that made the run."""
+    """The digest of the parts that made the run."""
     seconds: float
     cost: float
     time: str
@@ -117,6 +120,17 @@ class AddEvent(Ending):
     level: int
     x: dict[str, Given]
     planned: float
+
+
+class SolverEvent(TypedDict):
+    """A level's runs with these digests count as those of the solver with these parts."""
+
+    event: Literal["solver"]
+    level: int
+    parts: Parts
+    digests: list[str]
+    kept: NotRequired[Rules]
+    """If the user said so: the rules by which its stored values now count as read."""
 
 
 class CancelEvent(TypedDict):
@@ -183,6 +197,7 @@ Event = (
     | ResultEvent
     | RereadEvent
     | AddEvent
+    | SolverEvent
     | CancelEvent
     | WithdrawEvent
     | GoalEvent

@@ -160,9 +160,9 @@ class Journal:
             )
 
     def _apply_lines(self, lines: list[bytes], apply: Callable[[Event], None]) -> None:
-        for index, line in enumerate(lines):
+        for line in lines:
             event = _parse(line)
-            if event is None and line.strip() and index == len(lines) - 1:
+            if event is None and _is_torn(line):
                 return
             try:
                 if event is not None:
@@ -191,7 +191,7 @@ class Journal:
                 break
             reach *= 4
         last = tail[cut:]
-        if last.strip() and _parse(last) is None:
+        if _parse(last) is None and _is_torn(last):
             with suppress(OSError), (self.folder / "torn.txt").open("ab") as torn:
                 torn.write(last + b"\n")
             return file.truncate(start + cut)
@@ -201,6 +201,11 @@ class Journal:
 def _apply_each(event: Event, apply: Callable[[Event], None]) -> None:
     for each in event["events"] if event["event"] == "group" else [event]:
         apply(each)
+
+
+def _is_torn(line: bytes) -> bool:
+    """Whether a line that is no event never ended. One whose last byte is damaged did end."""
+    return bool(line.strip()) and not line.endswith(b"\n") and _parse(line[:-1]) is None
 
 
 def _parse(line: bytes) -> Event | None:

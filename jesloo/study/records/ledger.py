@@ -12,17 +12,19 @@ from numpy.typing import NDArray
 from jesloo.space.inputs import Given
 from jesloo.space.labels import labelled
 from jesloo.space.outputs import UNNAMED, Output, is_one_number, outputs_of
-from jesloo.study.records.description import Description, completed, space_of
+from jesloo.study.records.description import Description, space_of
 from jesloo.study.records.events import (
     AddEvent,
     AmendEvent,
     AskedRun,
     Event,
     FitEvent,
+    Parts,
     RegionEvent,
     RereadEvent,
     ResultEvent,
     Rules,
+    SolverEvent,
 )
 from jesloo.study.records.runs import Run, exact
 from jesloo.study.records.values import NOTHING, joined
@@ -31,7 +33,7 @@ from jesloo.study.records.values import NOTHING, joined
 class Ledger:
     """A study's state, changed only by `apply`. Levels count from 0, except in a `Run` or an event.
 
-    Until the first event it has no `description`, nor the `space` and `outputs` that this gives.
+    Until the first event it has no `description`, nor the `space` that this gives.
     """
 
     def __init__(self, arrays: Path | None = None) -> None:
@@ -45,8 +47,9 @@ class Ledger:
         self.added: set[int] = set()
         self.real_costs: set[int] = set()  # The runs whose cost is not merely a planned one.
         self.seconds: dict[int, float] = {}  # Of each run that a solver made.
-        self.rules: dict[int, Rules] = {}  # Format 2 has none for a solver's runs.
-        self.solvers: dict[int, str] = {}  # The digest of what made each run, in order of ending.
+        self.rules: dict[int, Rules] = {}
+        self.solvers: dict[int, str] = {}  # The digest of what made each run.
+        self.parts: dict[tuple[int, str], Parts] = {}  # By a level's number, and such a digest.
         self.withdrawals: Counter[int] = Counter()  # By id.
         self.spent = Decimal(0)
         self.committed = Decimal(0)  # Pending runs included.
@@ -55,6 +58,8 @@ class Ledger:
         self.most_steps: int | None = None
         self.goal: dict[str, object] | None = None
         self.region: RegionEvent | None = None
+        self.runs_before_region = 0
+        self.outputs: tuple[Output, ...] = ()
         self.revision = 0  # Changes whenever the emulator's data do.
         self.fits: list[FitEvent] = []  # The last two, which hold the warm starts.
         self.outside: set[bytes] = set()  # The keys of points beyond the bounds.
@@ -78,7 +83,7 @@ class Ledger:
         match event["event"]:
             case "study" if not self.format:
                 self.id = event.get("id", "")
-                self._describe(completed(event["settings"]))
+                self._describe(event["settings"])
                 self.format, self.top_levels = event["format"], [self.levels]
             case "amend":
                 self._amend(event)
@@ -103,13 +108,15 @@ class Ledger:
                 self._withdraw(self.run(event["id"]))
                 self._settle(event)
                 self.solvers |= {event["id"]: solver} if solver else {}
+            case "solver":
+                self._identify(event)
             case "fit":
                 earlier = [fit for fit in self.fits if fit["revision"] != event["revision"]]
                 self.fits = [*earlier[-1:], event]
             case "goal":
                 self.goal = event["goal"]
             case "region":
-                self.region = event
+                self.region, self.runs_before_region = event, len(self.runs)
                 self.revision += 1  # Outputs are weighed over the region.
             case "limits":
                 self.budget, self.most_steps = event["budget"], event["steps"]
@@ -321,18 +328,26 @@ class Ledger:
         """Note what gave an event's values, and its cost. `run` is as it stood before."""
         if run.status != "finished":
             (self.real_costs.add if "cost" in event else self.real_costs.discard)(run.id)
+            self.solvers.pop(run.id, None)  # That of a failure, which this replaces.
         if "solver" in event:
             self.solvers[run.id] = event["solver"]
         if "seconds" not in event:  # It was told.
-            if run.id in self.rules or not run.outputs:
-                told = event.get("outputs", {}).keys() - run.outputs.keys()
-                rules = self.rules.get(run.id, {}).items()
-                self.rules[run.id] = {name: rule for name, rule in rules if name not in told}
+            told = event.get("outputs", {}).keys() - run.outputs.keys()
+            rules = self.rules.get(run.id, {}).items()
+            self.rules[run.id] = {name: rule for name, rule in rules if name not in told}
             return
         self.seconds[run.id] = event["seconds"]
         if "rules" in event:
             rules = event["rules"].items()
             self.rules[run.id] = {name: rule for name, rule in rules if name not in run.outputs}
+
+    def _identify(self, event: SolverEvent) -> None:
+        self.parts |= {(event["level"], digest): event["parts"] for digest in event["digests"]}
+        kept = event.get("kept", {})
+        for run in (run for run in self.runs if kept and run.level == event["level"]):
+            rules = self.rules.get(run.id, {})
+            read = rules.keys() & run.outputs.keys() & kept.keys()
+            self.rules[run.id] = rules | {name: kept[name] for name in read}
 
     def _cancel(self, run: Run, reason: str = "it was given up") -> None:
         """Forget where the run was. If it was pending, it cost nothing."""

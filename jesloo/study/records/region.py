@@ -18,6 +18,10 @@ from jesloo.space.space import Space
 logger = logging.getLogger("jesloo")
 
 LARGEST_COUNTED_GRID = 2**16
+UNSURE = (
+    "the answer might not be feasible, as the region's function is not in the folder; repeat the"
+    " call to Study that made it, or give the command its --config"
+)
 
 Feasible = Callable[[Floats], object]
 
@@ -91,7 +95,7 @@ class Region:
     def _trees(self) -> "tuple[scipy.spatial.KDTree, ...]":
         logger.warning(
             "The function for the feasible region is not in the folder, so a stored sample stands"
-            " in for it. Repeat the call to Study, or jesloo run, to use the function."
+            " in for it. To use it, repeat the call to Study, or give the command its --config."
         )
         inside = self._points[: len(self.sample.inside)]
         return tuple(map(scipy.spatial.KDTree, (self._points, inside)))

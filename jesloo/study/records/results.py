@@ -83,6 +83,8 @@ def events_of(
     new_ids = count(len(ledger.runs) + 1)
     for run, result in _news(ledger, results):
         if run is not None:
+            if run.id in ledger.cancelled:  # The space may have been narrowed since.
+                ledger.space.checked(f"run {run.id}'s x", run.x[None], as_runs=True)
             events.append({"event": "result", "id": run.id, **ending_of(result)})
         elif result.x is not None:
             event: AddEvent = {

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from jesloo._support.checks import amounts, numbers, outputs_at
 from jesloo._support.errors import InputError
-from jesloo.space.named import in_order_of
 from jesloo.space.outputs import (
     Output,
     Outputs,
@@ -22,6 +21,7 @@ from jesloo.space.outputs import (
     wrong_names,
     wrong_shape,
 )
+from jesloo.space.rows import row_labels
 from jesloo.study.records.values import NOTHING, Rejected, Value
 
 LONGEST_TEXT = 10_000  # Of a value that is kept as its `repr`.
@@ -121,6 +121,21 @@ def column_of(
     if isinstance(y, Mapping) or output.name in list(getattr(y, "columns", ())):
         y = y[output.name]
     return _column(output, points, in_order_of(x, output.name, y))
+
+
+def in_order_of(x: object, name: str, values: Any) -> Any:
+    """A pandas column in the order of the points, if those have an index too."""
+    rows, labels = row_labels(x), row_labels(values)
+    if rows is None or labels is None or rows == labels or len(labels) == 1:
+        return values
+    # A column that was computed from the rows as they stand has a plain index.
+    is_plain = labels == list(range(len(labels)))
+    if is_plain or set(rows) != set(labels) or len(set(rows)) < max(len(rows), len(labels)):
+        raise InputError(
+            f"x and {name} have different indexes, so they may pair up in two ways; pass"
+            f" {name}.loc[x.index] to pair them by index, or {name}.to_numpy() by position"
+        )
+    return values.loc[rows]
 
 
 def _columns(

@@ -18,7 +18,8 @@ from jesloo._support.arrays import Floats
 from jesloo._support.errors import InputError, shown
 from jesloo.design.goals.goal import Goal
 from jesloo.design.goals.kinds import goal_description
-from jesloo.study.records.amendment import amend_event, results_gained
+from jesloo.space.outputs import names_of
+from jesloo.study.records.amendment import amend_event, outdated_runs, results_gained
 from jesloo.study.records.description import Description, changes_between
 from jesloo.study.records.events import (
     CancelEvent,
@@ -26,6 +27,7 @@ from jesloo.study.records.events import (
     GoalEvent,
     GroupEvent,
     LimitsEvent,
+    Parts,
     RegionEvent,
     StudyEvent,
     UpgradeEvent,
@@ -33,6 +35,7 @@ from jesloo.study.records.events import (
 )
 from jesloo.study.records.journal import Journal, MemoryJournal
 from jesloo.study.records.ledger import Ledger
+from jesloo.study.records.migration import FORMAT, is_a_new_default, migrated, parts_of
 from jesloo.study.records.region import Region
 from jesloo.study.records.results import Result, asked_run, ending_of, events_of
 from jesloo.study.records.runs import Run
@@ -41,9 +44,6 @@ from jesloo.study.records.values import Written, written
 
 logger = logging.getLogger("jesloo")
 
-FORMAT = 3
-# The format that brought each kind of event, if not the first.
-FORMATS = {"withdraw": 2, "reread": 2, "goal": 2, "region": 2, "group": 3, "amend": 3}
 # The held-out runs of `jesloo run` are a study of the top level alone, in a folder of this name.
 HELD_OUT = "validation-{count}"
 HELD_OUT_SEED = 2**62  # Far from any that a user picks, or the two designs would share points.
@@ -163,8 +163,9 @@ class Store(Terms):
             if self.ledger.amendments != amendments:
                 raise InputError("the study was amended meanwhile, so nothing is stored; try again")
             events += events_of(self.ledger, results, self.cost_model)
-            if len(self.ledger.runs) + sum(event["event"] == "add" for event in events) > MOST_RUNS:
-                raise InputError(f"that would pass the limit of {MOST_RUNS:,} runs in one study")
+            self.check_room(sum(event["event"] == "add" for event in events))
+            if any(event["event"] == "add" and "cost" not in event for event in events):
+                self.check_costs("give each run's cost")
         added = (self.space.point(event["x"]) for event in events if event["event"] == "add")
         if outside := sum(not self.space.contains(x) for x in added):
             logger.warning(
@@ -180,6 +181,15 @@ class Store(Terms):
                 rejected[0].returned.reason,
             )
         return len(events)
+
+    def check_room(self, count: int) -> None:
+        """Raise unless the study can take so many more runs."""
+        if len(self.ledger.runs) + count > MOST_RUNS:
+            raise InputError(f"that would pass the limit of {MOST_RUNS:,} runs in one study")
+
+    def parts(self, level: int, digest: str) -> Parts:
+        """The solver whose runs those with a digest count as. The level counts from 1."""
+        return self.ledger.parts.get((level, digest), parts_of(digest))
 
     def finish(self, run_id: int, result: Result) -> None:
         """Store a simulator's result. It leaves the ledger alone, so any thread may call it."""
@@ -210,8 +220,9 @@ class Store(Terms):
             for run, result in results:
                 if self.ledger.run(run.id) is not run:  # It was told or withdrawn meanwhile.
                     continue
-                is_real = (
-                    self.ledger.description["measure_costs"] or run.id in self.ledger.real_costs
+                is_timed = self.ledger.description["measure_costs"]
+                is_real = run.id in self.ledger.real_costs or (
+                    is_timed and run.id not in self.ledger.added
                 )
                 cost = (run.cost or result.seconds) if is_real else None
                 ending = ending_of(result._replace(errors=run.errors, cost=cost))
@@ -219,17 +230,20 @@ class Store(Terms):
 
     def changes_to(self, description: Description) -> list[tuple[str, object, object]]:
         """Each place where a description differs from the study's, with what each has there."""
-        return changes_between(self.ledger.description, description, self.ledger.region is not None)
+        stored = self.ledger.description
+        changes = changes_between(stored, description, self.ledger.region is not None)
+        return [change for change in changes if not is_a_new_default(stored, *change)]
 
-    def amend(self, proposed: "Store", inputs: object, adopted: Sequence[Result] = ()) -> None:
+    def amend(self, proposed: "Store", inputs: object, adopted: Sequence[Result] = ()) -> bool:
         """Take on the description, region, goal and code of a new study in memory, all or none.
 
         `inputs` are the user's own, which hold any `was`. The `adopted` runs are points of the
-        present space, and were paid for outside the budget.
+        present space, and were paid for outside the budget. Returns whether anything changed.
         """
         with self.driving(), self.writing() as events:
             ledger, description = self.ledger, proposed.ledger.description
             event = amend_event(ledger, description, inputs)
+            events += [CancelEvent(event="cancel", id=at) for at in outdated_runs(ledger, event)]
             if event["era"] > ledger.era and ledger.region and proposed.region is None:
                 raise InputError("the feasible region must be found anew; give feasible too")
             trial = self._in_memory([*self._journal.events(), event])
@@ -244,6 +258,7 @@ class Store(Terms):
             events += [*self._goal_events(proposed.goal), *news]
         self._code, self._region = proposed._code._replace(version=self._version), None
         self._settings = None
+        return bool(events)
 
     def token(self, run: Run) -> str:
         """Marks a run's files. Any other study or point, or a withdrawal, gives another."""
@@ -308,8 +323,7 @@ class Store(Terms):
         # A warm start is sound without the point that follows it. All else must stay together.
         if self.folder is not None and sum(event["event"] != "fit" for event in events) > 1:
             events = [GroupEvent(event="group", events=list(events))]
-        needed = max(FORMATS.get(event["event"], 0) for event in events)
-        upgrade = [UpgradeEvent(event="upgrade", format=needed)] * (needed > self.ledger.format)
+        upgrade = [UpgradeEvent(event="upgrade", format=FORMAT)] * (0 < self.ledger.format < FORMAT)
         self._journal.append([*upgrade, *events])
 
     def _apply(self, event: Event) -> None:
@@ -318,7 +332,7 @@ class Store(Terms):
                 f"{self.folder} holds a study of format {event['format']}, and this jesloo reads up"
                 f" to format {FORMAT}; upgrade jesloo"
             )
-        self.ledger.apply(event)
+        self.ledger.apply(migrated(event, self.ledger.format, names_of(self.ledger.outputs)))
 
 
 def stored_region(path: Folder | None) -> Region | None:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from jesloo._support.arrays import Floats, on_host
 from jesloo._support.compute import key_of
+from jesloo._support.errors import InputError
 from jesloo.design.goals.goal import Goal
 from jesloo.design.goals.kinds import goal_of
 from jesloo.design.goals.scope import Scope, holding
@@ -20,7 +21,7 @@ from jesloo.space.region import Probed
 from jesloo.space.space import Space
 from jesloo.study.records.cost_functions import Cost
 from jesloo.study.records.costs import CostModel
-from jesloo.study.records.description import Description, settings_of
+from jesloo.study.records.description import WITH_CODE, Description, settings_of
 from jesloo.study.records.events import RegionEvent
 from jesloo.study.records.ledger import Ledger
 from jesloo.study.records.region import Feasible, Region
@@ -126,6 +127,13 @@ class Terms:
             contains=lambda unit: on_host(region.contains(np.asarray(unit))),
             runnable=lambda unit: on_host(region.runnable(np.asarray(unit))),
         )
+
+    def check_costs(self, *otherwise: str) -> None:
+        """Raise if a run's cost is to be stored, and this process lacks the function for it."""
+        for number, level in enumerate(self.ledger.description["levels"], start=1):
+            if level["cost_varies"] and not self.code.costs:
+                fixes = "; or ".join([WITH_CODE, *otherwise])
+                raise InputError(f"level {number}'s cost function is not in the folder; {fixes}")
 
     def is_feasible(self, points: Floats) -> NDArray[np.bool_]:
         """Whether each of `(m, d)` points in the user's units is in the region."""

@@ -22,7 +22,9 @@ from jesloo.study.records.runs import Run
 from jesloo.study.records.values import in_words
 from jesloo.study.running.executors.workers import Workers, outcome_of
 from jesloo.study.running.jobs import job_of
+from jesloo.study.running.readers.sources import rules_of
 from jesloo.study.running.rereading import reread
+from jesloo.study.running.sameness import check_sameness
 from jesloo.study.running.simulators.attempts import recall
 from jesloo.study.running.simulators.processes import stop_runs
 from jesloo.study.running.simulators.simulator import Job, Outcome, Solver
@@ -62,7 +64,7 @@ class Dispatcher:
         self._running: dict[int, Future[Outcome]] = {}
         self._ended: SimpleQueue[tuple[int, Outcome | BaseException]] = SimpleQueue()
         self._interruptions = Interruptions()
-        self._warnings = {""}
+        self._warnings: set[str] = set()
         self._failures = 0
 
     def __enter__(self) -> "Dispatcher":
@@ -88,26 +90,21 @@ class Dispatcher:
         return bool(self._running)
 
     def reread(self) -> None:
-        """Read the ended runs' folders again if their rules have changed, and warn if more has."""
-        made_by = {self._ledger.run(at).level: mark for at, mark in self._ledger.solvers.items()}
-        for level, solver in enumerate(self._solvers, start=1):
-            if solver.digest and made_by.get(level, solver.digest) != solver.digest:
-                logger.warning(
-                    "Level %d's command, templates or files are not those of its last run. Its old"
-                    " and new runs will be taken for one simulator's. If its results differ now, as"
-                    " with another mesh, stop and use a new folder.",
-                    level,
-                )
+        """Read the ended runs' folders again, if their rules have changed."""
         reread(self._store, self._solvers, asked=False)
 
-    def recover(self) -> None:
-        """Store the outcomes that an earlier driver's runs have left in their folders."""
+    def recover(self, may_ask: Callable[[], bool]) -> None:
+        """Store the outcomes that an earlier driver's runs have left in their folders.
+
+        It then raises if any level's runs are not those of its present solver.
+        """
         found = []
         for run in self._waiting():
             if (outcome := recall(self._solvers[run.level - 1], self._job(run))) is not None:
                 self._keep(run.id, outcome)
                 found.append((run.id, outcome))
         changed = reread(self._store, self._solvers, asked=False) if found else []
+        check_sameness(self._store, self._solvers, bool(self._store.current().pending) or may_ask())
         for run_id, outcome in found:
             self._take_in(run_id, Outcome(Returned()) if run_id in changed else outcome)
 
@@ -141,7 +138,7 @@ class Dispatcher:
             del self._running[run_id]
             if isinstance(outcome, BaseException):
                 raise outcome
-            self._take_in(run_id, outcome)
+            self._take_in(run_id, self._checked(run_id, outcome))
 
     def _waiting(self) -> list[Run]:
         ledger, aside = self._store.current(), self._interruptions.set_aside
@@ -199,19 +196,27 @@ class Dispatcher:
                 f" {result}: tell the study that, or the run may be made again",
             ) from None
 
+    def _checked(self, run_id: int, outcome: Outcome) -> Outcome:
+        """A job of an earlier driver's may have had another solver, or other rules."""
+        solver = self._solvers[self._ledger.run(run_id).level - 1]
+        rules = None if solver.sources is None else rules_of(solver.sources, self._store.outputs)
+        if outcome.solver in ("", solver.digest) and outcome.rules in (None, rules):
+            return outcome
+        changed = reread(self._store, self._solvers, asked=False)
+        check_sameness(self._store, self._solvers)
+        return Outcome(Returned()) if run_id in changed else outcome
+
     def _take_in(self, run_id: int, outcome: Outcome) -> None:
         run = self._store.current().run(run_id)
         if outcome.stops_study:
             raise InputError(
-                f"run {run.id} on level {run.level} stays pending, as {outcome.reason}. Make room,"
-                " and run again"
+                f"run {run.id} on level {run.level} stays pending, as {outcome.reason}"
             )
         if outcome.interrupted:
             if run.status == "pending":  # Otherwise it was given up, and so ended on purpose.
                 self._interruptions.note(run, outcome)
             return
         _note_other_values(run, outcome.returned, self._store.outputs)
-        self._warn_once(outcome.warning)
         self._failures = self._failures + 1 if run.status == "failed" else 0
         if run.status == "failed":
             logger.warning("Run %d on level %d failed: %s", run.id, run.level, run.reason)

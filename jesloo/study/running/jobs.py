@@ -1,7 +1,7 @@
 """A study's runs as jobs, and a user's simulators as solvers."""
 
-import logging
 from collections.abc import Sequence
+from pathlib import Path
 
 from jesloo._support.checks import entries
 from jesloo._support.errors import InputError
@@ -9,17 +9,15 @@ from jesloo.space.space import Space
 from jesloo.study.planning.planner import SEED_PRIME
 from jesloo.study.records.runs import Run
 from jesloo.study.records.store import Store
-from jesloo.study.running.decks.fields import coarse_fields
+from jesloo.study.running.decks.fields import Fields
 from jesloo.study.running.executors.slurm import end_jobs
 from jesloo.study.running.readers.sources import Sources
 from jesloo.study.running.simulators.function import Function
 from jesloo.study.running.simulators.simulator import Job, Simulator, Solver
 
-logger = logging.getLogger("jesloo")
-
 
 def solvers_of(
-    store: Store, simulators: Sequence[Simulator], shared: Sources, local: bool
+    store: Store, simulators: Sequence[Simulator], shared: Sources, local: bool, folder: Path | None
 ) -> list[Solver]:
     """A checked solver for each level. They are `local` if they are to run on this machine."""
     solvers = []
@@ -32,23 +30,16 @@ def solvers_of(
         solvers.append(solver.with_sources(shared))
     for solver in solvers:
         solver.check(store.space, store.outputs, local)
+        solver.identify(folder)
     return solvers
 
 
-def check_fields(store: Store, solvers: Sequence[Solver], most_runs: int) -> None:
-    """Raise for a template's field that cannot hold its values, and warn of a coarse one."""
-    for warning in field_warnings(store.space, solvers, most_runs):
-        logger.warning("%s", warning)
-
-
-def field_warnings(space: Space, solvers: Sequence[Solver], most_runs: int = 1) -> list[str]:
-    """What `check_fields` warns of."""
-    warnings: list[str] = []
-    for level, solver in enumerate(solvers, start=1):
-        largest = {"id": most_runs, "level": level, "seed": SEED_PRIME - 1}
-        for template in solver.templates.values():
-            warnings += coarse_fields(template, space, largest)
-    return list(dict.fromkeys(warnings))
+def fields_of(space: Space, solvers: Sequence[Solver], most_runs: int = 1) -> Fields:
+    """The solvers' templates. It raises for a field that cannot hold its values."""
+    templates = [template for solver in solvers for template in solver.templates.values()]
+    return Fields(
+        space, templates, {"id": most_runs, "level": len(solvers), "seed": SEED_PRIME - 1}
+    )
 
 
 def give_up(store: Store, ids: Sequence[int]) -> None:

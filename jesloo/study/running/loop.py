@@ -5,6 +5,7 @@ from collections.abc import Callable
 from jesloo.design.constraints import Batch
 from jesloo.study.planning.limits import Limits
 from jesloo.study.planning.planner import Planner
+from jesloo.study.running.decks.fields import Fields
 from jesloo.study.running.dispatch import Dispatcher
 
 
@@ -12,6 +13,7 @@ def drive(
     planner: Planner,
     dispatcher: Dispatcher,
     *,
+    fields: Fields,
     limits: Limits,
     batch_size: int,
     batch: Batch,
@@ -21,6 +23,9 @@ def drive(
     store, ledger, initial_design = planner.store, planner.store.ledger, planner.initial
     with store.driving(), dispatcher:
         store.sync()
+        planner.written = fields.written
+        if store.goal is not None:
+            fields.check(store.space.held(store.goal.given), "the goal", "round it", slack=1e-9)
         dispatcher.reread()
         initial_design.fit_to(limits)
         # To run again after a level's whole initial design has failed is to try it again.
@@ -29,7 +34,9 @@ def drive(
             for level in range(ledger.levels)
             for run in initial_design.runs_if_all_failed(level)
         )
-        dispatcher.recover()
+        dispatcher.recover(lambda: any(initial_design.missing()) or planner.may_step(limits))
+        for run in map(ledger.run, sorted(ledger.pending)):
+            fields.check(run.x, f"run {run.id}, which is pending", "cancel that run")
         initial_design.fit_to(limits)  # Now with the real costs of what was recovered.
         initial_design.check_budget(limits)
         planner.prepare(limits)
@@ -51,4 +58,4 @@ def drive(
                 return "accuracy"
             elif not dispatcher.has_work():
                 ending = "steps" if ledger.steps >= limits.steps else "budget"
-                return "exhausted" if ledger.is_exhausted() else ending
+                return "exhausted" if planner.is_exhausted() else ending

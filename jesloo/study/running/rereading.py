@@ -13,11 +13,12 @@ import numpy as np
 
 from jesloo._support.errors import InputError
 from jesloo.study.records.events import Rules
+from jesloo.study.records.held_out import origins, with_held_out
 from jesloo.study.records.results import Result
 from jesloo.study.records.runs import Run
 from jesloo.study.records.store import Store
 from jesloo.study.running.jobs import job_of
-from jesloo.study.running.readers.sources import in_format_2, rules_of, sources_of
+from jesloo.study.running.readers.sources import rules_of, sources_of
 from jesloo.study.running.simulators import folders
 from jesloo.study.running.simulators.simulator import Job, Outcome, Solver
 
@@ -39,14 +40,18 @@ class _Again(NamedTuple):
     fresh: set[str]
     """The outputs that were read anew."""
 
+    @property
+    def changed(self) -> set[str]:
+        """The outputs that were read anew, and have another value for it."""
+        stored, new = self.run.outputs, self.outcome.returned.outputs if self.outcome else {}
+        return {at for at in self.fresh if not np.array_equal(stored.get(at, np.nan), new[at])}
+
     def result(self) -> Result | None:
-        """The run's new result; None if no value changes."""
-        if self.outcome is None:
+        """The run's new result, with the rules that gave it; None if nothing was read anew."""
+        if self.outcome is None or not self.fresh:
             return None
         stored, returned = self.run.outputs, self.outcome.returned
         new = {name: returned.outputs[name] for name in self.fresh}
-        if all(name in stored and np.array_equal(stored[name], new[name]) for name in new):
-            return None
         outputs, now = {**stored, **new}, self.outcome.rules or {}
         rules = {name: rule for name, rule in self.rules.items() if name in stored}
         rules |= {name: now[name] for name in now if name in new or name not in stored}
@@ -56,57 +61,56 @@ class _Again(NamedTuple):
 
 
 def reread(store: Store, solvers: Sequence[Solver], asked: bool) -> list[int]:
-    """Store all that has changed or none of it, and give those runs' ids.
+    """Read the study's runs and its held-out ones again. Gives the ids of its own that changed.
 
     Unless it was `asked` for, it reads only where the rules have changed, and raises nothing.
     """
-    news: list[tuple[Run, Result]] = []
+    news: list[tuple[Store, _Again]] = []
     for level, solver in enumerate(solvers, start=1):
-        readings = _level(store, level, solver, asked)
-        if mistake := _rule_that_reads_nothing(readings, _proven(store, level, solver)):
-            message = f"on level {level}, {mistake}. The level's runs keep their values"
-            if asked:
-                raise InputError(message)
-            logger.warning("%s%s.", message[0].upper(), message[1:])
-            continue
-        news += [(again.run, result) for again in readings if (result := again.result())]
-        _count_unread(level, readings)
-    store.replace(news)
-    if news and not asked:
-        logger.warning("The rules for results have changed, and so have %d runs'.", len(news))
-    return sorted(run.id for run, _ in news)
+        for own, at in with_held_out(store, level):
+            readings = _level(own, at, solver, asked)
+            if mistake := _rule_that_reads_nothing(readings, _proven(own, at, solver)):
+                message = f"on level {level}, {mistake}. The level's runs keep their values"
+                if asked:
+                    raise InputError(message)
+                logger.warning("%s%s.", message[0].upper(), message[1:])
+                break
+            news += [(own, again) for again in readings]
+            _count_unread(f"On level {level}" if own is store else f"In {own.folder}", readings)
+    for own in dict.fromkeys(own for own, _ in news):
+        results = ((again.run, again.result()) for each, again in news if each is own)
+        own.replace([(run, result) for run, result in results if result])
+    changed = sorted(again.run.id for own, again in news if own is store and again.changed)
+    if changed and not asked:
+        logger.warning("The rules for results have changed, and so have %d runs'.", len(changed))
+    if held_out := sum(bool(again.changed) for own, again in news if own is not store):
+        logger.warning("The results of %d held-out runs have changed.", held_out)
+    return changed
 
 
 def _level(store: Store, level: int, solver: Solver, asked: bool) -> list[_Again]:
     if solver.sources is None or store.folder is None:
         return []
-    ledger, readings = store.current(), []
+    ledger, adopted, readings = store.current(), origins(store, level), []
     now = rules_of(solver.sources, ledger.outputs)
     for run in ledger.runs:
-        if run.level != level or run.status == "pending" or run.id in ledger.added:
+        if run.level != level or run.status == "pending":
             continue
-        job = job_of(store, run)
-        rules = ledger.rules[run.id] if run.id in ledger.rules else _unrecorded_rules(run, job)
-        changed = {name for name in rules if rules[name] not in (now[name], in_format_2(now[name]))}
+        if run.id in ledger.added and run.id not in adopted:
+            continue
+        home, origin = adopted.get(run.id, (store, run))
+        rules = ledger.rules.get(run.id) or home.ledger.rules.get(origin.id, {})
+        changed = {name for name in rules if rules[name] != now[name]}
         new = changed | (ledger.gained - rules.keys())
         lacking = {name for name in now if name not in run.outputs and (asked or name in new)}
         if lacking | changed:
-            readings.append(_read(run, job, solver, rules, changed & set(run.outputs), lacking))
+            job = job_of(home, origin)._replace(outputs=ledger.outputs)
+            again = _read(run, job, solver, rules, changed & set(run.outputs), lacking)
+            # Without the old rule, another value may only show that the folder is damaged.
+            unsure = {name for name in again.changed if isinstance(rules.get(name), str)}
+            unsure &= set() if asked else set(run.outputs)
+            readings.append(again._replace(fresh=again.fresh - unsure))
     return readings
-
-
-def _unrecorded_rules(run: Run, job: Job) -> Rules:
-    """The rules of a run that a journal of format 2 holds, from the outcome in its folder."""
-    for folder in reversed(folders.used_folders(job)):
-        if (kept := folders.kept(job, folder)) is not None and kept.rules is not None:
-            then, rules = kept.returned.outputs, dict(kept.rules)
-            for name, value in run.outputs.items():
-                if name not in then:  # It was told later.
-                    del rules[name]
-                elif not np.array_equal(value, then[name]):  # A rereading was cut short.
-                    rules[name] = "unknown"
-            return rules
-    return {}
 
 
 def _read(
@@ -166,13 +170,13 @@ def _rule_that_reads_nothing(readings: list[_Again], proven: set[str]) -> str:
     return ""
 
 
-def _count_unread(level: int, readings: list[_Again]) -> None:
+def _count_unread(place: str, readings: list[_Again]) -> None:
     if unread := [str(again.run.id) for again in readings if again.outdated - again.fresh]:
         logger.warning(
-            "On level %d, %d finished runs were not read again, as their files are gone, have"
-            " changed or lack the value. They keep what the old rule gave: %s%s. If that is wrong,"
-            " withdraw them.",
-            level,
+            "%s, %d finished runs were not read again, as their files are gone, have changed or"
+            " lack the value. They keep what the old rule gave: %s%s. The study will not go on"
+            " until you keep or withdraw them.",
+            place,
             len(unread),
             ", ".join(unread[:MOST_IDS_SHOWN]),
             " and more" * (len(unread) > MOST_IDS_SHOWN),

@@ -85,7 +85,7 @@ def test_a_sample_has_a_gradient(study):
 
 
 def test_mistakes_are_named(study):
-    with pytest.raises(jesloo.InputError, match="last axis"):
+    with pytest.raises(jesloo.InputError, match="a row for each point"):
         study.emulator()(jnp.zeros(2))
     with pytest.raises(jesloo.InputError, match="level is 3"):
         study.predict(points(1, 0), level=3)

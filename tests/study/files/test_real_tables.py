@@ -36,6 +36,18 @@ def test_the_header_is_the_line_just_above_the_numbers(tell):
     assert (*run.x, run.outputs["drag"]) == (1, 3)
 
 
+@pytest.mark.parametrize("separator", [",", ";", "\t", " "])
+def test_a_choice_that_starts_with_a_hash_is_no_comment(tell, separator):
+    text = "# Bars\nbar,x,y\n#4,1,2\n# checked\n#5,3,4\n".replace(",", separator)
+    runs = tell(text, inputs={"bar": ["#4", "#5"], "x": (0, 9)})
+    assert [(run.inputs["bar"], run.y) for run in runs] == [("#4", 2), ("#5", 4)]
+
+
+def test_a_line_that_may_be_a_comment_or_a_labelled_row_is_refused(tell):
+    with pytest.raises(jesloo.InputError, match="line 3 may be a comment, or a row"):
+        tell("case,x,y\nA,1,2\n#2,3,4\n")
+
+
 def test_a_title_is_not_taken_for_the_header_that_lacks_the_names(tell):
     with pytest.raises(jesloo.InputError, match=r"no column .*'speed'.*'# v L D'"):
         tell("# drag against speed\n# v L D\n1 2 3\n", inputs={"speed": (0, 9)}, outputs=["drag"])
@@ -44,7 +56,7 @@ def test_a_title_is_not_taken_for_the_header_that_lacks_the_names(tell):
 @pytest.mark.parametrize(
     ("text", "note"),
     [
-        ("case,x,y\nA,1,2\n#2,3,4\n", "left out 1 lines that start with #"),
+        ("case,x,y\nA,1,2\n# B,3,4\n", "left out 1 lines that start with #"),
         ("x y\n1 2\nLoop time of 3 on 1 procs\n", "left out 1 lines that are not rows"),
         ("x y\n1 2\nElapsed: 12.5\n", "The first is line 3"),
     ],

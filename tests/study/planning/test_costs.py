@@ -70,11 +70,15 @@ def test_wall_time_can_be_the_cost():
     assert all(run.cost >= 0.02 and run.cost != 1 for run in study.runs)
 
 
-def test_a_reopened_study_estimates_a_cost_function_that_it_cannot_store(tmp_path, caplog):
+def test_a_reopened_study_never_guesses_at_a_cost_function_that_it_cannot_store(tmp_path):
     jesloo.Study(SQUARE, [steep], initial=[20], path=tmp_path).ask(19)
-    (run,) = jesloo.Study.open(tmp_path).ask()
-    assert_allclose(run.cost, steep(run.x), rtol=0.3)
-    assert "cost function is not in the folder" in caplog.text
+    study = jesloo.Study.open(tmp_path)
+    for spend in (study.ask, lambda: study.add(1, [[0.5, 0.5]], [1])):
+        with pytest.raises(jesloo.InputError, match="cost function is not in the folder"):
+            spend()
+    study.tell(1, 0.5)
+    study.add(1, [[0.5, 0.5]], [1], cost=2)
+    assert study.spent == pytest.approx(steep(study.runs[0].x) + 2)
 
 
 @pytest.mark.parametrize(

@@ -159,9 +159,10 @@ def test_a_level_that_always_fails_stops_the_study_before_more_expensive_runs():
 
 
 def test_simulators_that_break_for_good_stop_the_study():
-    study = campaign(steps=0)
+    study, broken = campaign(steps=0), [lambda x: None] * 2
+    study.amend(simulators=broken, keep=[1, 2])
     with pytest.raises(jesloo.InputError, match="20 runs in a row failed"):
-        study.run([lambda x: None] * 2, accuracy=1e-9)
+        study.run(broken, accuracy=1e-9)
 
 
 def test_an_interrupted_run_is_made_by_the_next_call():

@@ -35,7 +35,7 @@ def lines(study):
 
 def test_every_run_is_carried_over_in_one_line_and_a_pending_one_can_still_be_told(study):
     before, other, count = study.runs, jesloo.Study.open(study.path), len(lines(study))
-    inputs = ANGLE | {"m": {"choices": {"c": {"E": 3}} | INPUTS["m"]["choices"]}, "x": (-1, 0.5)}
+    inputs = {"x": (-1, 0.5), "m": {"choices": INPUTS["m"]["choices"] | {"c": {"E": 3}}}} | ANGLE
     study.amend(inputs=inputs, costs=[1, 8, 64], outputs=["y", "z"], title="Arm")
     assert len(lines(study)) == count + 1
     other.tell(3, {"y": 3, "z": 4})
@@ -49,7 +49,7 @@ def test_every_run_is_carried_over_in_one_line_and_a_pending_one_can_still_be_to
     )
     for each in (study, other, again, pickle.loads(pickle.dumps(study))):
         assert [run.inputs for run in each.runs] == [{"angle": 5} | run.inputs for run in before]
-        assert each.runs[1].x.tolist() == [5, 2, 0.9]
+        assert each.runs[1].x.tolist() == [0.9, 1, 5]
         assert [dict(run.outputs) for run in each.runs] == [
             {"y": 1},
             {"y": 2},

@@ -14,7 +14,7 @@ from oracles import SQUARE
 
 import jesloo
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.core
 OUTPUTS = st.sampled_from([1.0, -2.5, math.nan])
 PICK = st.integers(0, 99)
 

@@ -81,13 +81,14 @@ def test_a_full_disk_stops_the_study_names_the_result_and_loses_nothing(asked, m
     def full(handle):
         raise OSError(errno.ENOSPC, "No space left on device")
 
+    asked.amend(simulators=(simulators := [lambda x: 0.125, fine]), keep=[1, 2])
     before = (asked.path / "journal.jsonl").read_bytes()
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", full)
         with pytest.raises(OSError, match=r"No space.*run 2 .*0\.125"):
-            asked.run([lambda x: 0.125, fine], steps=0)
+            asked.run(simulators, steps=0)
     assert (asked.path / "journal.jsonl").read_bytes() == before
-    asked.run(PAPER, steps=0)
+    asked.run(simulators, steps=0)
     assert {run.status for run in asked.runs} == {"finished"}
 
 
@@ -152,7 +153,7 @@ def test_arguments_that_contradict_a_stored_study_are_refused(asked, change, mes
 
 def test_a_newer_format_and_an_empty_folder_are_refused(asked, tmp_path):
     file = tmp_path / "journal.jsonl"
-    file.write_text(file.read_text().replace('"format": 3', '"format": 99'))
+    file.write_text(file.read_text().replace('"format": 4', '"format": 99'))
     with pytest.raises(jesloo.InputError, match=r"format 99.*upgrade"):
         jesloo.Study.open(tmp_path)
     with pytest.raises(jesloo.InputError, match="holds no study"):

@@ -37,6 +37,7 @@ def test_a_withdrawn_run_is_made_anew_and_not_read_from_its_folder(tmp_path):
     study = jesloo.Study(SQUARE, [1, 8], path=tmp_path)
     study.run([lambda x: 130.0, fine], steps=0)
     study.withdraw(2)
+    study.amend(simulators=PAPER, keep=[1])
     study.run(PAPER, steps=0)
     assert [run.y for run in study.runs[:3]] == [130, coarse(study.runs[1].x), 130]
 

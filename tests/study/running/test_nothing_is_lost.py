@@ -1,15 +1,15 @@
 """A stored value stands, and no result is doubled or put in the wrong place."""
 
 import errno
-import json
 import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from drivers import PYTHON, eventually, made
+from drivers import PYTHON, eventually
 
 import jesloo
 from jesloo.study.records.journal import Journal
@@ -45,7 +45,8 @@ def test_a_half_copied_folder_changes_no_value(finished, by, label):
         (runs / run / "jesloo-outcome.json").unlink()
     (runs / "1/out").write_text((runs / "1/out").read_text()[:7])
     (runs / "2/out").unlink()
-    finished.run(solver(label), steps=0) if by == "run" else finished.reread(solver(label))
+    with pytest.raises(jesloo.InputError) if (by, label) == ("run", "a =") else nullcontext():
+        finished.run(solver(label), steps=0) if by == "run" else finished.reread(solver(label))
     assert values(finished) == before
 
 
@@ -94,9 +95,11 @@ def test_a_study_of_format_2_is_read_again_only_where_a_rule_has_changed(tmp_pat
     study = jesloo.Study.open(shutil.copytree(stored, tmp_path / "s"))
     before = values(study)
     (study.path / "runs/1/out").write_text("a = 0.5")
-    study.run(solver("a"), steps=0)
+    with pytest.raises(jesloo.InputError, match="the rule for y has changed since a run was"):
+        study.run(solver("a"), steps=0)  # That format kept no rule, so the damage may be a change.
     assert values(study) == before
-    study.run(solver("b"), steps=0)
+    with pytest.raises(jesloo.InputError, match="the rule for y has changed since a run was"):
+        study.run(solver("b"), steps=0)
     assert values(study) == [before[0], -before[1]]
 
 
@@ -110,14 +113,6 @@ def test_an_old_result_in_a_copied_deck_is_refused_in_a_copy_of_the_study(study,
     rule = {"y": {"file": "case/old", "label": "q"}}
     with pytest.raises(jesloo.InputError, match=r"as it was given|only added to"):
         jesloo.Study.open(copy).reread(solver(outputs=rule, **options))
-
-
-def test_an_old_log_in_a_folder_that_the_command_names_is_left_behind(tmp_path):
-    (tmp_path / "case").mkdir()
-    (tmp_path / "case/log").write_text("q = 777\n")
-    argv = [*PYTHON, "import sys; open(sys.argv[1] + '/log', 'a').write('no result')", "./case"]
-    command = jesloo.Command(argv, base=tmp_path, outputs={"y": {"file": "case/log", "label": "q"}})
-    assert made(command, tmp_path, a=0).reason == "for y, case/log has no 'q'"
 
 
 @pytest.mark.parametrize("runs", [0, 9])
@@ -172,22 +167,10 @@ def test_an_extra_key_does_not_stop_a_level_that_never_gives_an_output(tmp_path)
     assert [run.outputs for run in study.runs] == [{"p": 1}] * 2
 
 
-@pytest.mark.parametrize("changed", ["command", "template", "mesh", None])
-def test_a_change_in_what_a_level_runs_gets_a_warning(study, tmp_path, caplog, changed):
-    for name in ("deck", "coarse", "fine"):
-        (tmp_path / name).write_text(name)
-    options = {"templates": ["deck"], "copy": {"mesh": "coarse"}, "base": tmp_path}
-    study.run(solver(**options), steps=0)
-    (tmp_path / "deck").write_text("finer" if changed == "template" else "deck")
-    options |= {"command": {"code": f"{CODE};"}, "mesh": {"copy": {"mesh": "fine"}}}.get(
-        changed, {}
-    )
-    jesloo.Study.open(study.path).run(solver(**options), steps=0)
-    assert ("are not those of its last run" in caplog.text) == (changed is not None)
-
-
 def test_the_journal_has_each_results_rule_and_solver(finished):
-    result = Journal(finished.path).events()[-1]
+    head, *_, result = events = Journal(finished.path).events()
     assert result["rules"] == {"y": {"file": "out", "label": "a"}}
-    assert result["solver"] == solver()[0].digest
-    assert json.loads((finished.path / "journal.jsonl").read_text().split("\n")[0])["format"] == 3
+    (identity,) = (event for event in events if event["event"] == "solver")
+    assert identity["digests"] == [result["solver"]]
+    assert identity["parts"].keys() == {"the call", PYTHON[0]}
+    assert head["format"] == 4

@@ -1,5 +1,6 @@
 """The inputs that some observations do not rule out."""
 
+import logging
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING
@@ -23,10 +24,13 @@ from jesloo.study.analysis.answers.importance import (
 )
 from jesloo.study.analysis.paths import SEQUENCES
 from jesloo.study.planning.fitter import Fitter
+from jesloo.study.records.region import UNSURE
 from jesloo.study.records.store import Store
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+logger = logging.getLogger("jesloo")
 
 SHOWN = 1000
 ROWS = 2**11
@@ -127,6 +131,20 @@ def matching_of(fitter: Fitter, count: int, seed: int) -> Matching:
         nearest=fitter.ledger.space.from_unit(nearest),
         misfits=misfits,
     )
+
+
+def plausible_points(fitter: Fitter, count: int, seed: int) -> Floats:
+    """`count` inputs that are not ruled out, and are known to be feasible; or none."""
+    found, region = matching_of(fitter, count, seed), fitter.store.region
+    if not found.share:
+        logger.warning("%s", found.complaint())
+    if not found.share or region is None or region.function is not None:
+        return found.points
+    known = region.runnable(region.space.to_unit(found.points))
+    known = known[implausibility_at(fitter, misfit_of(fitter.store), known) <= CUT_OFF]
+    if not len(known):
+        raise InputError(UNSURE)
+    return region.space.from_unit(np.resize(known, (count, known.shape[1])))
 
 
 def answer(fitter: Fitter, goal: Match, seed: int) -> Matching:

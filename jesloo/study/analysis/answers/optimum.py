@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from jesloo._support.arrays import Floats, on_host
 from jesloo._support.compiling.programs import compiled
 from jesloo._support.compute import in_chunks, key_of
+from jesloo._support.errors import InputError
 from jesloo.design.goals.goal import Emulators
 from jesloo.design.goals.improving import Cloud, Improving, may_be_optimum, standing_of
 from jesloo.design.goals.optimum import Optimum
@@ -24,7 +25,9 @@ from jesloo.study.analysis.answers.best import Best, Question
 from jesloo.study.analysis.prediction import predict
 from jesloo.study.analysis.slices import grid_through, strongest_axes
 from jesloo.study.planning.fitter import Fitter
+from jesloo.study.records.region import UNSURE
 from jesloo.study.records.runs import Run
+from jesloo.study.records.store import Store
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -110,9 +113,12 @@ def _best(fitter: Fitter, goal: Optimum, given: Mapping[str, Given], seed: int) 
     improvement = (
         WIDENING * (loss - min(hoped, float(losses[row]), loss)) if loss < np.inf else np.inf
     )
+    best_run = runs[int(np.argmin(losses[: len(runs)]))] if loss < np.inf else None
+    if not all(_is_known_feasible(store, run) for run in (best_run, *runs[row : row + 1]) if run):
+        raise InputError(UNSURE)
     chances = zip(names, found.chance[:, row].tolist(), strict=True)
     return Best(
-        run=runs[int(np.argmin(losses[: len(runs)]))] if loss < np.inf else None,
+        run=best_run,
         x=found.points[row],
         inputs=space.named(found.points[row]),
         outputs=dict(zip(names, found.mean[:, row].tolist(), strict=True)),
@@ -145,6 +151,12 @@ def _top_runs(fitter: Fitter, aim: Improving, held: Floats) -> list[Run]:
     ]
 
 
+def _is_known_feasible(store: Store, run: Run) -> bool:
+    """Without the region's function, only its sample is, and the runs that were chosen in it."""
+    is_chosen = run.id > store.ledger.runs_before_region and run.id not in store.ledger.added
+    return store.region is None or is_chosen or store.region.allows(run.x)
+
+
 def _designs(
     fitter: Fitter,
     aim: Improving,
@@ -158,6 +170,10 @@ def _designs(
     unit, inside = jax.device_get(cloud)
     # A region may allow nothing at the given values. The points then only show the nearest.
     tried = space.from_unit(unit[inside] if inside.any() else unit)
+    if (region := fitter.store.region) is not None and region.function is None and inside.any():
+        tried = space.from_unit(np.unique(region.runnable(unit[inside]), axis=0))
+        if not len(tried := tried[np.all(np.isnan(held) | (tried == held), axis=1)]):
+            raise InputError(UNSURE)
     points = np.vstack([*(run.x for run in runs), np.where(np.isnan(held), tried, held)])
     each = [
         in_chunks(

@@ -14,7 +14,7 @@ from jesloo.study.analysis.forecast import Forecast
 from jesloo.study.analysis.levels import LevelWorth
 from jesloo.study.analysis.outliers import Outlier
 from jesloo.study.analysis.sensitivity import Sensitivity
-from jesloo.study.analysis.validation import Validation
+from jesloo.study.analysis.validation import Validation, root_mean_square
 
 ROUGH = 0.1  # An NRMSE past which the emulator's other answers are unreliable too.
 FEW_POINTS = 10
@@ -38,20 +38,19 @@ def accuracy(
             f"It is too early to say: that takes {FEWEST_TOP_RESULTS} top-level results, at least"
             " two of which differ from the commonest, and two results on every other level."
         )
-    own, ends = percent(estimate.own_nrmse), " to ".join(map(percent, estimate.interval))
-    text = f"The typical error is estimated at {own} of the output's range ({ends})."
+    ends = " to ".join(map(percent, estimate.interval))
+    own, error = (quantity(each, unit, 2) for each in (estimate.own_error, estimate.error))
+    figures = f"{error}, or {percent(estimate.nrmse)} of the output's range ({ends})"
+    text = f"The typical error is estimated at {figures}."
     if held_out is not None and estimate.is_held_out:
-        text = (
-            f"On {len(held_out.y)} held-out runs, the typical error is {percent(estimate.nrmse)} of"
-            f" the output's range ({ends})."
-        )
+        text = f"On {len(held_out.y)} held-out runs, the typical error is {figures}."
         if estimate.disagrees:
             text += f" The study's own estimate, {own}, disagrees: go by the held-out runs."
-        elif np.isfinite(estimate.own_nrmse):
+        elif np.isfinite(estimate.own_error):
             text += f" The study's own estimate is {own}."
-    elif held_out is not None and np.isfinite(held_out.nrmse):
-        text += f" On {len(held_out.y)} held-out runs it is {percent(held_out.nrmse)}."
-    text += f" That is about {quantity(estimate.error, unit, 2)}." * bool(unit)
+    elif held_out is not None:
+        measured = quantity(root_mean_square(held_out.error), unit, 2)
+        text += f" On {len(held_out.y)} held-out runs it is {measured}."
     if (test := held_out or loo) is None:
         return text
     count, kind = len(test.y), "left-out" if held_out is None else "held-out"
@@ -141,10 +140,10 @@ def convergence(levels: Sequence[LevelWorth], now: ErrorEstimate, unit: str) -> 
 
     One more refinement is taken to shrink the change by the same factor as the last did.
     """
-    gaps = [level.gap for level in levels[1:][-2:]]
-    if len(gaps) < 2 or not np.isfinite([*gaps, now.nrmse]).all() or not now.nrmse:
+    changes = [level.change for level in levels[1:][-2:]]
+    if len(changes) < 2 or not np.isfinite([*changes, now.error]).all() or not now.error:
         return ""
-    before, last = np.array(gaps) * now.error / now.nrmse
+    before, last = changes
     text = (
         f"The last refinement changed {now.output} by about {quantity(last, unit, 2)}, and the one"
         f" before by {quantity(before, unit, 2)}."

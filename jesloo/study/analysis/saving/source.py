@@ -21,6 +21,7 @@ from jesloo.emulators.cokriging import component, conditioning, ensemble, featur
 from jesloo.emulators.outputs import element_scale
 from jesloo.gp import kernels
 from jesloo.gp.sequence import kronecker
+from jesloo.space import rows
 from jesloo.space.outputs import description_of
 from jesloo.study.analysis import prediction
 from jesloo.study.analysis.estimate import estimate_of
@@ -70,8 +71,8 @@ HEADER = '''"""A Gaussian process emulator, saved by jesloo {version}. It needs 
     mean, variance = predict(points, output="name")
     low, high = interval(points, 0.95, output="name")
 
-`points` are rows in the order of `INPUTS`, or a dictionary or a data frame by their names. A choice
-is its name, or its position from 0. `output` may be left out if there is only one.
+`points` are matched with `INPUTS` by name where they have names, and are otherwise in that order.
+A choice is its name, or in an array its position from 0. `output` may be left out if there is one.
 
 In `OUTPUTS`, `error` is the typical (root mean squared) error in the output's unit, and `nrmse` is
 that over the output's range. It was measured on `held_out_runs` runs, or if that is 0, estimated
@@ -85,6 +86,7 @@ import io
 import json
 import math
 import warnings
+from collections.abc import Mapping, Sequence
 from functools import cache
 from statistics import NormalDist
 from types import SimpleNamespace
@@ -92,6 +94,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+InputError = ValueError
 '''
 START = "# The saved text starts here.\n"
 CHECKED_POINTS = 32
@@ -124,7 +127,7 @@ def source_of(fitter: Fitter, held_out: Mapping[str, Validation]) -> str:
                 f"{key} = {pprint.pformat(each, width=90, sort_dicts=False)}\n"
                 for key, each in about.items()
             ),
-            inspect.getsource(standalone).partition(START)[2],
+            "\n\n".join(inspect.getsource(each).partition(START)[2] for each in (standalone, rows)),
             *(_shared(module, name) for module, names in SHARED.items() for name in names),
             f'\n\n_DATA = """\n{_encoded(fitted_of(fitter, indices))}"""\n',
         ]
@@ -175,7 +178,7 @@ def _check(fitter: Fitter, text: str, indices: list[int]) -> None:
     for index in indices:
         name = fitter.ledger.outputs[index].name
         ours = prediction.predict(fitter, index, points, -1)
-        theirs = cast(Any, saved["predict"])(points, name)
+        theirs = cast(Any, saved["predict"])(space.by_name(points), name)
         allowed = (
             MOST_DRIFT * (np.ptp(ours[0]) + np.sqrt(ours[1].max())) + 1e-12 * np.abs(ours[0]).max()
         )

@@ -23,6 +23,7 @@ from jesloo.emulators.cokriging.features import Features, Warp
 from jesloo.emulators.cokriging.scale import Scale
 from jesloo.emulators.outputs.element_scale import ElementScale
 from jesloo.gp.kernels import named_profile
+from jesloo.space.rows import columns_of
 
 INPUTS: dict[str, Any] = {}
 OUTPUTS: dict[str, Any] = {}
@@ -62,38 +63,20 @@ def _at(points: Any, output: str | None, function: Any) -> tuple[Any, Any]:
 
 def _unit(points: Any) -> Any:
     """Checked points on the unit cube. They are a table by the inputs' names, or rows in order."""
-    if isinstance(points, list) and points and isinstance(points[0], dict):
-        points = {name: [row[name] for row in points] for name in points[0]}
-    if isinstance(points, dict) or hasattr(points, "columns"):
-        if lacking := [name for name in INPUTS if name not in points]:
-            raise ValueError(f"points has no {lacking[0]!r}; it needs {list(INPUTS)}")
-        columns = [_numbers(name, points[name], is_named=True) for name in INPUTS]
-    else:
-        rows = points if isinstance(points, np.ndarray) else np.array(points, object)
-        if len(INPUTS) > 1 and rows.shape[-1:] != (len(INPUTS),):
-            raise ValueError(
-                f"points has shape {rows.shape}; give a column for each of {list(INPUTS)}"
-            )
-        rows = rows.reshape(-1, len(INPUTS))
-        columns = [_numbers(name, rows[:, at], is_named=False) for at, name in enumerate(INPUTS)]
+    choices = {name: list(entry.get("choices", ())) for name, entry in INPUTS.items()}
+    columns = map(_checked, INPUTS, columns_of("points", points, choices))
     pairs = zip(np.broadcast_arrays(*columns), _fitted().axes, strict=True)
     return np.column_stack([_encoded(values, axis) for values, axis in pairs if axis is not None])
 
 
-def _numbers(name: str, values: Any, is_named: bool) -> Any:
-    """An input's values. A choice is its name, or else its position from 0."""
+def _checked(name: str, values: Any) -> Any:
     entry = INPUTS[name]
+    column: Any = np.ma.array(values, float).filled(np.nan).ravel()
     if names := list(entry.get("choices", ())):
-        by_position = not is_named or not any(n.replace(".", "", 1).isdigit() for n in names)
-        places = {n: at for at, n in enumerate(names)} | {
-            at: at for at in range(len(names) * by_position)
-        }
-        cells = np.ravel(np.array(values, object)).tolist()
-        found = [places.get(cell, places.get(str(cell))) for cell in cells]
-        if None in found:
-            raise ValueError(f"{name} is {cells[found.index(None)]!r}; use one of {names}")
-        return np.array(found, float)
-    column, low, high = np.ravel(np.asarray(values, float)), entry["low"], entry["high"]
+        if not np.isin(column, range(len(names))).all():
+            raise ValueError(f"{name} must be one of {names}, or that one's position, from 0")
+        return column
+    low, high = entry["low"], entry["high"]
     if not np.isfinite(column).all() or (entry["scale"] == "log" and np.any(column <= 0)):
         raise ValueError(f"{name} must be finite, and above zero if its scale is log")
     if (outside := (column < low - 1e-7 * abs(low)) | (column > high + 1e-7 * abs(high))).any():

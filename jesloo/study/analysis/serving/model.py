@@ -116,7 +116,7 @@ class Model:
             )
         x = _vector(f"the vector of {names}", vectors[0], len(names))
         try:
-            return self._space.table("input", x[None], as_runs=False)[0]
+            return self._space.checked("input", x[None], as_runs=False)[0]
         except RowError as error:
             raise InputError(f"input {error.cause}") from None
 

@@ -26,27 +26,23 @@ class Deck:
             target: Template(base / source, source)
             for target, source in _places("templates", templates, base).items()
         }
-        self._copies, self._links = (
+        self.copies, self.links = (
             {target: base / source for target, source in _places(key, files, base).items()}
             for key, files in (("copy", copy), ("link", link))
         )
-        for target in self._links.keys() & self._copies.keys():
+        for target in self.links.keys() & self.copies.keys():
             raise InputError(f"{target} is in both copy and link; keep one")
-        for target in (*self.templates, *self._copies, *self._links):
+        for target in (*self.templates, *self.copies, *self.links):
             if link := self.link_at(str(PurePath(target).parent)):
                 raise InputError(
                     f"{target} would be written in {link}, a link that all runs share; copy that"
                 )
-        for target in self._links.keys() & self.templates.keys():
+        for target in self.links.keys() & self.templates.keys():
             raise InputError(f"{target} is in both templates and link; keep one")
-
-    @property
-    def has_copies(self) -> bool:
-        return any(path.is_file() or any(path.rglob("*")) for path in self._copies.values())
 
     def definition(self) -> list[object]:
         """Each template's text, and where each other file comes from."""
-        sources = sorted((self._copies | self._links).items())
+        sources = sorted((self.copies | self.links).items())
         texts = sorted((target, template.text) for target, template in self.templates.items())
         return [*texts, *((target, os.path.relpath(path, self._base)) for target, path in sources)]
 
@@ -55,28 +51,32 @@ class Deck:
         path = PurePath(os.path.normpath(name))
         if path.as_posix() in self.templates:
             return self.templates[path.as_posix()]
-        for target, source in (self._copies | self._links).items():
+        for target, source in (self.copies | self.links).items():
             if path.is_relative_to(target):
                 return source / path.relative_to(target)
         return None
 
     def has(self, name: str) -> bool:
         """Whether a path in the run's folder is one of the deck's, or a folder that holds one."""
-        path, targets = PurePath(os.path.normpath(name)), self.templates | self._copies
-        is_above = any(path in PurePath(target).parents[:-1] for target in targets | self._links)
+        path, targets = PurePath(os.path.normpath(name)), self.templates | self.copies
+        is_above = any(path in PurePath(target).parents[:-1] for target in targets | self.links)
         return is_above or self.origin(name) is not None
 
     def link_at(self, name: str) -> str:
         """The link that a path is, or lies in; or nothing."""
-        return next((link for link in self._links if PurePath(name).is_relative_to(link)), "")
+        return next((link for link in self.links if PurePath(name).is_relative_to(link)), "")
+
+    def check_outside(self, study: Path) -> None:
+        """Raise if a study's folder is in one that each of its runs is given."""
+        for source in (self.copies | self.links).values():
+            if study.resolve().is_relative_to(source.resolve()):
+                raise InputError(f"{source} holds the study; copy or link only what is in it")
 
     def write(self, folder: Path, values: Mapping[str, Given], results: Collection[str]) -> None:
         """Old `results` in a copied folder are left behind, or a solver might add to them."""
-        for target, source in self._copies.items():
-            if folder.resolve().is_relative_to(source.resolve()):
-                raise InputError(f"copy has {source}, which holds the study; name what is in it")
+        for target, source in self.copies.items():
             _copy(source, _prepared(folder / target), {folder / name for name in results})
-        for target, source in self._links.items():
+        for target, source in self.links.items():
             _prepared(folder / target).symlink_to(source, target_is_directory=source.is_dir())
         for target, template in self.templates.items():
             path = _prepared(folder / target)

@@ -1,67 +1,96 @@
-"""Whether a template's fields can hold every value that a study will give them."""
+"""What a study's templates make of its points. The journal has what the solver was given."""
 
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Sequence
 
 import numpy as np
 
+from jesloo._support.arrays import Floats
 from jesloo._support.errors import InputError
 from jesloo.space.inputs import Given, Input
 from jesloo.space.space import Space
 from jesloo.study.running.decks.template import Field, Template
 
-# A format's rounding, as a share of an input's range: what is pointed out, and what is refused.
-COARSE, USELESS = 1e-3, 0.25
+# The most that a format may round: an input that varies, as a share of its range; and a value that
+# cannot be moved to suit it, as a share of its size.
+COARSEST, NEGLIGIBLE = 1e-2, 1e-3
+INWARDS = (0, *np.geomspace(1e-12, 2 * COARSEST, 24))  # Of a range.
 
 
-def coarse_fields(template: Template, space: Space, largest: Mapping[str, int]) -> Iterator[str]:
-    """A warning for each field that rounds an input coarsely.
+class Fields:
+    """The fields of every level's templates, checked against the values that they will be given."""
 
-    It raises for one that a value would overrun, or that loses most of it. `largest` has the values
-    of the fields that are not inputs.
-    """
-    trials = [{**largest, **space.fields(point)} for point in space.trials()]
-    inputs = {entry.name: entry for entry in space.inputs if not entry.choices}
-    for field in template.fields(trials[0]):
-        texts = [template.written(field, trial[field.name]) for trial in trials]
-        _check_properties(template, field, [trial[field.name] for trial in trials], inputs)
-        if field.name not in inputs:
-            continue
-        exact = [float(trial[field.name]) for trial in trials]
-        rounded = [float(text.replace("D", "E")) for text in texts]
-        if (share := _rounding(inputs[field.name], exact, rounded)) <= COARSE:
-            continue
-        place = f"{template.name}, line {field.line}"
-        if share > USELESS:
-            worst = max(exact, key=lambda x: abs(x - rounded[exact.index(x)]) / (abs(x) or 1))
-            raise _too_coarse(template, field, worst)
-        yield (
-            f"{place} rounds {field.name} by up to {share:.1%} of its range, which the emulator"
-            " will take for noise. Give it more digits."
-        )
+    def __init__(self, space: Space, templates: Sequence[Template], others: dict[str, int]) -> None:
+        """`others` has the largest value of each field that is not an input's."""
+        self._space = space
+        self._rounding: dict[int, list[tuple[Template, Field]]] = {}
+        trials = [{**others, **space.fields(point)} for point in space.trials()]
+        for template in templates:
+            for field in template.fields(trials[0]):
+                values = [trial[field.name] for trial in trials]
+                column = space.names.index(field.name) if field.name in space.names else -1
+                if column in space.columns and not space.inputs[column].choices:
+                    _check_input(template, field, space.inputs[column], values)
+                    self._rounding.setdefault(column, []).append((template, field))
+                else:
+                    _check_constants(template, field, values)
+
+    def written(self, x: Floats) -> Floats:
+        """The nearest point within the bounds that every template writes as it is."""
+        x = x.copy()
+        for column in self._rounding:
+            entry = self._space.inputs[column]
+            if entry.contains(x[column]):
+                middle = (entry.low + entry.high) / 2
+                moved = (x[column] + share * (middle - x[column]) for share in INWARDS)
+                tried = (self._settled(column, value) for value in moved)
+                x[column] = next((at for at in tried if entry.low <= at <= entry.high), x[column])
+        return x
+
+    def check(self, x: Floats, whose: str, fix: str, slack: float = NEGLIGIBLE) -> None:
+        """Raise if a template would move a point that is fixed already. NaN is any value."""
+        for column, fields in self._rounding.items():
+            entry, value = self._space.inputs[column], float(x[column])
+            for template, field in fields if not np.isnan(value) else ():
+                if _moved(entry, value, template.given(field, entry.given(value))) > slack:
+                    raise InputError(
+                        f"for {whose}, {_too_coarse(template, field, value)}, or {fix}"
+                    )
+
+    def _settled(self, column: int, value: float) -> float:
+        """Twice round, as a finer format may come before a coarser one."""
+        for template, field in self._rounding[column] * 2:
+            entry = self._space.inputs[column]
+            value = template.given(
+                field, entry.given(round(value) if entry.size < np.inf else value)
+            )
+        return value
 
 
-def _check_properties(
-    template: Template, field: Field, values: list[Given], inputs: Container[str]
-) -> None:
-    """Raise if a format loses most of a choice's property."""
-    for value in set(values) if field.name not in inputs else ():
-        written = template.written(field, value).strip().replace("D", "E")
-        if not isinstance(value, str) and abs(float(written) - value) > USELESS * abs(value):
-            raise _too_coarse(template, field, value)
+def _check_input(template: Template, field: Field, entry: Input, values: list[Given]) -> None:
+    moves = [_moved(entry, float(value), template.given(field, value)) for value in values]
+    if max(moves) > COARSEST:
+        raise InputError(_too_coarse(template, field, values[np.argmax(moves)]))
 
 
-def _too_coarse(template: Template, field: Field, value: float) -> InputError:
-    return InputError(
-        f"{template.name}, line {field.line} would write {field.name} = {value:.6g} as"
-        f" {template.written(field, value).strip()}; give it more digits, or the format e"
-    )
+def _check_constants(template: Template, field: Field, values: list[Given]) -> None:
+    """Each must keep its size, and two that differ must still differ."""
+    texts = {value: template.written(field, value) for value in values}
+    for value, text in texts.items():
+        if not isinstance(value, str) and (
+            abs(template.given(field, value) - value) > NEGLIGIBLE * abs(value)
+            or list(texts.values()).count(text) > 1
+        ):
+            raise InputError(_too_coarse(template, field, value))
 
 
-def _rounding(entry: Input, exact: list[float], rounded: list[float]) -> float:
-    """The greatest, as a share of the input's range on its own scale, or of a fixed one's value."""
-    if entry.is_fixed:
-        return abs(rounded[0] - exact[0]) / (abs(exact[0]) or 1)
+def _moved(entry: Input, exact: float, rounded: float) -> float:
+    """As a share of the input's range, on its own scale."""
     with np.errstate(divide="ignore"):
-        return float(
-            np.max(np.abs(entry.encode(np.array(rounded)) - entry.encode(np.array(exact))))
-        )
+        return float(np.ptp(entry.encode(np.array([exact, rounded]))))
+
+
+def _too_coarse(template: Template, field: Field, value: Given) -> str:
+    return (
+        f"{template.name}, line {field.line} would write {field.name} = {value:.6g} as"
+        f" {template.written(field, value).strip()}; give it more digits"
+    )

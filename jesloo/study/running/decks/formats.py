@@ -31,8 +31,11 @@ class Format(NamedTuple):
             )
         return cls(text, int(found[4] or 0), found[6] or found[7] or "")
 
-    def written(self, value: Given) -> str:
-        """An integer input's value is an `int`."""
+    def written(self, value: Given, taken: int = 0, has_exponent: bool = False) -> str:
+        """An integer input's value is an `int`.
+
+        The deck may add to the number: a sign or an exponent, which have `taken` some characters.
+        """
         if self.kind and isinstance(value, str):
             raise InputError(
                 f"the format {self.kind} is for numbers, and not {value}; give a width"
@@ -44,9 +47,16 @@ class Format(NamedTuple):
             text = text.replace("E", "D") if self.kind == "D" else text
         else:
             text = value if isinstance(value, str) else _all_digits(value)
-            if len(text) > (width := self.width or LONGEST_PLAIN) and isinstance(value, float):
-                text = _most_digits(value, width) or text
+            width = self.width or LONGEST_PLAIN - taken
+            if isinstance(value, float) and (len(text) > width or (has_exponent and "e" in text)):
+                text = _most_digits(value, width, has_exponent) or text
             text = text.ljust(self.width) if self.text[:1] == "<" else text.rjust(self.width)
+        if has_exponent and not isinstance(value, str) and re.search("[eED]", text):
+            raise InputError(f"{text.strip()} would be followed by a second exponent; remove that")
+        if self.width and not text.isascii():
+            raise InputError(
+                f"solvers count the letters of {text.strip()} in two ways; give no width"
+            )
         if 0 < self.width < len(text):
             raise InputError(f"{text} does not fit in {self.width} columns; widen the field")
         return text
@@ -57,12 +67,12 @@ def _all_digits(value: float) -> str:
     return re.sub(r"^(-?\d+)e", r"\1.0e", repr(value))
 
 
-def _most_digits(value: float, width: int) -> str:
+def _most_digits(value: float, width: int, is_positional: bool) -> str:
     """The nearest number that fits and has a point. It is empty if not even one digit fits."""
     texts = []
     for digits in range(min(width, MOST_DIGITS + 1)):
         texts.append(np.format_float_positional(value, digits, unique=False, trim="k"))
         exponent = np.format_float_scientific(value, digits, unique=False, trim="k", exp_digits=1)
-        texts.append(exponent.upper().replace("E+", "E"))
+        texts += [] if is_positional else [exponent.upper().replace("E+", "E")]
     fitting = (text for text in texts if len(text) <= width and (float(text) or not value))
     return min(fitting, key=lambda text: abs(float(text) - value), default="")

@@ -29,6 +29,8 @@ class Protocol:
     """Files in the run's folder, which are added to the command."""
     passes_inputs = False
     answer = Answer(LOG, printed)
+    ignored_statuses = range(0)
+    """The exit statuses, besides 0, after which its result is read."""
 
     def check(self, names: list[str], wanted: Outputs) -> None:
         """Raise if it cannot carry these inputs and outputs."""
@@ -48,7 +50,7 @@ def _results(outputs: Outputs, wanted: Outputs, path: Path) -> Found:
         raise RunFailed(f"{path} says {text.splitlines()[0][:80]!r}")
     names, values, labels = response_names(wanted), list[float | None](), list[str]()
     # Gradients and Hessians follow in brackets.
-    for word in in_plain_notation(text.partition("[")[0]).split():
+    for word in " ".join(map(in_plain_notation, text.partition("[")[0].split())).split():
         if NUMBER.fullmatch(word):
             values.append(first_number(word))
             labels.append("")
@@ -74,6 +76,7 @@ class Dakota(Protocol):
     arguments = (PARAMETERS, RESULTS)
     passes_inputs = True
     answer = Answer(RESULTS, _results)
+    ignored_statuses = range(1, 255)
 
     def check(self, names: list[str], wanted: Outputs) -> None:
         for name in (*names, *(output.name for output in wanted)):

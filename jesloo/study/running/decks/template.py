@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jesloo._support.checks import suggestion
 from jesloo._support.errors import InputError
 from jesloo.space.inputs import Given
-from jesloo.study.files.decoding import CODE_PAGES, wide_encoding
+from jesloo.study.files.decoding import UNICODE, decoded, encoding_of
 from jesloo.study.running.decks.formats import Format
 
 MOST_BYTES = 10**8
@@ -19,6 +19,8 @@ FIELD = re.compile(
     r"""|(?P<braces> *(?:"\{\{"|'\{\{') *\}\})"""
     r"""|(?P<open> *[^\W\d][^{}\r\n]*\}(?![^\r\n]*\})))"""
 )
+# What a solver takes for a part of the same number.
+SIGN, EXPONENT = re.compile(r"(?<![^\s,;=(])[-+]\Z"), re.compile(r"[eEdD][-+]?\d+")
 
 
 class Field(NamedTuple):
@@ -27,6 +29,10 @@ class Field(NamedTuple):
     name: str
     format: Format
     line: int
+    sign: str = ""
+    """The deck's own, just before it."""
+    exponent: str = ""
+    """The deck's own, just after it."""
 
 
 class Template:
@@ -46,27 +52,38 @@ class Template:
             raise InputError(f"cannot read the template {name}: {error.strerror}") from None
         self.mode = status.st_mode & 0o777 | 0o600
         # Any bytes survive the round trip, and code pages write braces and digits as ASCII does.
-        self._codec = ("utf-8", "surrogateescape")
+        self._codec, encoding = ("utf-8", "surrogateescape"), encoding_of(raw)
+        self._is_unicode = encoding in UNICODE
+        if wide := re.match("utf-(16|32)", encoding):  # With its byte order, a mark stays text.
+            is_big = raw.startswith("\ufeff".encode(f"{wide[0]}-be")) or encoding.endswith("be")
+            self._codec = (f"{wide[0]}-{'be' if is_big else 'le'}", "surrogatepass")
         self.text = raw.decode(*self._codec)
-        if (wide := wide_encoding(raw)) is not None and not len(raw) % len(" ".encode(wide)):
-            self._codec = (wide, "surrogatepass")
-            self.text = raw.decode(*self._codec)
 
     def names(self) -> list[str]:
         """What its fields are called, for a deck whose inputs are not yet known."""
         insides = (found["inside"] for found in FIELD.finditer(self.text) if found["inside"])
-        spelt = (_spellings(inside.partition(":")[0].strip())[0] for inside in insides)
-        return list(dict.fromkeys(spelt))
+        return list(dict.fromkeys(_spelt(inside.partition(":")[0], ()) for inside in insides))
 
     def fields(self, names: Iterable[str]) -> list[Field]:
         """The template's fields. It raises if one is not among the `names`."""
         return [part for part in self._parts(names) if isinstance(part, Field)]
 
     def written(self, field: Field, value: Given) -> str:
+        """A field's text, with any sign before it. Two minus signs make a plus."""
+        sign, taken = field.sign, len(field.sign + field.exponent)
+        if sign and not isinstance(value, str):
+            sign, value = "+" if (sign == "-") == (value < 0) else "-", abs(value)
         try:
-            return field.format.written(value)
+            if not (self._is_unicode or str(value).isascii()):
+                raise InputError(f"{value} needs a deck that is saved as UTF-8")
+            return sign + field.format.written(value, taken, bool(field.exponent))
         except InputError as error:
             raise InputError(f"{self.name}, line {field.line}: for {field.name}, {error}") from None
+
+    def given(self, field: Field, value: Given) -> float:
+        """The number that a solver gets for a value."""
+        text = re.sub(r"\s", "", self.written(field, value)).replace("D", "E")
+        return -float(text) if field.sign == "-" else float(text)
 
     def filled(self, values: Mapping[str, Given]) -> bytes:
         """Every byte outside the fields is as it was."""
@@ -83,22 +100,27 @@ class Template:
             parts.append(before := self.text[end : found.start()])
             end, line = found.end(), line + len(re.findall("\r\n?|\n", before))
             try:
-                parts.append("{{" if found["braces"] else _field(found, known, line))
+                field = None if found["braces"] else _field(found, known, line)
             except InputError as error:
                 raise InputError(f"{self.name}, line {line}: {error}") from None
+            sign = SIGN.search(self.text, max(found.start() - 1, 0), found.start())
+            if field and (exponent := EXPONENT.match(self.text, end)):
+                field = field._replace(exponent=exponent[0])
+            if field and sign:
+                field, parts[-1] = field._replace(sign=sign[0]), before[:-1]
+            parts.append(field or "{{")
         return [*parts, self.text[end:]]
 
 
 def _field(found: re.Match[str], known: Mapping[str, str], line: int) -> Field:
-    shown = _spellings(found[0])[0]
+    shown = _spelt(found[0], known)
     if found["open"]:
         raise InputError(f"{shown} has no second closing brace; add it")
     inside = found["inside"].strip()
     for name, text in ((inside, ""), inside.rpartition(":")[::2]):
-        for spelling in _spellings(name.strip()):
-            if spelling in known:
-                return Field(known[spelling], Format.of(text.strip()), line)
-    name = _spellings(inside.partition(":")[0].strip())[0]
+        if (spelling := _spelt(name, known)) in known:
+            return Field(known[spelling], Format.of(text.strip()), line)
+    name = _spelt(inside.partition(":")[0], known)
     is_property = any(each.startswith(f"{name.partition('.')[0]}.") for each in known)
     if not is_property and re.search(r"[*/()|+\[\"']|\w\.\w| - ", name):
         raise InputError(
@@ -108,9 +130,8 @@ def _field(found: re.Match[str], known: Mapping[str, str], line: int) -> Field:
     raise InputError(f"{shown} is not an input; {suggestion(name, known.values())}")
 
 
-def _spellings(text: str) -> list[str]:
-    """What some of a deck's text may be: itself if it is UTF-8, or else one for each code page."""
-    if not re.search("[\udc80-\udcff]", text):
-        return [unicodedata.normalize("NFC", text)]
-    raw = text.encode(errors="surrogateescape")
-    return [raw.decode(page, errors="replace") for page in CODE_PAGES]
+def _spelt(text: str, names: Iterable[str]) -> str:
+    """Some of a deck's text, which may still hold a code page's bytes."""
+    if re.search("[\udc80-\udcff]", text):
+        text = decoded(text.encode(errors="surrogateescape"), names)
+    return unicodedata.normalize("NFC", text.strip())

@@ -25,9 +25,10 @@ from jesloo.study.running.executors.slurm_commands import (
     list_jobs,
     submit,
 )
-from jesloo.study.running.executors.slurm_script import JobOptions
+from jesloo.study.running.executors.slurm_script import STOPS_STUDY, JobOptions
+from jesloo.study.running.readers import printed
 from jesloo.study.running.simulators.attempts import recall
-from jesloo.study.running.simulators.simulator import Job, Outcome, Solver, full_disk, interruption
+from jesloo.study.running.simulators.simulator import Job, Outcome, Solver, halt, interruption
 
 logger = logging.getLogger("jesloo")
 
@@ -36,6 +37,7 @@ POLL_RANGE = (1.0, 30.0)
 POLL_SHARE = 0.1
 # Why a queued job may wait in the ordinary way. For any other reason it may wait for ever.
 ORDINARY = {"None", "Priority", "Resources", "BeginTime", "Prolog", "Cleaning", ""}
+AT_WORK = {"RUNNING", "CONFIGURING", "COMPLETING"}
 CLUSTERS = "clusters.txt"  # Lists the other clusters that have taken a job of this study's.
 LOG_TAIL = 2000
 
@@ -138,15 +140,19 @@ class SlurmExecutor(Executor):
         """The run's outcome if its job has ended. If it has no job, it gets one."""
         if (live := _live_job(task.file, listed)) is not None:
             task.queued, task.last_seen = True, live
-            if live.state == "PENDING" and live.reason.strip("()") not in ORDINARY:
-                self._say(f"Slurm job {live.id}, of run {task.job.id}, waits: {live.reason}")
-            return None
+            if live.state in AT_WORK or (
+                live.state == "PENDING" and live.reason.strip("()") in ORDINARY
+            ):
+                return None
         script, stored = task.options.script(task.file, self._working_directory), _script(task)
-        if (outcome := recall(task.solver, task.job)) is not None:
-            with suppress(OSError):
-                warning = task.file.with_suffix(".warning").read_text("utf-8")
-                outcome = outcome._replace(warning=warning)
-        elif task.queued or (stored.exists() and stored.read_bytes() == _encoded(script)):
+        # A job may be held after it has made its run, or be revoked as another cluster makes it.
+        outcome = recall(task.solver, task.job)
+        if outcome is None and live is not None:
+            why = live.reason if live.state == "PENDING" else f"{live.state}, {live.reason}"
+            self._say(f"Slurm job {live.id}, of run {task.job.id}, waits: {why}")
+            return None
+        was_sent = task.queued or (stored.exists() and stored.read_bytes() == _encoded(script))
+        if outcome is None and was_sent:
             outcome = _loss(task, listed)
             # An earlier driver's job is replaced, unless the same would only happen again.
             outcome = outcome if task.queued or outcome.would_recur else None
@@ -227,14 +233,14 @@ def _loss(task: _Task, listed: list[Listed]) -> Outcome:
     )
     if job is not None:
         logs = [log for log in logs if log.stem.endswith(f"-{job.id}")]
-    tail = logs[-1].read_bytes()[-LOG_TAIL:].decode(errors="replace").strip() if logs else ""
+    tail = printed.tail(logs[-1])[-LOG_TAIL:] if logs else ""
     state = job.state if job is not None and job.has_ended else ""
     if state == "TIMEOUT" or "DUE TO TIME LIMIT" in tail:
         limit = task.options.walltime or (job.time_limit if job else "the partition's default")
         reason = f"its Slurm job reached the walltime, {limit}; raise walltime in the options"
         return interruption(reason, would_recur=True)
-    if "the disk is full" in tail:
-        return full_disk(f"see {logs[-1]}")
+    if STOPS_STUDY in tail:
+        return halt(tail.rpartition(STOPS_STUDY)[2])
     if state == "OUT_OF_MEMORY" or "oom-kill" in tail or "oom_kill" in tail:
         reason = "its Slurm job ran out of memory; raise memory in the options"
         return interruption(reason, would_recur=True)

@@ -14,14 +14,13 @@ PATIENCE = 300  # Seconds for one command.
 # What `sbatch` says when the same job may be taken later.
 PASSING = re.compile(
     "unable to contact|timed out|temporarily|try again|connection refused|zero bytes|standby"
-    "|MaxSubmit|SubmitJobs",
+    "|MaxSubmit|SubmitJobs|MaxJobCount|submissions disabled|nodes are busy"
+    "|Required (?:node|partition) not available|not available now",
     re.IGNORECASE,
 )
 # All that a trial says if the nodes are only drained or down. A real job then waits for them.
 NO_NODE_NOW = re.compile(
-    r"(?:sbatch: )?(?:error: )?allocation failure: (?:Requested node configuration is not available"
-    r"|Required node not available.*|Requested nodes are busy|.*partition .*not available.*)",
-    re.IGNORECASE,
+    r"(?:sbatch: )?(?:error: )?allocation failure: Requested node configuration is not available"
 )
 DIRECTIVE = re.compile(r"(?<!\S)(--[a-z-]+|-[A-Za-z])")
 # A variable beats a script's directive. `--some-option` has `SBATCH_SOME_OPTION`, but for these.

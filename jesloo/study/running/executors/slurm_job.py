@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from jesloo._support.errors import InputError
+from jesloo.study.running.executors.slurm_script import STOPS_STUDY
 from jesloo.study.running.simulators.attempts import simulate
 
 
@@ -16,9 +17,7 @@ def main(task: Path) -> None:
     except InputError as error:
         sys.exit(str(error))
     if outcome.interrupted:
-        sys.exit(outcome.reason)
-    if outcome.warning:
-        task.with_suffix(".warning").write_text(outcome.warning, "utf-8")
+        sys.exit(STOPS_STUDY * outcome.stops_study + outcome.reason)
 
 
 if __name__ == "__main__":

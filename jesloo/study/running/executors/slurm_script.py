@@ -29,6 +29,7 @@ DASK_ONLY = {
     *("scheduler_options", "dashboard_address", "silence_logs", "n_workers", "name", "config_name"),
     "asynchronous",
 }
+STOPS_STUDY = "The study must stop: "  # In a job's log, before the reason.
 THREAD_COUNTS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 SIZE = re.compile(r"(\d+\.?\d*(?:e\+?\d+)?) *(?:([kmgt])(i?)(b?)|b)?", re.IGNORECASE)
 WALLTIME = re.compile(r"(\d+-)?\d+(:\d+){0,2}|infinite|unlimited", re.IGNORECASE)

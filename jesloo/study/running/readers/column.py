@@ -13,9 +13,9 @@ from jesloo.study.files.decoding import folded, text_of
 from jesloo.study.files.headings import BRACKETED, header_of, splittings
 from jesloo.study.files.layout import NUMBER, SEPARATORS, SPACES, Line, blocks_of, lines_of
 from jesloo.study.files.table import Key, Sheet, table_of
-from jesloo.study.running.readers.numbers import in_plain_notation, shaped
+from jesloo.study.running.readers.numbers import check_exponents, in_plain_notation, shaped
 from jesloo.study.running.readers.rule import Found
-from jesloo.study.running.readers.tables import Parts, parts_of
+from jesloo.study.running.readers.tables import Parts, parts_of, title_with
 
 WITH_UNIT = re.compile(rf" ?(?:{BRACKETED})$")
 
@@ -76,8 +76,9 @@ class Column:
                 continue
             blocks = blocks_of(lines_of(path, text, separator))
             headers += [(len(line.cells), line) for block in blocks for line in block.above[-1:]]
+            title = None if self.after is None else title_with(blocks[:-1], self.after)
             try:
-                tables = parts_of(blocks, self.after, by_heading)
+                tables = parts_of(blocks, self.after, title, by_heading)
                 own = [each for parts in tables if (each := self._candidate(parts, separator))]
             except InputError as error:
                 errors.append(f"{path}: {error}")
@@ -118,8 +119,8 @@ class Column:
             for headings, form in ((header, str), (header, str.casefold), (bare, str.casefold)):
                 name = form(folded(key))
                 places = [at for at, heading in enumerate(headings) if form(heading) == name]
-                if len(places) > 1:
-                    both = " and ".join(repr(header[at]) for at in places[:2])
+                if len(names := list(dict.fromkeys(header[at] for at in places))) > 1:
+                    both = " and ".join(map(repr, names[:2]))
                     raise InputError(f"it has two columns that {key!r} may mean, {both}")
                 if places:
                     columns[key] = places[0]
@@ -130,6 +131,8 @@ class Column:
 
     def _values(self, path: Path, found: _Candidate, output: Output) -> Found:
         rows, key = found.parts.settled(path, output.size, self.after), f"{self.column}"
+        for row in () if isinstance(self.column, str) else rows:  # No header counts its cells.
+            check_exponents(row.text, f"{path}, line {row.number}: ")
         table = table_of(path, Sheet(found.header, rows, found.separator), found.columns)
         # A column may be filled only now and then, as a daily one is among hourly rows.
         blank = np.any([table.blank[each] for each in found.columns], axis=0)

@@ -13,31 +13,21 @@ from typing import NamedTuple
 from jesloo._support.errors import InputError
 
 GIVEN = "jesloo-given.json"
-MIRROR = "jesloo-inputs"  # Holds a command's private copies, which move out after the run.
 MOST_FILES_SHOWN = 12
 BLOCK_BYTES = 2**20
 
 
 class _Given(NamedTuple):
-    """A file as the run got it. Format 2 has only its name's last part, and a time for `digest`."""
+    """A file as the run got it."""
 
     name: str
     size: int
-    digest: str | int
+    digest: str
     is_filled: bool = False
     """Whether it came from a template, and so holds no old result."""
 
-    def is_at(self, name: str) -> bool:
-        if not isinstance(self.digest, str):
-            return self.name == name.rpartition("/")[2]
-        return self.name == name or (
-            self.name.startswith(MIRROR) and self.name.endswith(f"/{name}")
-        )
-
     def starts(self, path: Path) -> bool:
         """Whether a file starts with this content."""
-        if not isinstance(self.digest, str):
-            return path.stat().st_size == self.size
         return path.stat().st_size >= self.size and _digest(path, self.size) == self.digest
 
 
@@ -47,8 +37,7 @@ def note_given(folder: Path, filled: Container[str]) -> None:
     given = [
         _Given(at, size, _digest(folder / at, size), at in filled) for at, size in sizes.items()
     ]
-    if given:
-        (folder / GIVEN).write_text(json.dumps(given))
+    (folder / GIVEN).write_text(json.dumps(given))
 
 
 def fresh_file(folder: Path, name: str) -> Path:
@@ -60,7 +49,7 @@ def fresh_file(folder: Path, name: str) -> Path:
     if not path.resolve().is_relative_to(folder.resolve()):
         raise InputError(f"{name} is linked from outside its folder, so it may be another run's")
     for given in _given(folder):
-        if given.is_at(name) and given.starts(path):
+        if given.name == name and given.starts(path):
             if given.size == path.stat().st_size:
                 raise InputError(f"it did not write {name}, which is as it was given")
             if given.size and not given.is_filled:
@@ -70,9 +59,9 @@ def fresh_file(folder: Path, name: str) -> Path:
 
 def written_files(folder: Path) -> list[str]:
     """The names of the files that the solver made or whose size it changed, but for its logs."""
-    given = {(entry.name.rpartition("/")[2], entry.size) for entry in _given(folder)}
+    given = {(entry.name, entry.size) for entry in _given(folder)}
     names = (name for name in _files(folder) if not is_reserved(name))
-    return sorted(at for at in names if (Path(at).name, (folder / at).stat().st_size) not in given)
+    return sorted(at for at in names if (at, (folder / at).stat().st_size) not in given)
 
 
 def is_reserved(name: str) -> bool:

@@ -15,6 +15,8 @@ from jesloo.study.files.layout import OVERFLOW
 from jesloo.study.running.readers.numbers import (
     NUMBER,
     REPEATED,
+    SPACED,
+    check_exponents,
     first_number,
     in_plain_notation,
     numbers_in,
@@ -154,11 +156,13 @@ def _nth(text: str, index: int) -> float | None:
     plain = in_plain_notation(text)
     if re.search(r"(?<![\d.,])\d+,\d+(?![\d.,])", plain):
         raise InputError(f"a comma in {quoted(text)} may be a decimal mark or a separator")
-    words = []
-    for word in re.split(r"[\s,;=()\[\]]+|(?<!\d):", plain):
+    spaced, words = SPACED.search(plain), []
+    known = plain[: spaced.start()] if spaced else plain
+    for word in re.split(r"[\s,;=()\[\]]+|(?<!\d):", known):
         count, value = found.groups() if (found := REPEATED.fullmatch(word)) else (1, word)
         if NUMBER.match(value) or OVERFLOW.fullmatch(value):
             words += [value] * min(int(count), index)
     if len(words) < index:
+        check_exponents(plain)
         raise InputError(f"there are {len(words)} numbers, and index is {index}")
     return first_number(words[index - 1])

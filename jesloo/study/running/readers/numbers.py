@@ -16,19 +16,21 @@ NUMBER = re.compile(
     rf"[-+]?(?:{DIGITS}(?:[ed][-+]?\d+)?|(?:nan(?:\(ind\))?|inf(?:inity)?)(?!\w))", re.IGNORECASE
 )
 START = r"(?<![a-zA-Z_\d.])"
-# Other ways to write an exponent: as Nastran does, and Fortran if it has three digits; with
-# spaces, as XFOIL does; and as a power of ten.
+# Other ways to write an exponent: as Nastran does, and Fortran if it has three digits; with a
+# blank for its plus sign; and as a power of ten.
 EXPONENTS = [
     re.compile(rf"{START}({mantissa}){exponent}", re.IGNORECASE)
     for mantissa, exponent in (
         (POINTED, r"([-+]\d{1,3})(?![\w.:/])"),
-        (POINTED, r"(?: {1,2}e {0,2}|e {1,2})([-+]?\d{1,3})(?![\w.])"),
+        (POINTED, r"e {1,2}([-+]?\d{1,3})(?![\w.])"),
         (
             DIGITS,
             r" ?[x\u00d7*\u00b7] ?10 ?(?:\^|\*\*) ?(?:[({]([-+]?\d+)[)}]|([-+]?\d+)(?![\d.]))",
         ),
     )
 ]
+# XFOIL's `0.750 e 6` is one number, and `137.5 E1` may be a number and a name.
+SPACED = re.compile(rf"{START}([-+]?{DIGITS}) {{1,2}}e {{0,2}}([-+]?\d{{1,3}})(?![\w.])", re.I)
 # In fixed columns, a number's sign may be all that parts it from the one before.
 TOUCHING = re.compile(
     rf"(?<!\S)(?>{NUMBER.pattern})(?:(?=[-+]{POINTED})(?>{NUMBER.pattern}))+(?!\S)", re.I
@@ -46,7 +48,7 @@ IN_GROUPS = re.compile(r"[-+]?[1-9]\d{0,2}(?:(?:[ ,]\d{3})+|(?:\.\d{3})+,\d+)(?!
 AMBIGUOUS_END = re.compile(
     r"[.:/'_(^]\d|\.?#|[eEdD][-+]?(?![a-zA-Z])|(?:[fpnuµμmkKMGT]|(?i:meg))(?![a-zA-Z/]|[23]\b)"
     r"|[x\u00d7*\u00b7^]+[-+.\d]|[ij]\b| ?[x\u00d7*\u00b7] ?10(?![\d.])| / \d"
-    r"| [eE] ?[-+]?\d|[\u2070-\u207b\u00b2\u00b3\u00b9]"
+    r"|[\u2070-\u207b\u00b2\u00b3\u00b9]"
     r"|[-+]\d+(?![\d.])| ?[-+] ?[\d.]+(?:[eE][-+]?\d+)?[ij]\b"
 )
 
@@ -59,11 +61,21 @@ def in_plain_notation(text: str) -> str:
     return TOUCHING.sub(lambda found: " ".join(NUMBER.findall(found[0])), text)
 
 
+def check_exponents(text: str, place: str = "") -> None:
+    """Raise if a text has a number that may go on past a space."""
+    if found := SPACED.search(text):
+        raise InputError(
+            f"{place}{found[0]!r} can be read in more than one way, as {found[1]} or as"
+            f" {found[1]}e{found[2]}; use a pattern whose group takes the one that is meant"
+        )
+
+
 def first_number(text: str) -> float | None:
     """The number that a text starts with, if it does. A unit or anything else may follow."""
     plain = REPEATED.sub(r"\2", in_plain_notation(text))
     if (found := DECIMAL_COMMA.match(plain) or NUMBER.match(plain)) is None:
         return None
+    check_exponents(plain if SPACED.match(plain) else "")
     rest, grouped = plain[found.end() :], IN_GROUPS.match(plain)
     if grouped or ("," in found[0] and re.match(r"[,.]\d", rest)) or AMBIGUOUS_END.match(rest):
         raise InputError(

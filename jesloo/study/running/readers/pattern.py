@@ -8,7 +8,7 @@ from jesloo._support.arrays import Floats
 from jesloo._support.errors import InputError
 from jesloo.space.outputs import Output
 from jesloo.study.files.decoding import text_of
-from jesloo.study.running.readers.numbers import NUMBER, numbers_in, quoted
+from jesloo.study.running.readers.numbers import NUMBER, SPACED, numbers_in, quoted
 from jesloo.study.running.readers.rule import Found
 
 REACH = 40  # No number is longer.
@@ -55,7 +55,10 @@ def _numbers(matches: list[re.Match[str]], output: Output) -> Floats:
 
 
 def _whole(found: re.Match[str]) -> str:
-    """What the group holds. It raises if that starts or ends inside a number."""
+    """What the group holds. It raises if that starts or ends inside a number.
+
+    A group that takes just `0.750 e 6` says that this is one number.
+    """
     held, ends = found[found.re.groups] or "", found.span(found.re.groups)
     for end in ends if held else ():
         for number in WHOLE_NUMBER.finditer(found.string, max(end - REACH, 0), end + REACH):
@@ -64,4 +67,4 @@ def _whole(found: re.Match[str]) -> str:
                     f"the pattern takes {quoted(held)}, which is only a part of {number[0]}; let"
                     r" its group take the whole number, as (\S+) does"
                 )
-    return held
+    return f"{spaced[1]}e{spaced[2]}" if (spaced := SPACED.fullmatch(held.strip())) else held

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from jesloo._support.errors import InputError
 from jesloo.space.outputs import UNNAMED, Outputs, is_one_number, names_of
+from jesloo.study.files.decoding import decoded
 from jesloo.study.files.numerals import plain_number
 from jesloo.study.running.readers.json_key import last_json
 from jesloo.study.running.readers.label import Label
@@ -13,6 +14,7 @@ from jesloo.study.running.readers.numbers import LONGEST_QUOTE
 from jesloo.study.running.readers.rule import Found
 
 TAIL_BYTES = 2**16
+INSIDE_A_LETTER = bytes(range(0x80, 0xC0))  # In UTF-8.
 BYTES_PER_VALUE = 64  # Enough for all of a number's digits, on an indented line of its own.
 
 
@@ -52,6 +54,6 @@ def last_line(path: Path) -> str:
 def tail(path: Path, more: int = 0) -> str:
     """The end of a log; nothing if there is none."""
     with suppress(FileNotFoundError), path.open("rb") as file:
-        file.seek(max(os.fstat(file.fileno()).st_size - TAIL_BYTES - more, 0))
-        return file.read().decode("utf-8-sig", errors="replace").strip()
+        start = file.seek(max(os.fstat(file.fileno()).st_size - TAIL_BYTES - more, 0))
+        return decoded(file.read().lstrip(INSIDE_A_LETTER if start else b"")).strip()
     return ""

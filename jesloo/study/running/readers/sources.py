@@ -131,19 +131,6 @@ def rules_of(sources: Sources, outputs: Outputs) -> Rules:
     return {output.name: given.get(output.name, RuleKeys()) for output in outputs}
 
 
-def in_format_2(keys: RuleKeys | str | None) -> str:
-    """A rule as release 0.2.0 wrote it in a run's folder, which is the only record of it."""
-    if not isinstance(keys, dict) or not keys:
-        return "None" if keys is None else ""
-    fields: dict[str, object] = {k: v for k, v in keys.items() if k != "file"}
-    kinds = {"span": "Curve", "label": "Label", "pattern": "Pattern", "key": "JsonKey"}
-    kind = next((kinds[key] for key in kinds if key in keys), "Column" if fields else "WholeFile")
-    fields |= {"span": tuple(keys["span"])} if "span" in keys else {}
-    names = {"label": "text", "pattern": "expression"}
-    listed = ", ".join(f"{names.get(key, key)}={value!r}" for key, value in fields.items())
-    return f"Source(rule={kind}({listed}), file={keys.get('file')!r})"
-
-
 def inner_path(place: str, name: object) -> str:
     """A user's name for something in the run's folder, with forward slashes."""
     path = PurePath(_text(place, os.fspath(name) if isinstance(name, os.PathLike) else name))

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jesloo._support.errors import InputError
+from jesloo.space.labels import listed
 from jesloo.study.files.headings import headings_of, is_units
 from jesloo.study.files.layout import NUMBER, TEXT, Block, Line
 from jesloo.study.files.numerals import local_number
@@ -60,14 +61,14 @@ class Parts(NamedTuple):
         )
 
 
-def parts_of(blocks: list[Block], after: str | None, by_heading: bool) -> list[Parts]:
-    """The tables, in order; or those that stand below the text `after`."""
+def parts_of(
+    blocks: list[Block], after: str | None, title: str | None, by_heading: bool
+) -> list[Parts]:
+    """The tables, in order; or those that stand below the `title` that has the text `after`."""
     *filled, closing = blocks
-    marked = [
-        after is not None and any(_has(line, after) for line in block.above) for block in filled
-    ]
+    marked = [title is not None and title in map(_wording, block.above) for block in filled]
     tables: list[Parts] = []
-    chosen, is_chosen, titles = [], after is None, set[str]()
+    chosen, is_chosen = [], after is None
     for block, is_marked in zip(filled, marked, strict=True):
         link = _link(tables[-1], block) if tables else "no"
         if link == "ragged":
@@ -83,9 +84,8 @@ def parts_of(blocks: list[Block], after: str | None, by_heading: bool) -> list[P
             tables.append(Parts(above, list(block.rows), [], None))
             is_chosen = after is None or is_marked or (is_chosen and by_heading)
             chosen.append((is_chosen, is_marked))
-        titles |= {_wording(line) for line in block.above if after and _has(line, after)}
     for line in closing.above:
-        if _wording(line) in titles:
+        if _wording(line) == title:
             raise InputError(
                 f"no table follows line {line.number}, {str(line)!r}; is it cut short?"
             )
@@ -95,6 +95,18 @@ def parts_of(blocks: list[Block], after: str | None, by_heading: bool) -> list[P
         (index for index, (_, is_marked) in enumerate(chosen) if is_marked), default=len(tables)
     )
     return tables[last:] if by_heading else tables[last : last + 1]
+
+
+def title_with(blocks: list[Block], after: str) -> str | None:
+    """The wording of the titles that have a text. It raises if they are of different tables."""
+    each = ([line for line in block.above if _has(line, after)] for block in blocks)
+    titles = {_wording(lines[-1]): lines[-1] for lines in each if lines}
+    if (whole := _wording(Line(0, [after]))) in titles or len(titles) < 2:
+        return whole if whole in titles else next(iter(titles), None)
+    shown = listed([f"{str(line)!r} on line {line.number}" for line in titles.values()])
+    raise InputError(
+        f"{after!r} is in different titles: {shown}; give more of the one that is meant"
+    )
 
 
 def _link(table: Parts, block: Block) -> Literal["yes", "perhaps", "no", "ragged"]:
@@ -161,4 +173,6 @@ def _squeezed(text: str) -> str:
 
 
 def _wording(line: Line) -> str:
-    return re.sub(r"[-+.\d]", "", _squeezed(str(line)))
+    """A title without its time or its page. A number in a name, as in `SET2`, stays."""
+    text = line.text or " ".join(line.cells)
+    return _squeezed(re.sub(r"(?<![\w.])[-+]?[\d.]+(?:[eEdD][-+]?\d+)?", "", text))

@@ -2,8 +2,7 @@
 
 import re
 import shlex
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -13,13 +12,7 @@ from jesloo.space.inputs import Given
 from jesloo.study.running.simulators.simulator import Job
 
 BUILT_IN = ("id", "level", "seed")
-
-
-class Argument(NamedTuple):
-    """Text, and then any path of something that exists. The program runs in another folder."""
-
-    text: str
-    path: str = ""
+OPTION = re.compile(r"\A-?[\w.-]+=")  # What may stand before a path, as in `--mesh=fine.msh`.
 
 
 def values_of(job: Job) -> dict[str, Given]:
@@ -61,21 +54,31 @@ class Arguments:
     def uses(self, name: str) -> bool:
         return any(found[2] for text in self.texts for found in _field([name]).finditer(text))
 
-    def filled(self, job: Job, split: Callable[[str], Argument]) -> list[Argument]:
-        """`split` finds the path in one that is more than a value."""
-        values = values_of(job)
+    def filled(self, values: Mapping[str, Given]) -> list[str]:
         field = _field(list(values))
 
-        def fill(argument: str) -> Argument:
+        def fill(argument: str) -> str:
             filled = field.sub(lambda found: found[1] or str(values[found[2]]), argument)
-            if not field.fullmatch(argument):
-                return split(filled)
-            is_number = isinstance(values.get(argument[1:-1]), float)
+            is_number = field.fullmatch(argument) and isinstance(values.get(argument[1:-1]), float)
             if is_number and filled[0] == "-" and "e" in filled:  # -1e-05 may pass for an option.
-                filled = np.format_float_positional(float(filled), trim="0")
-            return Argument(filled)
+                return np.format_float_positional(float(filled), trim="0")
+            return filled
 
         return list(map(fill, self.texts))
+
+    def paths(self, values: Mapping[str, Given]) -> dict[str, str]:
+        """What each argument after the program would name as a path, by the argument's own text.
+
+        One that is only a value names none, nor does one that differs with the run's id or seed.
+        """
+        field, own = _field(list(values)), _field(["id", "seed"])
+        pairs = zip(self.texts[1:], self.filled(values)[1:], strict=True)
+        return {
+            text: OPTION.sub("", filled)
+            for text, filled in pairs
+            if not field.fullmatch(OPTION.sub("", text))
+            if not any(found[2] for found in own.finditer(text))
+        }
 
 
 def _field(names: list[str]) -> re.Pattern[str]:

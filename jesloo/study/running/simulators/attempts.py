@@ -4,15 +4,17 @@ import os
 from contextlib import suppress
 from functools import partial
 
+from jesloo.space.labels import listed
 from jesloo.study.running.simulators import folders
 from jesloo.study.running.simulators.processes import Stopped, check_not_stopped
-from jesloo.study.running.simulators.simulator import Job, Outcome, Solver, interruption
+from jesloo.study.running.simulators.simulator import Job, Outcome, Solver, halt, interruption
 from jesloo.study.running.simulators.supervisor import locked
 
 
 def simulate(solver: Solver, job: Job) -> Outcome:
     """Make the attempts that a run still needs. If another process is at it, wait for that."""
-    job, waiting = _with_folders(job), partial(check_not_stopped, job)
+    job = _with_folders(job)._replace(solver=solver.digest)
+    waiting = partial(check_not_stopped, job)
     locks = [folders.lock_file(job, holder) for holder in ("run", "attempt")]
     try:
         with locked(locks[0], waiting):
@@ -20,10 +22,10 @@ def simulate(solver: Solver, job: Job) -> Outcome:
                 ended = _ended(solver, job)
             while (outcome := _verdict(solver, ended)) is None:
                 check_not_stopped(job)
+                if changed := solver.changed():
+                    return halt(f"{listed(changed)} changed while the study ran. Run it again")
                 folder = folders.new_folder(job)
-                if (
-                    attempt := solver.attempt(job, folder)._replace(solver=solver.digest)
-                ).interrupted:
+                if (attempt := solver.attempt(job, folder)._replace(solver=job.solver)).interrupted:
                     return attempt
                 if folder is not None and folders.kept(job, folder) is None:
                     folders.keep(attempt, job, folder)
@@ -53,7 +55,7 @@ def _verdict(solver: Solver, ended: list[Outcome]) -> Outcome | None:
         return None
     seconds = sum(outcome.seconds or 0 for outcome in ended)
     outcome = successes[0] if successes else ended[-1]
-    return outcome._replace(seconds=float(f"{seconds:.4g}"), solver=outcome.solver or solver.digest)
+    return outcome._replace(seconds=float(f"{seconds:.4g}"))
 
 
 def _with_folders(job: Job) -> Job:

@@ -11,6 +11,7 @@ from typing import Any
 
 from jesloo._support.disk import sync_folder, write_whole
 from jesloo._support.errors import InputError
+from jesloo.study.records.migration import migrated_record
 from jesloo.study.records.returned import Returned
 from jesloo.study.records.values import Values, written
 from jesloo.study.running.readers.reading import Answer, read_folder
@@ -70,7 +71,7 @@ def keep(outcome: Outcome, job: Job, folder: Path | None) -> None:
         outputs, rejected = written([returned.outputs, returned.rejected], folder)
         record = returned._asdict() | {"outputs": outputs, "rejected": rejected}
         record |= {"token": job.token, "seconds": outcome.seconds}
-        record |= {"solver": outcome.solver, "read_by": outcome.rules}
+        record |= {"solver": job.solver, "read_by": outcome.rules}
         write_whole(folder / OUTCOME, [json.dumps(record).encode()])
 
 
@@ -85,10 +86,9 @@ def kept(job: Job, folder: Path) -> Outcome | None:
             reason=record["reason"],
             mistaken=record["mistaken"],
         )
-        # Release 0.2.0 wrote only the rules that outputs had, as text.
-        earlier = {out.name: record.get("rules", {}).get(out.name, "") for out in job.outputs}
-        rules = record.get("read_by", earlier)
-        return Outcome(returned, record["seconds"], rules=rules, solver=record.get("solver", ""))
+        return Outcome(
+            returned, record["seconds"], rules=record["read_by"], solver=record["solver"]
+        )
     return None
 
 
@@ -97,7 +97,7 @@ def read_record(job: Job, path: Path) -> Any:
     with suppress(OSError, ValueError, LookupError, TypeError):
         os.scandir(path.parent).close()  # Or NFS may still remember that there was no such file.
         if (record := json.loads(path.read_bytes()))["token"] == job.token:
-            return record
+            return migrated_record(record)
     return None
 
 

@@ -2,7 +2,7 @@
 
 import base64
 import errno
-import importlib
+import importlib.util
 import os
 import pickle
 import signal
@@ -12,6 +12,7 @@ import time
 import traceback
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -23,13 +24,15 @@ from jesloo._support.checks import suggestion, takes
 from jesloo._support.errors import InputError
 from jesloo.space.outputs import Outputs
 from jesloo.space.space import Space
+from jesloo.study.records.events import CALL
 from jesloo.study.records.returned import checked
+from jesloo.study.running.simulators.code import digest_of_function, digest_of_name
+from jesloo.study.running.simulators.contents import digest_of
 from jesloo.study.running.simulators.processes import Child, check_not_stopped, death_of
 from jesloo.study.running.simulators.simulator import (
     Job,
     Outcome,
     Solver,
-    digest_of,
     failure,
     full_disk,
 )
@@ -39,15 +42,20 @@ from jesloo.study.running.simulators.supervisor import Order
 # process is about to be stopped too, and should not live to blame the point.
 SHUTDOWN_SPREAD = 0.05
 
+CODE = "the function"  # The name of that part of a solver.
+
 # Each thread keeps a worker between runs, so that a model is imported once.
 _threads = threading.local()
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Function(Solver):
     """On a cluster it gets a process of its own, so that it cannot hold up or crash the worker."""
 
     function: Callable[..., object]
+
+    def identify(self, study: Path | None) -> None:
+        self.parts = {CODE: digest_of_function(self.function)}
 
     def attempt(self, job: Job, folder: Path | None) -> Outcome:
         if not job.remote:
@@ -123,7 +131,7 @@ def _is_from_a_stop(error: BaseException) -> bool:
     return any(frame.f_code in codes for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Imported(Solver):
     """A function that is imported where it runs, on any worker that sees `folder`."""
 
@@ -133,9 +141,26 @@ class Imported(Solver):
     isolated: bool = False
     timeout: float | None = None
     retries: int = 0
+    _file: Path | None = None
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "digest", digest_of(self.reference))
+    def identify(self, study: Path | None) -> None:
+        """Its module is only found, as it may not import on the machine that drives the study."""
+        stem = Path(*_split(self.reference)[0].split("."))
+        with suppress(ImportError, ValueError):
+            files = [self.folder / f"{stem}.py", self.folder / stem / "__init__.py"]
+            if (file := next(filter(Path.is_file, files), None)) is None:
+                found = importlib.util.find_spec(_split(self.reference)[0])
+                file = Path(found.origin) if found and found.origin else None
+            self._file = file
+        self.parts = {CALL: digest_of(self.reference), **self._code()}
+
+    def changed(self) -> list[str]:
+        return [name for name, digest in self._code().items() if digest != self.parts[name]]
+
+    def _code(self) -> dict[str, str]:
+        if self._file is None or not self._file.is_file():
+            return {}
+        return {CODE: digest_of_name(self._file, _split(self.reference)[1])}
 
     def function(self) -> Any:
         return import_object(self.place, self.reference, self.folder)
@@ -151,12 +176,15 @@ class Imported(Solver):
         return call_isolated(pickle.dumps(loader), job, folder, self.timeout)
 
 
+def _split(reference: str) -> tuple[str, str]:
+    module, _, name = reference.partition(":")
+    return module.strip().removesuffix(".py"), name.strip()
+
+
 def import_object(place: str, reference: str, folder: Path) -> Any:
     """What `"module:name"` refers to. `place` is the key that holds the reference."""
-    module_name, _, name = reference.partition(":")
-    module_name = module_name.strip().removesuffix(".py")
-    mistake = f"{place} is {reference!r}"
-    if not all(part.isidentifier() for part in [*module_name.split("."), name.strip()]):
+    (module_name, name), mistake = _split(reference), f"{place} is {reference!r}"
+    if not all(part.isidentifier() for part in [*module_name.split("."), name]):
         raise InputError(f'{mistake}; write it as "module:name", such as "model:coarse"')
     # It stays on the path, so that the module can import its neighbours when it is called.
     if str(folder.resolve()) not in sys.path:
@@ -170,7 +198,7 @@ def import_object(place: str, reference: str, folder: Path) -> Any:
             raise InputError(f"{mistake}, but there is no such module; {fix}") from None
         cause = f"{type(error).__name__}: {error}"
         raise InputError(f"{mistake}, but importing it raised {cause}") from None
-    if not hasattr(module, name.strip()):
+    if not hasattr(module, name):
         known = [key for key, value in vars(module).items() if callable(value) and key[0] != "_"]
         raise InputError(f"{mistake}, but {module_name} has no {name}; {suggestion(name, known)}")
-    return getattr(module, name.strip())
+    return getattr(module, name)

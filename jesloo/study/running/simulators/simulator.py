@@ -1,6 +1,5 @@
 """What a simulator is given, and what it gives back."""
 
-import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from copy import copy
@@ -11,13 +10,12 @@ from jesloo._support.arrays import Floats
 from jesloo.space.inputs import Given
 from jesloo.space.outputs import UNNAMED, Outputs
 from jesloo.space.space import Space
-from jesloo.study.records.events import Rules
+from jesloo.study.records.events import Parts, Rules
 from jesloo.study.records.returned import Returned
 from jesloo.study.records.values import NOTHING
 from jesloo.study.running.decks.template import Template
 from jesloo.study.running.readers.sources import Sources
-
-DIGEST_LENGTH = 16
+from jesloo.study.running.simulators.contents import digest_of
 
 
 class Job(NamedTuple):
@@ -40,6 +38,8 @@ class Job(NamedTuple):
     outputs: Outputs = UNNAMED
     choices: Mapping[str, Given] = NOTHING
     """Each choice's name and properties, as a deck names them."""
+    solver: str = ""
+    """The digest of what is to make it."""
 
     @classmethod
     def at(cls, space: Space, x: Floats, id: int, level: int, folder: Path | None) -> "Job":
@@ -64,7 +64,6 @@ class Outcome(NamedTuple):
     """Whether the run was stopped, or lost its worker. It then stays pending."""
     would_recur: bool = False
     """Whether an interruption would happen again until the user has fixed something."""
-    warning: str = ""
     rules: Rules | None = None
     """If the solver ended well and its folder was read: each output's rule."""
     places: dict[str, str] | None = None
@@ -89,14 +88,14 @@ def interruption(reason: str, would_recur: bool = False) -> Outcome:
     return Outcome(Returned(reason=reason), interrupted=True, would_recur=would_recur)
 
 
+def halt(reason: str) -> Outcome:
+    """The outcome of an attempt that met what every other would meet too. `reason` has the fix."""
+    return interruption(reason, would_recur=True)._replace(stops_study=True)
+
+
 def full_disk(cause: str) -> Outcome:
     """The outcome of an attempt that had no room to write, which says nothing of its point."""
-    return interruption(f"the disk is full: {cause}", would_recur=True)._replace(stops_study=True)
-
-
-def digest_of(*parts: object) -> str:
-    """A short mark of what defines a solver."""
-    return hashlib.sha256(ascii(parts).encode()).hexdigest()[:DIGEST_LENGTH]
+    return halt(f"the disk is full: {cause}. Make room, and run again")
 
 
 class Solver(ABC):
@@ -105,8 +104,8 @@ class Solver(ABC):
     retries: int = 0
     sources: Sources | None = None
     """The rules for its outputs; None if its results are not read from the run's folder."""
-    digest = ""
-    """Changes with whatever it is told to run, if that is known."""
+    parts: Parts = {}  # noqa: RUF012  It is replaced, and never changed.
+    """What it was made of when the study started."""
     server: tuple[str, int] | None = None
     """A server that other levels may share, and how many runs it can make at once."""
 
@@ -114,6 +113,18 @@ class Solver(ABC):
     def templates(self) -> Mapping[str, Template]:
         """The templates, by the names of the files that they make."""
         return {}
+
+    @property
+    def digest(self) -> str:
+        return digest_of(sorted(self.parts.items()))
+
+    @abstractmethod
+    def identify(self, study: Path | None) -> None:
+        """Set its `parts`, for a study in this folder."""
+
+    def changed(self) -> list[str]:
+        """The parts that a run which started now would find otherwise."""
+        return []
 
     @abstractmethod
     def attempt(self, job: Job, folder: Path | None) -> Outcome:

@@ -8,6 +8,7 @@ starts with `STOP`. The end of its input means that its parent has died. Its las
 the `Exit`.
 """
 
+import errno
 import json
 import os
 import select
@@ -18,8 +19,9 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from queue import Empty, SimpleQueue
-from typing import NotRequired, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 STOP = b"!"
 """The rest of its line is the reason why the run has failed, or nothing if it was only stopped."""
@@ -42,6 +44,8 @@ class Order(TypedDict):
     """The file for the `Exit`."""
     lock: str | None
     token: str
+    solver: NotRequired[str]
+    """The digest of what is run. Like the token, it is only passed on to the `Exit`."""
     environment: NotRequired[dict[str, str]]
     """Variables that it gets besides ours."""
 
@@ -50,6 +54,7 @@ class Exit(TypedDict):
     """How a program ended."""
 
     token: str
+    solver: NotRequired[str]
     status: int
     seconds: float
     stopped: bool
@@ -86,6 +91,7 @@ class Supervisor:
     def __init__(self, order: Order) -> None:
         self._order = order
         self._exit = Exit(token=order["token"], status=0, seconds=0, stopped=False, reason="")
+        self._exit["solver"] = order.get("solver", "")
         self._signalled = False
         self._requests: SimpleQueue[str | None] = SimpleQueue()  # None is the program's end.
         for name in ("SIGTERM", "SIGINT", "SIGHUP"):
@@ -130,8 +136,8 @@ class Supervisor:
             )
             files.callback(_sync, stdout)
         _prctl(PR_SET_CHILD_SUBREAPER, 1)  # Orphans stay our descendants, so they can be found.
-        return subprocess.Popen(
-            self._order["argv"],
+        start: Callable[..., Any] = partial(
+            subprocess.Popen,
             cwd=folder,
             env=os.environ | self._order.get("environment", {}),
             stdin=subprocess.PIPE if folder is None else subprocess.DEVNULL,
@@ -140,6 +146,13 @@ class Supervisor:
             start_new_session=True,
             preexec_fn=_die_with_parent if sys.platform == "linux" else None,
         )
+        try:
+            return start(self._order["argv"])
+        except OSError as error:
+            if error.errno != errno.ENOEXEC:
+                raise
+        # A script with no `#!` line is the shell's, as it is for Dakota and for `execvp`.
+        return start(["/bin/sh", "-c", '"$0" "$@"', *self._order["argv"]])
 
     def _watch(self, process: subprocess.Popen[bytes], began: float) -> None:
         def wait() -> None:

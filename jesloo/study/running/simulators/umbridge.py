@@ -15,18 +15,20 @@ from jesloo._support.disk import write_whole
 from jesloo._support.errors import InputError
 from jesloo.space.outputs import Outputs, names_of, unflattened
 from jesloo.space.space import Space
+from jesloo.study.files.decoding import decoded
+from jesloo.study.records.events import CALL
 from jesloo.study.running.readers.json_key import JsonKey, last_json
 from jesloo.study.running.readers.printed import BYTES_PER_VALUE
 from jesloo.study.running.readers.reading import Answer, without_rule
 from jesloo.study.running.readers.rule import Found
 from jesloo.study.running.readers.sources import Sources, check_sources, sources_of
+from jesloo.study.running.simulators.contents import digest_of
 from jesloo.study.running.simulators.folders import EXIT, or_temporary, outcome_in, read_record
 from jesloo.study.running.simulators.http import Reply, Unreachable, exchange, pause, take_turn
 from jesloo.study.running.simulators.simulator import (
     Job,
     Outcome,
     Solver,
-    digest_of,
     failure,
     interruption,
 )
@@ -86,11 +88,13 @@ class UMBridge(Solver):
             if source is not None and (source.file or not isinstance(source.rule, JsonKey)):
                 raise InputError(f'outputs.{name} is read from a reply; use a key, as "output.0.2"')
         self.server: tuple[str, int] = (self._server, whole("concurrent", concurrent, 1))
-        self.digest = digest_of(json.dumps(self._request, sort_keys=True))
         self._sizes: tuple[list[int], list[int]] | None = None
 
     def __repr__(self) -> str:
         return f"UMBridge({self._server!r}, {self._request['name']!r})"
+
+    def identify(self, study: Path | None) -> None:
+        self.parts = {CALL: digest_of(json.dumps(self._request, sort_keys=True))}
 
     def check(self, space: Space, outputs: Outputs, local: bool) -> None:
         check_sources(self.sources, outputs)
@@ -119,7 +123,7 @@ class UMBridge(Solver):
         if (ending := read_record(job, folder / EXIT)) is None:
             return None
         read = outcome_in(folder, job, self.sources, Answer(RESPONSE, _in_order), RESPONSE)
-        return read._replace(seconds=ending["seconds"])
+        return read._replace(seconds=ending["seconds"], solver=ending["solver"])
 
     def _evaluate(self, job: Job, folder: Path) -> Outcome:
         end_turn = take_turn(*self.server, job)
@@ -139,7 +143,7 @@ class UMBridge(Solver):
         write_whole(folder / RESPONSE, [reply.body])
         if error := _error_of(reply):
             return failure(f"the model gave {error}", seconds)
-        ending = {"token": job.token, "status": 0, "seconds": seconds}
+        ending = {"token": job.token, "solver": job.solver, "status": 0, "seconds": seconds}
         write_whole(folder / EXIT, [json.dumps(ending).encode()])
         return self.recover(job, folder) or failure("its reply could not be kept", seconds)
 
@@ -200,7 +204,7 @@ def _checked_url(url: object) -> tuple[str, str]:
 
 def _content(body: bytes) -> dict[str, object]:
     """Servers may call it plain text, and may write a bare `nan`."""
-    found = last_json(body.decode("utf-8-sig", errors="replace").strip())
+    found = last_json(decoded(body).strip())
     return found if isinstance(found, dict) else {}
 
 
@@ -209,7 +213,7 @@ def _error_of(reply: Reply) -> str:
     if isinstance(error := content.get("error"), dict):
         return f"the error {error.get('type')}: {error.get('message')!s:.300}"
     if reply.status != 200 or not content or error:
-        text = " ".join(reply.body[:300].decode(errors="replace").split())
+        text = " ".join(decoded(reply.body)[:300].split())
         return f"status {reply.status} and {text!r}"
     return ""
 

@@ -139,7 +139,7 @@ def test_a_held_out_table_gives_its_finished_top_level_runs(tmp_path):
 
 def test_verdicts_follow_the_figures():
     def estimate(nrmse, own=None):
-        return ErrorEstimate("y", nrmse, nrmse, own is not None, own or nrmse, 0.4, 0.1)
+        return ErrorEstimate("y", nrmse, 1, own is not None, own or nrmse, own or nrmse, 0.4, 0.1)
 
     def forecast(nrmse):
         return Forecast("y", 200, nrmse, nrmse, (nrmse / 2, 2 * nrmse), (20, 0, 10))
@@ -148,7 +148,7 @@ def test_verdicts_follow_the_figures():
     narrow, fair = (Validation(ones, 0 * ones, ones, sd * ones) for sd in (0.1, 1))
     assert "too narrow" in verdicts.accuracy(estimate(0.01), narrow, None)
     assert "too narrow" not in verdicts.accuracy(estimate(0.01), fair, None)
-    assert "0.2%, disagrees: go by the held-out" in verdicts.accuracy(
+    assert "0.002, disagrees: go by the held-out" in verdicts.accuracy(
         estimate(0.01, 0.002), None, fair
     )
     assert "disagrees" not in verdicts.accuracy(estimate(0.01, 0.008), None, fair)
@@ -169,3 +169,18 @@ def test_any_number_of_inputs_is_drawn_by_those_that_matter_most(tmp_path, dimen
     labels = {label for axes in figure.axes for label in (axes.get_xlabel(), axes.get_ylabel())}
     assert labels - {"", "Output"} == shown
     assert "The emulator in detail" in page_of(study, tmp_path).text
+
+
+def test_errors_are_compared_and_told_in_the_outputs_unit_whatever_the_held_out_range():
+    study, x = jesloo.Study({"x": (0, 1)}, [1, 4, 16]), np.linspace(0, 1, 9)
+    for level, offset in enumerate((6, 2, 0), start=1):
+        study.add(level, x, 100 * np.sin(5 * x) + offset)
+    near, own = np.linspace(0.26, 0.36, 8), study.estimated_error()
+    for factor in (1, 4):  # Their range is a fiftieth of the whole.
+        test = study.validate(near, study.mean(near) + factor * own.error)
+        now = study.estimated_error(held_out=test)
+        assert now.disagrees == (factor == 4)
+        text = verdicts.convergence(study.levels(), now, "MPa")
+        assert re.search(r"by about 2(\.0)? MPa, and the one before by 4(\.0)? MPa", text)
+    measured, estimated = re.findall(r"([\d.e-]+) MPa", verdicts.accuracy(now, None, test, "MPa"))
+    assert_allclose([float(measured), float(estimated)], [4 * own.error, own.error], rtol=0.06)

@@ -52,7 +52,7 @@ def test_it_predicts_as_the_study_does_at_runs_and_between_them(study, tmp_path)
     assert_allclose(saved["mean"](frame), study.mean(frame))
     with pytest.warns(UserWarning, match="x1 = 1.5, outside 0 to 1"):
         saved["predict"]([[1.5, 0.5]])
-    with pytest.raises(ValueError, match="a column for each"):
+    with pytest.raises(ValueError, match="a row for each point"):
         saved["predict"]([[0.5, 0.5, 0.5]])
 
 
@@ -132,3 +132,10 @@ def test_choices_scales_bounds_curves_and_three_levels_are_saved(tmp_path, noise
         "gust": rng.normal(size=100),
     }
     assert_alike(study, runpy.run_path(str(study.save_emulator(tmp_path / "e.py"))), points)
+
+
+def test_saving_again_keeps_the_files_mode(tmp_path):
+    study, x = jesloo.Study({"x": (0, 1)}, [1]), np.linspace(0, 1, 6)
+    study.add(1, x, x**2)
+    study.save_emulator(tmp_path / "it.py").chmod(0o600)
+    assert study.save_emulator(tmp_path / "it.py").stat().st_mode & 0o777 == 0o600

@@ -129,3 +129,24 @@ def test_a_driver_finds_programs_beside_it_and_in_its_working_folder(tmp_path):
 
 def test_a_label_of_ours_in_anothers_place_is_refused(tmp_path):
     assert "has p_1 in the place of drag" in driven(tmp_path, "1 p_1\n2 f\n3 g\n").reason
+
+
+def test_white_space_parts_a_value_from_a_name_that_looks_like_an_exponent(tmp_path):
+    outputs = driven(tmp_path, "137.5 E1\n0.0123 e11\n3 e2\n").returned.outputs
+    assert [outputs["drag"], *outputs["p"]] == [137.5, 0.0123, 3]
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "outputs"),
+    [
+        ("#!/bin/sh", "[ -f core ] && rm core", {"y": 4}),
+        ("", "", {"y": 4}),
+        ("#!/bin/sh", "exit 255", {}),
+        ("#!/bin/sh", "kill -SEGV $$", {}),
+    ],
+)
+def test_a_drivers_results_are_read_where_dakota_reads_them(tmp_path, first, last, outputs):
+    (tmp_path / "driver").write_text(f"{first}\necho 4 > $2\n{last}\n")
+    (tmp_path / "driver").chmod(0o755)
+    command = jesloo.Command(["./driver"], protocol="dakota", base=tmp_path)
+    assert simulate(command, Job(7, 1, {"x": 0.5}, tmp_path / "runs")).returned.outputs == outputs

@@ -96,8 +96,12 @@ def test_a_result_is_stored_while_a_pick_is_still_computing(tmp_path, threads, m
             assert time.monotonic() < deadline
         return pick(*arguments, **keywords)
 
+    def waiting(x):
+        assert picking.wait(PATIENCE)
+        return coarse(x)
+
     monkeypatch.setattr(Sampler, "propose", slow_pick)
-    study.run([lambda x: picking.wait(PATIENCE) and coarse(x), fine], steps=2, executor=threads)
+    study.run([waiting, fine], steps=2, executor=threads)
     assert study.runs[run.id - 1].y == coarse(run.x)
 
 

@@ -28,7 +28,8 @@ if name == "sbatch" and not is_trial:
     (here / "job").write_text(sys.argv[1].partition("=")[2])
     print("Submitted batch job 7" + (f" on cluster {cluster}" if cluster else ""))
 if name == "squeue" and (here / "job").exists() and (not cluster or cluster in sys.argv):
-    print(f"7|PENDING|{given.get('reason', 'Priority')}|1:00|{(here / 'job').read_text()}")
+    state, reason = given.get("state", "PENDING"), given.get("reason", "Priority")
+    print(f"7|{state}|{reason}|1:00|{(here / 'job').read_text()}")
 with calls.open("a") as file:
     print(json.dumps(["trial" if is_trial else name, sys.argv[1:], variables]), file=file)
 """
@@ -94,6 +95,8 @@ def test_drained_nodes_are_waited_for(cluster):
     [
         "sbatch: error: AssocGrpSubmitJobsLimit",
         "sbatch: error: QOSGrpSubmitJobsLimit",
+        "sbatch: error: Required partition not available (inactive or drain)",
+        "sbatch: error: Batch job submission failed: MaxJobCount limit reached",
         "sbatch: error: Batch job submission failed: Slurm backup controller in standby mode",
     ],
 )
@@ -115,3 +118,12 @@ def test_a_runs_folder_is_found_though_nfs_has_cached_its_absence(cluster, monke
     monkeypatch.setattr(os, "scandir", lambda path: opened.append(path) or scandir(path))
     monkeypatch.setattr(Path, "is_dir", lambda path: path.parent in opened and is_dir(path))
     assert folders.used_folders(job) == [job.folder / "1"]
+
+
+@pytest.mark.parametrize("state", ["REQUEUE_HOLD", "RESV_DEL_HOLD", "SPECIAL_EXIT", "REVOKED"])
+def test_a_job_that_slurm_holds_is_named_and_its_result_is_collected(cluster, caplog, state):
+    assert not cluster.drive(state=state, reason="None").done()
+    assert f"waits: {state}" in caplog.text
+    job = job_of(Store.open(cluster.study.path), cluster.study.runs[0])
+    simulate(jesloo.Command(["echo", "5"]), job)
+    assert cluster.drive(state=state, reason="None").result(0).returned.outputs == {"y": 5}

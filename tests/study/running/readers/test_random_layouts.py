@@ -90,7 +90,7 @@ def label_case(rng):
     text, value = written(rng)
     if rng.random() < 0.3:
         mantissa, exponent = f"{rng.uniform(1, 9):.3f}", rng.randint(-9, 9)
-        text = rng.choice(["{} e {}", "{} E{:+03d}", "{}x10^{}", "3*{}e{}"]).format(
+        text = rng.choice(["{}D{:+03d}", "{}{:+04d}", "{}x10^{}", "3*{}e{}"]).format(
             mantissa, exponent
         )
         value = float(f"{mantissa}e{exponent}")

@@ -78,7 +78,20 @@ NASTRAN = "".join(
 )
 HISTORY = "iter Cd\n1 0.4\n2 0.5\n"
 
+MASSES = """
+ total mass for set EALL and time  0.1000000E+01
+
+        7.850000E+00
+
+ total mass moment of inertia (xx,yy,zz) for set EALL and time  0.1000000E+01
+
+        1.100000E+02  2.200000E+02  3.300000E+02
+"""
+WRDATA = " time   v(a)   time   v(b)\n 0.0    1.0    0.0    5.0\n 1.0    3.0    1.0    7.0\n"
+
 READ = [
+    (MASSES, {"column": 1, "after": "total mass for"}, 7.85),
+    (WRDATA, {"column": "v(b)", "against": "time", "span": [0, 1], "shape": [3]}, [5, 6, 7]),
     ("CD = 0.02\nCL/CD = 30", {"label": "CD"}, 0.02),
     ("CD = 0.02\nCL / CD = 30\nCD/CL = 7\nCD(f) = 7\nCD pressure = 7", {"label": "CD"}, 0.02),
     ("v = 0.02\nu/v = 30\nlift v = 30", {}, 0.02),
@@ -93,8 +106,8 @@ READ = [
     ("a = -2.5+4,", {"label": "a"}, -2.5e4),
     ("a = 3*293.15,", {"label": "a"}, 293.15),
     ("a = 2*293.15, 300. /", {"label": "a", "shape": [3]}, [293.15, 293.15, 300]),
-    (XFOIL, {"label": "Re ="}, 750_000),
-    ("a = 1.5 E-03", {"label": "a"}, 1.5e-3),
+    (XFOIL, {"pattern": r"Re = +(\S+ e +\d+)"}, 750_000),
+    ("nu12 = 0.31 E1 = 137.5", {"pattern": r"nu12 = (\S+)"}, 0.31),
     ("a = 1.2x10^-3", {"label": "a"}, 1.2e-3),
     ("a = 1.2 * 10**(-3) m", {"label": "a"}, 1.2e-3),
     ("force = (1.5 2.5 -3.5) at= 7", {"label": "force", "index": 3}, -3.5),
@@ -144,6 +157,9 @@ READ = [
     ("1 2 3 4\n5 6", {"file": "f", "shape": [3, 2]}, [[1, 2], [3, 4], [5, 6]]),
 ]
 REFUSED = [
+    (MASSES, {"column": 1, "after": "total mass"}, "is in different titles"),
+    (WRDATA.replace("3.0    1", "3.0    2"), {"column": "time"}, "two columns"),
+    ("# lift drag\n1 2 3 4\n", {"column": "drag"}, "drag"),
     ("CL/CD = 30", {"label": "CD"}, "has no 'CD'"),
     ("pressure v = 30", {}, "give a label"),
     ("form drag = 1\nskin drag = 2", {"label": "drag"}, "'form drag = 1' on line 1 and 'skin drag"),
@@ -173,6 +189,9 @@ REFUSED = [
     (HISTORY + "Restarting now\n3 0.6", {"column": "Cd"}, "may go on with it"),
     ("W1 a 11.5\nW2 a ******", {"column": 3}, "not a number"),
     ("# t p\n1 -1.79769e+307", {"column": "p"}, "its result was -1.79769e+307"),
+    (XFOIL, {"label": "Re ="}, "as 0.750 or as 0.750e6"),
+    ("a = 1.5 E-03", {"label": "a"}, "as 1.5 or as 1.5e-03"),
+    ("nu12 = 0.31 E1 = 137.5", {"label": "nu12"}, "as 0.31 or as 0.31e1"),
     ("p = -1e300", {"label": "p"}, "its result was -1e+300"),
     ("# t p\n1 5\n2 -1e300", {"column": "p", "reduce": "max"}, "its result was nan"),
     ("p = -9999", {"label": "p", "missing": [-1, -9999]}, "its result was nan"),

@@ -34,12 +34,9 @@ def test_inputs_reach_the_program_with_every_digit_and_through_no_shell(tmp_path
 def test_paths_are_relative_to_the_base_though_the_program_runs_elsewhere(tmp_path):
     (tmp_path / "solve.py").write_text("import sys; print(open(sys.argv[1][5:]).read())")
     (tmp_path / "mesh").write_text("4")
-    assert (
-        made(
-            jesloo.Command([sys.executable, "solve.py", "--in=mesh"], base=tmp_path), None
-        ).returned.outputs["y"]
-        == 4
-    )
+    files = {"base": tmp_path, "copy": ["solve.py"], "link": ["mesh"]}
+    command = jesloo.Command([sys.executable, "solve.py", "--in=mesh"], **files)
+    assert made(command, None).returned.outputs["y"] == 4
 
 
 @pytest.mark.parametrize(
@@ -75,7 +72,7 @@ def test_a_stopped_study_leaves_no_solver_behind_and_its_runs_pending(tmp_path, 
     (tmp_path / "solver.py").write_text(FAMILY)
     (tmp_path / "c.toml").write_text(
         "steps = 0\ninputs.x = [0, 1]\nexecutor.workers = 2\n"
-        f"[[levels]]\ncost = 1\ncommand = ['{sys.executable}', 'solver.py']"
+        f"[[levels]]\ncost = 1\ncommand = ['{sys.executable}', 'solver.py']\ncopy = ['solver.py']"
     )
     pids = [tmp_path / "out" / "runs" / run / "pids" for run in "12"]
     with driver(tmp_path, "c.toml") as process:
@@ -128,59 +125,52 @@ def results_of(simulator, low=0, high=1, count=4, **options):
 
 
 @pytest.mark.parametrize(
-    ("argument", "written"),
+    ("argument", "fix"),
     [
-        ("result.txt", "name"),
-        ("--out=results/y.txt", "name[6:]"),
-        ("./results", "name + '/y.txt'"),
-        ("result.in", "name[:-2] + 'txt'"),
+        ("result.txt", r'copy = \["result.txt"\]'),
+        ("--out=results/y.txt", 'copy = {"results/y.txt" = "results/y.txt"}'),
+        ("./results", 'copy = {"results" = "./results"}'),
+        ("../library", 'copy = {"library" = "../library"}.* call it library'),
+        ("../new.txt", "all runs would share"),
+        ("{base}/results", "call it results"),
     ],
 )
-def test_runs_never_write_to_one_file(tmp_path, argument, written):
-    base = tmp_path / "solver"
-    (base / "results").mkdir(parents=True)
-    old = [base / name for name in ("result.txt", "result.in", "results/y.txt")]
-    for path in old:
-        path.write_text("-1")
+def test_an_argument_that_names_a_file_which_the_run_is_not_given_is_refused(
+    tmp_path, argument, fix
+):
+    (base := tmp_path / "solver").joinpath("results").mkdir(parents=True)
+    for name in ("result.txt", "results/y.txt", "../library"):
+        (base / name).write_text("-1")
+    command = jesloo.Command([*PYTHON, "print(1)", argument.format(base=base)], base=base)
+    with pytest.raises(jesloo.InputError, match=fix):
+        results_of(command, path=tmp_path / "study")
+    assert jesloo.Study.open(tmp_path / "study").runs == []
+
+
+def test_a_run_neither_sees_nor_writes_over_a_file_beside_those_that_it_is_given(tmp_path):
+    for name in ("case.in", "forces.dat", "mesh"):
+        (tmp_path / name).write_text("-1")
     code = (
-        f"import sys, time; _, a, name = sys.argv; name = {written}\n"
-        "with open(name, 'w') as file: file.write(a)\n"
-        "time.sleep(0.3); print(open(name).read())"
+        "import os, sys, time; assert not os.path.exists('mesh')\n"
+        "with open('forces.dat', 'w') as file: file.write(sys.argv[1])\n"
+        "time.sleep(0.3); print(open('forces.dat').read())"
     )
-    command = jesloo.Command([*PYTHON, code, "{a}", argument], base=base)
-    found, expected = results_of(command, path=base / "study")
+    command = jesloo.Command([*PYTHON, code, "{a}", "case.in"], base=tmp_path, link=["case.in"])
+    found, expected = results_of(command)
     assert found == expected
-    assert [path.read_text() for path in old] == ["-1"] * 3
-    kept = (base / "study" / "runs" / "1").rglob("*.txt")
-    assert str(expected[0]) in [path.read_text() for path in kept if path.name != "stdout.txt"]
+    assert (tmp_path / "forces.dat").read_text() == "-1"
 
 
-def test_a_named_deck_still_finds_what_it_includes_and_a_script_its_own_folder(tmp_path):
-    base = tmp_path / "case"
-    base.mkdir()
-    for name, text in {"case/deck": "", "case/mesh": "4", "library": "2"}.items():
-        (tmp_path / name).write_text(text)
-    (base / "solve.py").write_text(
-        "import sys, pathlib; here = pathlib.Path(sys.argv[1]).resolve().parent\n"
-        "pathlib.Path(__file__).with_name('called').touch()\n"
-        "print((here / 'mesh').read_text() + (here / '../library').read_text())"
-    )
-    assert (
-        made(
-            jesloo.Command([sys.executable, "solve.py", "deck"], base=base), tmp_path
-        ).returned.outputs["y"]
-        == 42
-    )
-    assert (base / "called").exists()
-    assert not any(path.is_dir() for path in (tmp_path / "runs" / "7").iterdir())
-
-
-def test_writing_to_a_file_named_by_its_absolute_path_is_pointed_out(tmp_path, caplog):
-    (tmp_path / "shared").touch()
+@pytest.mark.parametrize("how", ["absolute", "absolute and new", "link"])
+def test_a_result_that_passed_through_a_shared_file_is_not_stored(tmp_path, how):
+    if how != "absolute and new":
+        (tmp_path / "shared").touch()
     code = "import sys; open(sys.argv[1], 'a').write('x'); print(1)"
-    results_of(jesloo.Command([*PYTHON, code, tmp_path / "shared"]))
-    assert (tmp_path / "shared").read_text() == "xxxx"
-    assert caplog.text.count("all runs share it") == 1
+    name, link = ("shared", ["shared"]) if how == "link" else (tmp_path / "shared", None)
+    command = jesloo.Command([*PYTHON, code, name], base=tmp_path, link=link)
+    with pytest.raises(jesloo.InputError, match=r"shared.* changed while"):
+        results_of(command, path=tmp_path / "study")
+    assert {run.status for run in jesloo.Study.open(tmp_path / "study").runs} == {"pending"}
 
 
 def test_a_small_negative_number_is_not_taken_for_an_option():

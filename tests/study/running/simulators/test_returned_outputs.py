@@ -47,7 +47,8 @@ def test_a_wrong_name_or_shape_stops_at_the_first_run_and_loses_nothing(
     assert (study.spent, len(study.pending)) == (1, 2)
     assert sorted(study.runs[0].rejected[kept].ravel()) == list(range(400))
     study.tell(1, {"lift": 1, "field": FIELD})
-    study.run([lambda x: {"lift": 1, "field": FIELD}], steps=0)
+    study.amend(simulators=(fixed := [lambda x: {"lift": 1, "field": FIELD}]), keep=[1])
+    study.run(fixed, steps=0)
     assert [len(run.outputs) for run in study.runs] == [2, 2, 2]
     assert study.spent == 3
 

@@ -39,7 +39,7 @@ def never(x):
 @pytest.mark.parametrize(
     "solver",
     [
-        "jesloo.Command([sys.executable, 'last.py'])",
+        "jesloo.Command([sys.executable, 'last.py'], copy=['last.py'])",
         "Imported('f', 'last:f', __import__('pathlib').Path.cwd(), timeout=60)",
     ],
 )
@@ -48,7 +48,8 @@ def test_a_run_that_ends_as_its_driver_is_killed_is_collected(tmp_path, solver):
     assert subprocess.run([sys.executable, "-c", DRIVER % solver], cwd=tmp_path).returncode == -9
     study = jesloo.Study.open(tmp_path / "out")
     assert study.pending
-    study.run([jesloo.Command([*PYTHON, "print(0)"])], steps=0)
+    with pytest.raises(jesloo.InputError, match="changed since a run was made"):
+        study.run([jesloo.Command([*PYTHON, "print(0)"])], steps=0)
     assert [run.y for run in study.runs] == [42]
 
 
@@ -74,7 +75,7 @@ def test_a_shutdown_leaves_every_run_pending_though_the_solvers_hear_of_it_first
     )
     (tmp_path / "study.toml").write_text(
         "steps = 0\ninputs.x = [0, 1]\nexecutor.workers = 2\n"
-        f"[[levels]]\ncost = 1\ncommand = ['{sys.executable}', 'solver.py']"
+        f"[[levels]]\ncost = 1\ncommand = ['{sys.executable}', 'solver.py']\ncopy = ['solver.py']"
     )
     with driver(tmp_path) as process:
         eventually(lambda: len(list(tmp_path.glob("out/runs/*/up"))) == 2)
