@@ -1,15 +1,18 @@
 """HTTP requests for runs, which may take hours and must still end when the study is stopped."""
 
-import asyncio
+import base64
+import json
 import math
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from contextlib import closing
+from http.client import HTTPConnection, HTTPException, HTTPSConnection
 from typing import NamedTuple
+from urllib.parse import unquote, urlsplit
 
-from jesloo._support.checks import from_extra
 from jesloo.study.running.simulators.processes import check_not_stopped
 from jesloo.study.running.simulators.simulator import Job
 from jesloo.study.running.simulators.supervisor import POLL
@@ -57,43 +60,27 @@ def exchange(
     job: Job | None,
     timeout: float | None,
     limit: int,
-    ended: Callable[[], None] | None = None,
+    ended: Callable[[], None] = lambda: None,
 ) -> Reply:
     """POST `body` as JSON, or with None, GET. It raises `TimeoutError` after `timeout` seconds.
 
     `ended` is called once the server has answered, which may be long after that.
     """
-    given_up, future = threading.Event(), Future[Reply]()
-    deadline = time.monotonic() + (timeout or math.inf)
-
-    async def watched() -> Reply:
-        longest = timeout and (1 + PATIENCE) * timeout
-        request = asyncio.ensure_future(asyncio.wait_for(_request(url, body, limit), longest))
-        while not request.done() and not given_up.is_set():
-            await asyncio.wait([request], timeout=POLL)
-        return request.result()
+    future, deadline = Future[Reply](), time.monotonic() + (timeout or math.inf)
 
     def work() -> None:
         try:
-            future.set_result(asyncio.run(watched()))
-        except BaseException as error:
+            future.set_result(_request(url, body, timeout and (1 + PATIENCE) * timeout, limit))
+        except Exception as error:
             future.set_exception(error)
-        finally:
-            if ended is not None:
-                ended()
+        ended()
 
-    # In a thread of its own, since this one may have an event loop already, as a notebook's does.
     threading.Thread(target=work, daemon=True).start()
-    try:
-        while not wait([future], POLL).done:
-            if job is not None:
-                check_not_stopped(job)
-            if time.monotonic() > deadline:
-                raise TimeoutError
-    except BaseException as error:
-        if ended is None or not isinstance(error, TimeoutError):
-            given_up.set()
-        raise
+    while not wait([future], POLL).done:
+        if job is not None:
+            check_not_stopped(job)
+        if time.monotonic() > deadline:
+            raise TimeoutError
     return future.result()
 
 
@@ -105,24 +92,23 @@ def pause(job: Job, seconds: float) -> None:
         time.sleep(POLL)
 
 
-async def _request(url: str, body: object, limit: int) -> Reply:
-    aiohttp = from_extra("aiohttp", "aiohttp")
-
-    waits = aiohttp.ClientTimeout(total=None, sock_connect=CONNECT_SECONDS)
-    method, content = "GET" if body is None else "POST", bytearray()
+def _request(url: str, body: object, seconds: float | None, limit: int) -> Reply:
+    """It follows no redirect, and takes no proxy."""
+    parts, headers = urlsplit(url), {"Content-Type": "application/json"}
+    login, _, host = parts.netloc.rpartition("@")
+    if login:
+        headers["Authorization"] = f"Basic {base64.b64encode(unquote(login).encode()).decode()}"
+    kind = HTTPSConnection if parts.scheme == "https" else HTTPConnection
+    method, content = ("GET", None) if body is None else ("POST", json.dumps(body).encode())
     try:
-        async with (
-            aiohttp.ClientSession(timeout=waits) as session,
-            session.request(method, url, json=body, allow_redirects=False) as response,
-        ):
-            if response.status in NOT_THERE:
-                raise Unreachable(f"status {response.status}")
-            while len(content) < limit and (chunk := await response.content.readany()):
-                content += chunk
-            return Reply(response.status, bytes(content[:limit]))
-    except (aiohttp.ClientResponseError, aiohttp.InvalidURL) as error:  # These quote the URL.
-        raise Unreachable(f"the exchange was not HTTP ({type(error).__name__})") from None
-    except aiohttp.ConnectionTimeoutError:
-        raise Unreachable(f"no connection within {CONNECT_SECONDS} s") from None
-    except (aiohttp.ClientError, OSError) as error:
+        with closing(kind(host, timeout=CONNECT_SECONDS)) as connection:
+            connection.request(method, parts.path, content, headers)
+            connection.sock.settimeout(seconds)
+            with connection.getresponse() as response:
+                reply = Reply(response.status, response.read(limit))
+                is_cut = bool(response.length) and len(reply.body) < limit
+    except (HTTPException, OSError) as error:
         raise Unreachable(str(error) or type(error).__name__) from None
+    if is_cut or reply.status in NOT_THERE:
+        raise Unreachable("its reply was cut short" if is_cut else f"status {reply.status}")
+    return reply

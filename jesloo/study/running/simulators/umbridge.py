@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
-from jesloo._support.checks import from_extra, numbers, positive, whole
+from jesloo._support.checks import numbers, positive, whole
 from jesloo._support.disk import write_whole
 from jesloo._support.errors import InputError
 from jesloo.space.outputs import Outputs, names_of, unflattened
@@ -46,7 +46,6 @@ class UMBridge(Solver):
 
     The inputs fill the model's input vectors in order, and its output vectors, end to end, fill the
     outputs. An error of the model's fails the run. If the server is down, the run stays pending.
-    It needs `pip install aiohttp`.
 
     Args:
         url: The server's, such as `"http://localhost:4242"`.
@@ -99,7 +98,6 @@ class UMBridge(Solver):
     def check(self, space: Space, outputs: Outputs, local: bool) -> None:
         check_sources(self.sources, outputs)
         if local:
-            from_extra("aiohttp", "aiohttp")
             with suppress(Unreachable):  # It may be up by the time that it is needed.
                 self._checked_sizes(space.names, outputs, None, QUESTION_SECONDS)
 

@@ -1,4 +1,5 @@
 import asyncio
+import base64
 import json
 import socket
 import threading
@@ -30,14 +31,17 @@ class Handler(BaseHTTPRequestHandler):
         request = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         if self.path == "/Evaluate":
             self.server.requests.append(request)
+            self.server.login = self.headers["Authorization"]
             script = self.server.script
             if (reply := (script.pop(0) if script else evaluated)(request)) is not None:
                 self.reply(*reply)
         else:
             self.reply(200, self.server.sizes)
 
-    def reply(self, status, content):
+    def reply(self, status, content, length=None):
         self.send_response(status)
+        if length is not None:
+            self.send_header("Content-Length", length)
         self.end_headers()
         self.wfile.write((content if isinstance(content, str) else json.dumps(content)).encode())
 
@@ -195,3 +199,14 @@ def test_a_server_that_can_take_more_is_sent_them(one_number):
     with ThreadPoolExecutor(2) as pool:
         study.run([jesloo.UMBridge(one_number.url, concurrent=2)], steps=0, executor=pool)
     assert sorted(run.y for run in study.runs) == [0, 1]
+
+
+def test_a_reply_that_is_cut_short_leaves_the_run_pending(one_number):
+    one_number.script = [lambda request: (200, '{"output": [[1', 99)]
+    assert made(jesloo.UMBridge(one_number.url), None, a=1).interrupted
+
+
+def test_a_login_in_the_address_is_sent(one_number):
+    one_number.script = [lambda request: (200, {"output": [[1]]})]
+    made(jesloo.UMBridge(one_number.url.replace("//", "//me:a%40b@")), None, a=1)
+    assert one_number.login == f"Basic {base64.b64encode(b'me:a@b').decode()}"
