@@ -27,7 +27,7 @@ from harness import print_table, set_up_jax, unit_inputs
 import jesloo
 
 # It notes its start, works for up to 0.09 s, and answers with its input.
-SOLVER = 'echo "$1" >>"$3"; sleep "0.0$(($1 % 10))"; echo "$2"'
+SOLVER = 'echo "$1" >>../../../starts; sleep "0.0$(($1 % 10))"; echo "$2"'
 # Most kills come within the first time of a solver's start, in seconds. The rest come within the
 # second of the driver's own, while it opens the study, collects outcomes and chooses points.
 WHILE_RUNNING, WHILE_STARTING, STARTING_SHARE = 0.6, 1.0, 0.2
@@ -69,7 +69,7 @@ def start(target, folder: Path, *arguments) -> multiprocessing.Process:
 def drive(folder: Path, steps: int) -> None:
     initial = [8, 4] if steps else [40, 10]
     study = jesloo.Study(unit_inputs(2), [1, 8], initial=initial, path=folder / "study")
-    solver = jesloo.Command(["sh", "-c", SOLVER, "sh", "{id}", "{x1}", folder / "starts"])
+    solver = jesloo.Command(["sh", "-c", SOLVER, "sh", "{id}", "{x1}"])
     with ThreadPoolExecutor(4) as pool:
         study.run([solver, solver], steps=0, executor=pool)
         watched(study.run)([solver, solver], steps=steps, executor=pool)

@@ -1,11 +1,9 @@
 """A config's `[executor]`: local processes, a Dask scheduler, or Slurm."""
 
-import logging
 import shutil
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +11,8 @@ from jesloo._support.checks import from_extra, suggestion, whole
 from jesloo._support.errors import InputError
 from jesloo.study.files.toml import Schema
 from jesloo.study.running.executors.slurm import SlurmExecutor
-from jesloo.study.running.executors.slurm_script import (
-    DASK_ONLY,
-    JobOptions,
-    checked_options,
-    job_options,
-)
+from jesloo.study.running.executors.slurm_script import JobOptions, checked_options, job_options
 from jesloo.study.running.simulators.simulator import Solver
-
-logger = logging.getLogger("jesloo")
 
 KINDS = ("processes", "dask", "slurm")
 CONNECT_SECONDS = 10
@@ -68,13 +59,6 @@ class ExecutorConfig(Schema):
         else:
             if shutil.which("sbatch") is None:
                 raise InputError("there is no sbatch here; run this on the cluster's login node")
-            tables = [self.options or {}, *(own or {} for _, own in levels)]
-            if unused := sorted(DASK_ONLY.intersection(chain(*tables))):
-                logger.warning(
-                    "These options are for Dask, which Slurm's jobs do not use, so they have no"
-                    " effect: %s.",
-                    ", ".join(unused),
-                )
             numbered = enumerate(levels, start=1)
             options = [(solver, self.job_options(level, own)) for level, (solver, own) in numbered]
             with SlurmExecutor(options, folder) as slurm:

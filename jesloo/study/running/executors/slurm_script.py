@@ -8,27 +8,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from jesloo._support.checks import suggestion, whole
+from jesloo._support.checks import check_keys, whole
 from jesloo._support.errors import InputError
 
-# The names are dask-jobqueue's, which many users know. Those that it has renamed work too.
-SYNONYMS = {
-    "partition": "queue",
-    "project": "account",
-    "job_extra": "job_extra_directives",
-    "header_skip": "job_directives_skip",
-    "env_extra": "job_script_prologue",
-}
-TEXTS = ("queue", "account", "job_name", "job_mem", "shebang", "python", "log_directory")
+TEXTS = ("partition", "queue", "account", "job_name", "shebang", "python", "log_directory")
 LISTS = ("job_extra_directives", "job_directives_skip", "job_script_prologue")
-KEYS = ("cores", "job_cpu", "memory", "walltime", *TEXTS, *LISTS)
-# These set up Dask's workers and their network. A job needs neither, so they are passed over.
-DASK_ONLY = {
-    *("processes", "nanny", "protocol", "security", "interface", "host", "death_timeout"),
-    *("local_directory", "shared_temp_directory", "extra", "worker_command", "worker_extra_args"),
-    *("scheduler_options", "dashboard_address", "silence_logs", "n_workers", "name", "config_name"),
-    "asynchronous",
-}
+KEYS = ("cores", "memory", "walltime", *TEXTS, *LISTS)
 STOPS_STUDY = "The study must stop: "  # In a job's log, before the reason.
 THREAD_COUNTS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 SIZE = re.compile(r"(\d+\.?\d*(?:e\+?\d+)?) *(?:([kmgt])(i?)(b?)|b)?", re.IGNORECASE)
@@ -62,15 +47,12 @@ class JobOptions:
 
 
 def checked_options(place: str, table: Mapping[str, object]) -> dict[str, object]:
-    """One table's options under their present names, with `memory` as Slurm writes it."""
+    """One table's options, with `memory` as Slurm writes it."""
+    check_keys(place, table, KEYS)
     options: dict[str, object] = {}
-    for given, value in table.items():
-        key, name = SYNONYMS.get(given, given), f"{place}.{given}"
-        if key in DASK_ONLY:
-            continue
-        if key not in KEYS:
-            raise InputError(f"{name} is not a known key; {suggestion(key, [*KEYS, 'partition'])}")
-        if key in ("cores", "job_cpu"):
+    for key, value in table.items():
+        name = f"{place}.{key}"
+        if key == "cores":
             whole(name, value, 1)
         elif key == "walltime" and not WALLTIME.fullmatch(value := str(value)):
             raise InputError(f'{name} is {value!r}; use "HH:MM:SS", or "D-HH:MM:SS"')
@@ -80,10 +62,7 @@ def checked_options(place: str, table: Mapping[str, object]) -> dict[str, object
             raise InputError(f"{name} is {value!r}; use text in quotes")
         elif key in LISTS and not (isinstance(value, list) and set(map(type, value)) <= {str}):
             raise InputError(f"{name} is {value!r}; use a list of lines, each in quotes")
-        options[key] = value
-    for key, stronger in (("cores", "job_cpu"), ("memory", "job_mem")):
-        if stronger in options:
-            options[key] = options.pop(stronger)
+        options["partition" if key == "queue" else key] = value
     return options
 
 
@@ -98,7 +77,7 @@ def job_options(options: Mapping[str, object]) -> JobOptions:
         return None if key not in options else str(options[key])
 
     cores = whole("cores", options.get("cores", 1), 1)
-    forms = {"queue": "-p {}", "account": "-A {}", "memory": "--mem={}", "walltime": "-t {}"}
+    forms = {"partition": "-p {}", "account": "-A {}", "memory": "--mem={}", "walltime": "-t {}"}
     directives = ["-n 1", f"--cpus-per-task={cores}"]
     directives += [form.format(options[key]) for key, form in forms.items() if key in options]
     skipped = lines("job_directives_skip")

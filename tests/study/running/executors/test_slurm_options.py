@@ -17,7 +17,7 @@ def options_of(shared, own=None):
 
 
 def test_a_levels_options_go_over_the_executors():
-    shared = {"job_cpu": 1, "memory": "4GB", "queue": "short", "project": "wing", "security": False}
+    shared = {"cores": 1, "memory": "4GB", "queue": "short", "account": "wing"}
     options = options_of(shared, {"cores": 8, "partition": "long", "walltime": "1-00:00:00"})
     lines = options.script(Path("/a b/1.task"), Path("/work")).splitlines()
     assert {line[8:] for line in lines if line.startswith("#SBATCH")} == {
@@ -31,6 +31,7 @@ def test_a_levels_options_go_over_the_executors():
     ("own", "message"),
     [
         ({"wall_time": "1:00"}, r'levels\[2\].options.wall_time .* "walltime"'),
+        ({"interface": "ib0"}, "not a known key"),
         ({"walltime": "12h"}, "HH:MM:SS"),
         ({"memory": 4}, "give a unit"),
         ({"memory": "plenty"}, "use a size"),
