@@ -96,3 +96,9 @@ def test_the_same_command_resumes_after_a_crash_and_goes_on_to_a_raised_limit(je
     unbroken.run(PAPER, steps=5)
     resumed = jesloo.Study.open(tmp_path / "out")
     assert [run.y for run in resumed.runs] == [run.y for run in unbroken.runs]
+
+
+@pytest.mark.core
+def test_a_command_says_once_that_it_is_compiling(jesloo_run, monkeypatch):
+    monkeypatch.setenv("JAX_ENABLE_COMPILATION_CACHE", "false")
+    assert jesloo_run().stderr.count("Compiling") == 1

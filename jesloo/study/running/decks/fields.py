@@ -42,7 +42,7 @@ class Fields:
             if entry.contains(x[column]):
                 middle = (entry.low + entry.high) / 2
                 moved = (x[column] + share * (middle - x[column]) for share in INWARDS)
-                tried = (self._settled(column, value) for value in moved)
+                tried = (self._settled(column, float(value)) for value in moved)
                 x[column] = next((at for at in tried if entry.low <= at <= entry.high), x[column])
         return x
 

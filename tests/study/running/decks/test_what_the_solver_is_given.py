@@ -48,6 +48,11 @@ def test_a_format_that_is_too_coarse_is_refused_before_any_run(run, tmp_path, in
     assert not (tmp_path / "study/runs").exists()
 
 
+def test_a_point_with_few_digits_is_written_as_it_is(run):
+    (made, deck), *_ = run(LINE | {"b": (0, 9)}, "{{ b }}", goal=jesloo.Optimum(given={"b": 5}))
+    assert (made.x[1], deck) == (5, b"5.0")
+
+
 def test_a_goals_given_value_is_not_rounded_in_silence(run):
     with pytest.raises(jesloo.InputError, match=r"for the goal, .* as 0\.123"):
         run(LINE | {"b": (0, 1)}, "{{ a:.3f }} {{ b }}", goal=jesloo.Optimum(given={"a": 0.12345}))

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.slurm
 
 SOLVER = """
 import os, pathlib, sys, time
-here, (run_id, x) = pathlib.Path(__file__).parent, sys.argv[1:]
+here, (run_id, x) = pathlib.Path(__file__).resolve().parent, sys.argv[1:]
 names = "OMP_NUM_THREADS SLURM_CPUS_PER_TASK SLURM_MEM_PER_NODE SLURM_JOB_PARTITION".split()
 with open(here / "starts", "a") as file:
     print(run_id, *map(os.environ.get, names), file=file)
@@ -30,6 +30,7 @@ inputs.x = [0, 1]
 cost = 1
 initial = %(initial)d
 command = ['%(python)s', 'solver.py', '{id}', '{x}']
+link = ['solver.py']
 %(rest)s
 [executor]
 kind = "slurm"
@@ -103,7 +104,7 @@ def test_each_level_has_its_own_cores_memory_and_partition(folder, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     top = (
         f"[[levels]]\ncost = 8\ninitial = 1\n"
-        f"command = ['{sys.executable}', 'solver.py', 'top', '0']"
+        f"command = ['{sys.executable}', 'solver.py', 'top', '0']\nlink = ['solver.py']"
         '\noptions = { cores = 3, memory = "2GiB", partition = "long", walltime = "2:00:00" }'
     )
     configure(folder, 'memory = "500M"', top, initial=1)
@@ -142,7 +143,7 @@ def test_a_job_that_dies_early_is_replaced_and_at_last_reported_with_its_log(fol
     assert (len(study.pending), study.spent) == (1, 1)
 
 
-def test_a_config_written_for_dask_jobqueue_works_and_a_killed_function_is_repeated(folder):
+def test_a_function_gets_the_jobs_options_and_a_killed_one_is_repeated(folder):
     (folder / "model.py").write_text(
         "import os\ndef f(x):\n    if not os.path.exists('died'):\n"
         "        os.mkdir('died'); os.kill(os.getpid(), 9)\n    return float(os.environ['K'])"
@@ -150,12 +151,11 @@ def test_a_config_written_for_dask_jobqueue_works_and_a_killed_function_is_repea
     (folder / "study.toml").write_text(
         'steps = 0\ninputs.x = [0, 1]\nlevels = [{ cost = 1, initial = 1, function = "model:f" }]\n'
         '[executor]\nkind = "slurm"\nworkers = 2\n[executor.options]\nmemory = "1GB"\ncores = 2\n'
-        'interface = "lo"\nsecurity = false\nqueue = "main"\nenv_extra = ["export K=6"]\n'
+        'queue = "main"\njob_script_prologue = ["export K=6"]\n'
         'job_extra_directives = ["--job-name=mine"]\nwalltime = "00:10:00"'
     )
-    study, log = run(folder)
+    study, _ = run(folder)
     assert [run.y for run in study.runs] == [6]
-    assert "no effect: interface, security" in log
     assert os.path.isdir(folder / "died")
 
 

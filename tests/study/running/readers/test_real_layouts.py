@@ -159,7 +159,8 @@ READ = [
 REFUSED = [
     (MASSES, {"column": 1, "after": "total mass"}, "is in different titles"),
     (WRDATA.replace("3.0    1", "3.0    2"), {"column": "time"}, "two columns"),
-    ("# lift drag\n1 2 3 4\n", {"column": "drag"}, "drag"),
+    ("# time cd cl\n1 0.5 0.7 9\n", {"column": "cd"}, "one heading for each of the 4 cells"),
+    ("x  y  z  w  v\n1  2  3  4  5  6\n", {"column": "w"}, "one heading for each of the 6 cells"),
     ("CL/CD = 30", {"label": "CD"}, "has no 'CD'"),
     ("pressure v = 30", {}, "give a label"),
     ("form drag = 1\nskin drag = 2", {"label": "drag"}, "'form drag = 1' on line 1 and 'skin drag"),
