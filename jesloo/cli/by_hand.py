@@ -1,7 +1,6 @@
 """The commands for a study whose runs the user makes."""
 
 import json
-import shlex
 from itertools import chain
 from pathlib import Path
 from typing import Annotated
@@ -40,8 +39,7 @@ def init(
     checked = toml.read(config, Config)
     with toml.naming(config):
         study = checked.open_folder(config.parent.resolve(), out.resolve(), seed)
-    has_code = checked.feasible or any(isinstance(level.cost, str) for level in checked.levels)
-    how = f", each with --config {shlex.quote(str(config))}" * bool(has_code)
+    how = checked.option(config) and f", each with{checked.option(config)}"
     console.print(f"{out} holds a study of {len(study.runs)} runs. Next: jesloo ask, or tell{how}.")
     _say_if_short(study)
 

@@ -1,6 +1,7 @@
 """A study's config: its keys, and the study and simulators that they describe."""
 
 import logging
+import shlex
 import sys
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, ExitStack, nullcontext, redirect_stdout, suppress
@@ -204,6 +205,11 @@ class Config(Schema):
             study.goal = None
         Store.open(folder).set_limits(budget=self.budget, steps=self.steps)
         return study
+
+    def option(self, path: Path) -> str:
+        """What a command that takes a folder needs besides, if the config names any functions."""
+        has_code = self.feasible or any(isinstance(level.cost, str) for level in self.levels)
+        return f" --config {shlex.quote(str(path))}" * bool(has_code)
 
     def choose_platform(self) -> None:
         """Keep to the CPU, unless a level is a Python function that may want an accelerator."""

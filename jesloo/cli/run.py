@@ -83,7 +83,9 @@ def run_study(path: Path, out: Path, seed: int | None) -> None:
     _summarise(study, ending, tests)
     for file in written:
         console.print(f"Wrote {shown(file)}")
-    console.print(f"For the diagnostics: jesloo report {shlex.quote(shown(out))}")
+    console.print(
+        f"For the diagnostics: jesloo report {shlex.quote(shown(out))}{config.option(path)}"
+    )
 
 
 def _check_nothing_is_lost(table: Path) -> None:

@@ -4,6 +4,7 @@ import json
 import os
 import runpy
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -151,6 +152,22 @@ def test_a_wrapper_is_another_solver_only_if_it_touches_the_point_or_the_result(
             study.run([other], steps=0)
     study.run([logged], steps=0)
     assert offsets(study) == [0] * 4
+
+
+@pytest.mark.parametrize(
+    "made_for",
+    [
+        lambda cells: lambda x: cells * x[0],
+        lambda cells: lambda x, cells=cells: cells * x[0],
+        lambda cells: partial(lambda x, mesh: mesh[1] * x[0], mesh=(1, cells)),
+    ],
+    ids=["closure", "default", "partial"],
+)
+def test_the_numbers_that_are_bound_to_a_function_are_part_of_it(made_for):
+    study = half_done([made_for(8)])
+    with pytest.raises(jesloo.InputError, match="the function has changed"):
+        study.run([made_for(16)], steps=0)
+    assert study.run([made_for(8)], steps=0) == "steps"
 
 
 def cli(*words, validation=2, label="lift", high=1, more=""):

@@ -7,9 +7,11 @@ comment, or an edit to code that the function never names.
 import ast
 import inspect
 import linecache
+import sysconfig
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
+from numbers import Real
 from pathlib import Path
 from types import CodeType, FunctionType
 
@@ -17,6 +19,7 @@ from jesloo.study.running.simulators.contents import digest_of
 
 DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
 STATEMENTS = (*DEFINITIONS, ast.Assign, ast.AnnAssign, ast.AugAssign, ast.Import, ast.ImportFrom)
+INSTALLED = tuple(map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))  # It is not read.
 
 
 def digest_of_name(file: Path, name: str) -> str:
@@ -40,8 +43,11 @@ class _Source:
     def add(self, value: object, name: str = "") -> None:
         """Take in a live value. An object is known by its class."""
         value = inspect.unwrap(value) if callable(value) else value
-        if isinstance(value, bool | int | float | str):
-            self.texts.add(f"{name} = {value!r}")
+        if isinstance(value, Real | str):
+            self.texts.add(f"{name} = {value}")
+        elif isinstance(value, tuple):
+            for index, each in enumerate(value):
+                self.add(each, f"{name}[{index}]")
         elif isinstance(value, partial):
             for key, each in [("", value.func), *enumerate(value.args), *value.keywords.items()]:
                 self.add(each, f"{name}{key}")
@@ -63,8 +69,11 @@ class _Source:
 
     def _add_function(self, function: FunctionType) -> None:
         code, file = function.__code__, Path(function.__code__.co_filename)
-        node, bound = _node_of(code, self._tree(file)), inspect.getclosurevars(function)
-        if callable(wrapped := {**bound.globals, **bound.nonlocals}.get(_passed_on(node))):
+        if code.co_filename.startswith(INSTALLED):
+            return self.add(f"{function.__module__}.{code.co_qualname}")
+        node, cells = _node_of(code, self._tree(file)), dict(_cells(function))
+        named = {at: function.__globals__[at] for at in function.__globals__.keys() & code.co_names}
+        if callable(wrapped := (named | cells).get(_passed_on(node))):
             return self.add(wrapped)
         if node is None:  # It was typed at a prompt.
             constants = [each for each in code.co_consts if not isinstance(each, CodeType)]
@@ -75,8 +84,9 @@ class _Source:
         known = {n for at in inner if isinstance(at, ast.Nonlocal | ast.Global) for n in at.names}
         in_file = {name for at in _statements(self._tree(file)) for name in _bound(at)}
         # A notebook's other cells are not in the function's file.
-        others = {name: own for name, own in bound.globals.items() if name not in in_file}
-        for name, value in {**others, **bound.nonlocals}.items():
+        others = {name: own for name, own in named.items() if name not in in_file}
+        defaults = {"defaults": function.__defaults__, **(function.__kwdefaults__ or {})}
+        for name, value in (others | cells | defaults).items():
             if name not in known:
                 self.add(value, name)
 
@@ -95,9 +105,16 @@ class _Source:
         if file not in self._trees:
             self._trees[file] = ast.Module([], [])
             linecache.checkcache(str(file))
+            lines = [] if str(file).startswith(INSTALLED) else linecache.getlines(str(file))
             with suppress(SyntaxError, ValueError):
-                self._trees[file] = ast.parse("".join(linecache.getlines(str(file))))
+                self._trees[file] = ast.parse("".join(lines))
         return self._trees[file]
+
+
+def _cells(function: FunctionType) -> Iterator[tuple[str, object]]:
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # It has no value yet.
+            yield name, cell.cell_contents
 
 
 def _statements(node: ast.AST) -> Iterator[ast.stmt]:
