@@ -23,7 +23,7 @@ def misclassified(study):
 def test_a_threshold_misclassifies_less_than_the_default_does():
     wrong = {}
     for goal in (None, jesloo.Threshold(EDGE)):
-        studies = [jesloo.Study(SQUARE, [1, 2], goal=goal, seed=seed) for seed in range(3)]
+        studies = [jesloo.Study(SQUARE, [1, 2], goal=goal, seed=seed) for seed in range(11)]
         for study in studies:
             study.run(PAPER, budget=40)
         wrong[goal] = np.median(list(map(misclassified, studies)))
