@@ -28,10 +28,10 @@ def digest_of_name(file: Path, name: str) -> str:
     return digest_of(sorted(source.texts))
 
 
-def digest_of_function(function: object) -> str:
-    """That of a function, with the numbers, texts and functions that are bound to it."""
+def digest_of_function(function: object) -> str | None:
+    """That of a function, with the values that are bound to it; None if it has no source."""
     (source := _Source()).add(function)
-    return digest_of(sorted(source.texts))
+    return digest_of(sorted(source.texts)) if source.texts else None
 
 
 class _Source:
@@ -71,16 +71,14 @@ class _Source:
         code, file = function.__code__, Path(function.__code__.co_filename)
         if code.co_filename.startswith(INSTALLED):
             return self.add(f"{function.__module__}.{code.co_qualname}")
-        node, cells = _node_of(code, self._tree(file)), dict(_cells(function))
+        if (node := _node_of(code, self._tree(file))) is None:  # It was typed at a prompt.
+            return None
+        cells = dict(_cells(function))
         named = {at: function.__globals__[at] for at in function.__globals__.keys() & code.co_names}
         if callable(wrapped := (named | cells).get(_passed_on(node))):
             return self.add(wrapped)
-        if node is None:  # It was typed at a prompt.
-            constants = [each for each in code.co_consts if not isinstance(each, CodeType)]
-            self.texts.add(repr((code.co_code, code.co_names, constants)))
-        else:
-            self._add_node(file, node)
-        inner = ast.walk(node) if node else ()
+        self._add_node(file, node)
+        inner = ast.walk(node)
         known = {n for at in inner if isinstance(at, ast.Nonlocal | ast.Global) for n in at.names}
         in_file = {name for at in _statements(self._tree(file)) for name in _bound(at)}
         # A notebook's other cells are not in the function's file.
@@ -143,9 +141,9 @@ def _imported(node: ast.AST) -> Iterator[tuple[str, list[str] | None]]:
         yield from ((f"{package}.{name}".lstrip("."), None) for name in names)
 
 
-def _passed_on(node: ast.FunctionDef | ast.Lambda | None) -> str:
+def _passed_on(node: ast.FunctionDef | ast.Lambda) -> str:
     """For a wrapper that only logs, counts or waits: the function whose result it returns."""
-    if node is None or not node.args.args:
+    if not node.args.args:
         return ""
     point, inner = node.args.args[0].arg, list(ast.walk(node))
     results = [each.value for each in inner if isinstance(each, ast.Return) and each.value]

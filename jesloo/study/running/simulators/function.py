@@ -55,7 +55,7 @@ class Function(Solver):
     function: Callable[..., object]
 
     def identify(self, study: Path | None) -> None:
-        self.parts = {CODE: digest_of_function(self.function)}
+        self.parts = {CODE: digest} if (digest := digest_of_function(self.function)) else {}
 
     def attempt(self, job: Job, folder: Path | None) -> Outcome:
         if not job.remote:

@@ -196,7 +196,7 @@ def test_on_dask_a_function_has_a_process_of_its_own_and_may_start_more(cluster)
 @pytest.mark.slow
 def test_after_ctrl_c_on_dask_a_solver_that_went_on_is_not_run_again(tmp_path, cluster):
     (tmp_path / "solver.py").write_text(
-        "import pathlib, time; here = pathlib.Path(__file__).parent\n"
+        "import pathlib, time; here = pathlib.Path(__file__).resolve().parent\n"
         "with open(here / 'starts', 'a') as file: file.write('x')\n"
         "while not (here / 'go').exists(): time.sleep(0.02)\n"
         "print(42)"
@@ -204,7 +204,8 @@ def test_after_ctrl_c_on_dask_a_solver_that_went_on_is_not_run_again(tmp_path, c
     (tmp_path / "study.toml").write_text(
         f'steps = 0\ninputs.x = [0, 1]\nexecutor = {{ kind = "dask", address ='
         f' "{cluster.scheduler_address}" }}\n'
-        f"[[levels]]\ncost = 1\ninitial = 1\ncommand = ['{sys.executable}', 'solver.py']"
+        f"[[levels]]\ncost = 1\ninitial = 1\ncommand = ['{sys.executable}', 'solver.py']\n"
+        "link = ['solver.py']"
     )
     with driver(tmp_path) as process:
         eventually((tmp_path / "starts").exists)
@@ -212,7 +213,8 @@ def test_after_ctrl_c_on_dask_a_solver_that_went_on_is_not_run_again(tmp_path, c
         assert process.wait() == 130
     study = jesloo.Study.open(tmp_path / "out")
     threading.Timer(0.5, (tmp_path / "go").touch).start()  # It is still at work on resuming.
-    study.run([jesloo.Command([sys.executable, "solver.py"], base=tmp_path)], steps=0)
+    solver = jesloo.Command([sys.executable, "solver.py"], base=tmp_path, link=["solver.py"])
+    study.run([solver], steps=0)
     assert (study.runs[0].y, (tmp_path / "starts").read_text()) == (42, "x")
 
 
