@@ -56,7 +56,7 @@ def test_the_python_on_each_page_runs(page):
 )
 def test_each_config_in_the_manual_is_valid(text, tmp_path):
     shutil.copytree(ROOT / "configs" / "converter", tmp_path, dirs_exist_ok=True)
-    for name in ("case.tpl", "coarse.tpl", "mesh"):
+    for name in ("case.tpl", "coarse.tpl", "mesh", "coarse.msh", "fine.msh"):
         (tmp_path / name).touch()
     (tmp_path / "config.toml").write_text(text)
     check_config(tmp_path / "config.toml")
