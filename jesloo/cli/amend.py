@@ -75,7 +75,7 @@ def amend(
         elif solvers and is_unread and all(solver.sources is not None for solver in solvers):
             read_again(checked, base, folder)
         if undecided := changes_of(store, solvers):
-            raise InputError(what_to_do(undecided, undecided[0].level))
+            raise InputError(what_to_do(store, undecided))
     command = ["jesloo", "run", str(config), *(["--out", str(out)] if out else [])]
     console.print(f"Amended {shown(folder)}. To go on: {shlex.join(command)}")
 

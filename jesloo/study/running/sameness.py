@@ -49,12 +49,13 @@ def changes_of(store: Store, solvers: Sequence[Solver]) -> list[Change]:
     return changes
 
 
-def what_to_do(changes: Sequence[Change], level: int) -> str:
+def what_to_do(store: Store, changes: Sequence[Change]) -> str:
+    levels = [at.level for at in changes] if store.parent is None else [store.parent.levels]
+    keep, withdraw = (" ".join(f"--{word} {at}" for at in levels) for word in ("keep", "withdraw"))
     return (
-        f"{'; '.join(change.in_words() for change in changes)}. If that is a mistake, undo it."
-        f" If the old runs still count, say so with jesloo amend CONFIG --keep {level}; to make"
-        f" them anew, use --withdraw {level}. In Python, use"
-        f" study.amend(simulators=..., keep=[{level}]), or withdraw=[{level}]"
+        f"{'; '.join(change.in_words() for change in changes)}. If that is a mistake, undo it. If"
+        f" the old runs still count, say so with jesloo amend CONFIG {keep}; to make them anew, use"
+        f" {withdraw}. In Python, use study.amend(simulators=..., keep={levels}), or withdraw"
     )
 
 
@@ -65,8 +66,7 @@ def check_sameness(store: Store, solvers: Sequence[Solver], may_spend: bool = Tr
     """
     if changes := changes_of(store, solvers):
         if may_spend or not all(isinstance(solver, Function) for solver in solvers):
-            level = changes[0].level if store.parent is None else store.parent.levels
-            raise InputError(what_to_do(changes, level))
+            raise InputError(what_to_do(store, changes))
         logger.warning("Nothing is left to run, but %s.", changes[0].in_words())
         return
     for level, solver in enumerate(solvers, start=1):

@@ -246,7 +246,7 @@ class Command(Solver):
                 + f", and call it {normal.name}" * (not is_inside)
                 + ". If it is an old result, move it away"
             )
-        if normal.parts[0] == "..":
+        if normal.parts[0] == ".." and " " not in path:  # With a space, it may be a script.
             raise InputError(
                 f"the command has {argument!r}, which all runs would share; use a name inside the"
                 " run's folder"

@@ -147,6 +147,11 @@ def test_an_argument_that_names_a_file_which_the_run_is_not_given_is_refused(
     assert jesloo.Study.open(tmp_path / "study").runs == []
 
 
+def test_a_script_in_an_argument_is_not_taken_for_a_path():
+    found, expected = results_of(jesloo.Command(["sh", "-c", "echo {a} # as in ../../../notes"]))
+    assert found == expected
+
+
 def test_a_run_neither_sees_nor_writes_over_a_file_beside_those_that_it_is_given(tmp_path):
     for name in ("case.in", "forces.dat", "mesh"):
         (tmp_path / name).write_text("-1")
