@@ -107,7 +107,7 @@ def wait_for_a_moment(driver: multiprocessing.Process, folder: Path, rng: random
 def written(folder: Path) -> set[int]:
     """The runs whose good end is on disk, in their own folders."""
     ids = set()
-    for path in folder.glob("study/runs/*/jesloo-*.json"):
+    for path in folder.glob("study/runs/*/jesloo-[eo]*.json"):
         with suppress(ValueError):
             record = json.loads(path.read_text())
             if record.get("outputs") or (record.get("status") == 0 and not record["stopped"]):
