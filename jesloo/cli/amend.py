@@ -72,7 +72,7 @@ def amend(
         store.set_limits(budget=checked.budget, steps=checked.steps)
         if decision:
             decide(store, solvers, decision)
-        elif solvers and is_unread and all(solver.sources is not None for solver in solvers):
+        elif is_unread and any(solver.sources is not None for solver in solvers):
             read_again(checked, base, folder)
         if undecided := changes_of(store, solvers):
             raise InputError(what_to_do(store, undecided))
