@@ -25,12 +25,17 @@ GRID = np.reshape(np.meshgrid(*[np.linspace(0, 1, 100)] * 2), (2, -1)).T
 def afresh():
     """Trace everything anew, and keep none of it."""
 
+    def forget():
+        with programs._tracing:
+            programs._programs.clear()
+            jax.clear_caches()
+
     with mock.patch.object(cache, "folder", return_value=None):
-        programs.forget()
+        forget()
         try:
             yield
         finally:
-            programs.forget()
+            forget()
 
 
 def dense_gp(x, lengthscales, variance, noise=0.0, mean=0.0, kind=kernels.Matern52):

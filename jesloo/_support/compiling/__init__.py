@@ -1,1 +1,1 @@
-"""Compile the core for the shell, once on each machine."""
+"""Compile the core for the shell: once on each machine, and ahead of need."""

@@ -17,7 +17,6 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import BuiltinFunctionType, FunctionType
-from typing import Any
 
 import equinox
 import jax
@@ -62,7 +61,7 @@ def name_of(description: object) -> str | None:
     return hashlib.sha256(stream.getvalue()).hexdigest()
 
 
-def read(place: Path, name: str) -> Any:
+def read(place: Path, name: str) -> object:
     """What was written under a name; None if there is nothing, or it is damaged."""
     path = place / f"{name}{SUFFIX}"
     try:

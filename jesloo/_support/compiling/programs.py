@@ -6,25 +6,48 @@ import logging
 import re
 import sys
 import threading
+import time
 from collections.abc import Callable, Hashable
-from contextlib import suppress
-from typing import Any, NamedTuple, cast
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
-from jax.experimental.serialize_executable import serialize
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
 from jesloo._support.arrays import Function, default_device
 from jesloo._support.compiling import cache, executables
+from jesloo._support.compiling.executables import Serialised
 from jesloo._support.compiling.fingerprint import fingerprint
 
-ARRAYS = (jax.Array, np.ndarray, np.generic)
-IDLE = re.compile("cache|^jax_platforms$")  # The settings that change no program.
-LOOK_SECONDS = 0.05  # Counting the mappings takes milliseconds, so quicker compiling skips it.
+Result = TypeVar("Result")
+
+RECENT_PROGRAMS = 16  # So many stay loaded, however short of room the process is.
+ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
+
+# The settings that change no program. The device is known in its own right.
+IDLE = re.compile("cache|^jax_platforms$")
+LOOK_SECONDS = 0.2  # Counting the mappings takes milliseconds, so it is done no more often.
 
 logger = logging.getLogger("jesloo")
+
+
+class _Leaf(NamedTuple):
+    """An array without its values."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    weak_type: bool
+
+    @classmethod
+    def of(cls, value: object) -> "_Leaf":
+        kind = jax.typeof(value)
+        return cls(shape=kind.shape, dtype=kind.dtype, weak_type=kind.weak_type)
+
+    def abstract(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.shape, self.dtype, weak_type=self.weak_type)
 
 
 class _Signature(NamedTuple):
@@ -34,21 +57,49 @@ class _Signature(NamedTuple):
     structure: PyTreeDef
     constants: tuple[tuple[int, Hashable], ...]
     """The leaves of the arguments that are not arrays, with their places."""
-    arrays: tuple[str, ...]
+    leaves: tuple[_Leaf, ...]
     settings: str
     is_one_loop: bool
 
 
-class _Program(NamedTuple):
-    executable: Compiled
-    """From the arrays in the arguments to the leaves of the results."""
-    results: Any
-    """A pytree of those leaves' places. A bare structure would not survive pickling."""
+class _Results(NamedTuple):
+    structure: PyTreeDef
+    leaves: tuple[_Leaf, ...]
+
+    def __reduce__(self) -> tuple[Callable[..., "_Results"], tuple[object, ...]]:
+        """Pickle a pytree of numbers: the structure of an Equinox module does not survive."""
+        return _results_like, (
+            jax.tree.unflatten(self.structure, range(len(self.leaves))),
+            self.leaves,
+        )
+
+
+def _results_like(tree: object, leaves: tuple[_Leaf, ...]) -> _Results:
+    return _Results(jax.tree.structure(tree), leaves)
+
+
+@dataclass
+class _Program:
+    results: _Results
+    compiled: Future[Compiled]
+    """The executable, from the leaves of the arguments to the leaves of the results."""
+    is_loaded: bool
+    """Whether it came from the disk."""
+    last_used: float = field(default_factory=time.monotonic)
+
+
+class _Stored(NamedTuple):
+    results: _Results | None
+    """None if they may hold a user's classes. Such a program is traced in any case."""
+    executable: Serialised
 
 
 _programs: dict[_Signature, _Program] = {}
 _tracing = threading.RLock()
-_code: list[str | None] = []  # The fingerprint that all in memory was traced under, once known.
+_code: list[
+    str | None
+] = []  # The fingerprint that all in memory was traced under, once there is one.
+_last_look = [0.0]
 
 
 def compiled(function: Function, *, is_one_loop: bool = False) -> Function:
@@ -58,26 +109,31 @@ def compiled(function: Function, *, is_one_loop: bool = False) -> Function:
     is known by its name, so it must be a module's or a pytree's own, and close over nothing.
     If its time `is_one_loop`, it is compiled to run quickly, and otherwise to compile quickly.
     """
-    if inspect.ismethod(function):
-        unbound = compiled(function.__func__, is_one_loop=is_one_loop)
-        return cast(Function, functools.partial(unbound, function.__self__))
 
+    @functools.wraps(function)
     def call(*arguments: object, **keywords: object) -> object:
-        leaves, structure = jax.tree.flatten((arguments, keywords))
-        arrays = [leaf for leaf in leaves if isinstance(leaf, ARRAYS)]
-        signature = _Signature(
-            function=f"{function.__module__}.{function.__qualname__}",
-            structure=structure,
-            constants=tuple(item for item in enumerate(leaves) if not isinstance(item[1], ARRAYS)),
-            arrays=tuple(repr(jax.typeof(array)) for array in arrays),
-            settings=repr(sorted(at for at in jax.config.values.items() if not IDLE.search(at[0]))),
-            is_one_loop=is_one_loop,
+        plain, signature, arrays = _signature(function, arguments, keywords, is_one_loop)
+        made = _program_for(plain, signature)
+        return jax.tree.unflatten(
+            made.results.structure, _executable(plain, signature, made)(*arrays)
         )
-        if (program := _programs.get(signature)) is None:
-            program = _programs[signature] = _program(function, signature, arrays)
-        return jax.tree.map(program.executable(*arrays).__getitem__, program.results)
 
     return cast(Function, call)
+
+
+def precompiled(function: Function) -> Function:
+    """Start `compiled`'s work in another thread. The function takes and gives shapes for arrays."""
+
+    def call(*arguments: object, **keywords: object) -> object:
+        results = _program_for(*_signature(function, arguments, keywords)[:2]).results
+        return jax.tree.unflatten(results.structure, [leaf.abstract() for leaf in results.leaves])
+
+    return cast(Function, call)
+
+
+def shapes_of(tree: Result) -> Result:
+    """A pytree without its values, which is all that `precompiled` needs."""
+    return cast(Result, jax.tree.map(lambda leaf: _Leaf.of(leaf).abstract(), tree))
 
 
 def notice_patches() -> str | None:
@@ -86,50 +142,109 @@ def notice_patches() -> str | None:
         now = fingerprint()
         if not _code:
             jax.monitoring.register_event_duration_secs_listener(_after_compiling)
-        elif now != _code[0] or executables.is_crowded():
-            forget()
+        elif now != _code[0]:
+            _programs.clear()
+            jax.clear_caches()
         _code[:] = [now]
         return now
 
 
-def forget() -> None:
-    """Unload every program, and clear JAX's caches. Those on disk are quick to load again."""
-    _programs.clear()
-    jax.clear_caches()
-
-
 def _after_compiling(event: str, duration_secs: float, **_: object) -> None:
-    """A user's own programs take room too."""
-    if "backend_compile" in event and duration_secs >= LOOK_SECONDS and executables.is_crowded():
-        forget()
+    """A user's own programs take room too. Ours give way first, and then JAX's caches."""
+    if "backend_compile" not in event or time.monotonic() < _last_look[0] + LOOK_SECONDS:
+        return
+    _last_look[0] = time.monotonic()
+    if _tracing.acquire(blocking=False):
+        try:
+            _make_room()
+        finally:
+            _tracing.release()
+    if executables.is_crowded(executables.CRAMMED_SHARE):
+        jax.clear_caches()
 
 
-def _program(function: Callable[..., object], signature: _Signature, arrays: list[Any]) -> _Program:
+def _signature(
+    function: Callable[..., object],
+    arguments: tuple[object, ...],
+    keywords: dict[str, object],
+    is_one_loop: bool = False,
+) -> tuple[Callable[..., object], _Signature, list[object]]:
+    """The function, unbound; what decides its program; and the arrays that the program takes."""
+    if inspect.ismethod(function):
+        return _signature(function.__func__, (function.__self__, *arguments), keywords, is_one_loop)
+    leaves, structure = jax.tree.flatten((arguments, keywords))
+    arrays: list[object] = [leaf for leaf in leaves if isinstance(leaf, ARRAYS)]
+    settings = sorted(item for item in jax.config.values.items() if not IDLE.search(item[0]))
+    signature = _Signature(
+        function=f"{function.__module__}.{function.__qualname__}",
+        structure=structure,
+        constants=tuple(item for item in enumerate(leaves) if not isinstance(item[1], ARRAYS)),
+        leaves=tuple(map(_Leaf.of, arrays)),
+        settings=repr(settings),
+        is_one_loop=is_one_loop,
+    )
+    return function, signature, arrays
+
+
+def _program_for(function: Callable[..., object], signature: _Signature) -> _Program:
+    if (found := _programs.get(signature)) is None:
+        with _tracing:
+            if (found := _programs.get(signature)) is None:
+                _make_room()
+                found = _programs[signature] = _start(function, signature)
+    found.last_used = time.monotonic()
+    return found
+
+
+def _make_room() -> None:
+    """Unload the programs that were used longest ago, if the process has no room for more."""
+    if len(_programs) > RECENT_PROGRAMS and executables.is_crowded():
+        by_use = sorted(_programs, key=lambda signature: _programs[signature].last_used)
+        for signature in by_use[:-RECENT_PROGRAMS]:
+            del _programs[signature]
+
+
+def _executable(function: Callable[..., object], signature: _Signature, made: _Program) -> Compiled:
+    """A program that this machine will not load is compiled anew, and replaced on disk."""
+    if made.is_loaded and made.compiled.exception() is not None:
+        with _tracing:
+            made = _programs[signature] = _start(function, signature, may_load=False)
+    return made.compiled.result()
+
+
+def _start(
+    function: Callable[..., object], signature: _Signature, may_load: bool = True
+) -> _Program:
     """Find a program by its signature; or if that holds a user's code, by its lowered text."""
     place, device = cache.folder(), default_device()
     machine = (device.client.platform_version, device.device_kind)
 
-    def stored(name: str | None) -> _Program | None:
-        with suppress(Exception):  # One that this machine will not load is replaced.
-            if place and name and (found := cache.read(place, name)):
-                return _Program(executables.load(found[0], device), found[1])
-        return None
+    def stored(name: str | None) -> _Stored | None:
+        return (
+            cast(_Stored | None, cache.read(place, name)) if may_load and place and name else None
+        )
 
     code = (notice_patches(), fingerprint(sys.modules[function.__module__]))
-    if found := stored(name := None if None in code else cache.name_of((machine, code, signature))):
-        return found
-    lowered, results = _lowered(function, signature, arrays)
-    # Another thread may have patched meanwhile. And the results may hold a user's classes.
-    if not (is_known := name is not None and notice_patches() == code[0]):
-        name = cache.name_of((machine, signature.settings, executables.text_of(lowered)))
+    name = None if None in code else cache.name_of((machine, code, signature))
+    if (found := stored(name)) and found.results:
+        return _Program(found.results, executables.load(found.executable, device), is_loaded=True)
+    lowered, results = _lowered(function, signature)
+    name = name if notice_patches() == code[0] else None  # Another thread may patch meanwhile.
+    kept = results if name else None
+    if name is None:
+        text = executables.text_of(lowered)
+        name = cache.name_of((machine, signature.leaves, signature.settings, text))
         if found := stored(name):
-            return found._replace(results=results)
+            return _Program(results, executables.load(found.executable, device), is_loaded=True)
+
     _say_compiling()
-    executable = executables.compile(lowered, signature.is_one_loop)
-    with suppress(Exception):  # A program that calls back into Python cannot be kept.
+
+    def keep(executable: Serialised) -> None:
         if place and name:
-            cache.write(place, name, (serialize(executable), results if is_known else None))
-    return _Program(executable, results)
+            cache.write(place, name, _Stored(kept, executable))
+
+    coming = executables.compile_and(keep, lowered, signature.is_one_loop)
+    return _Program(results, coming, is_loaded=False)
 
 
 @functools.cache  # So that it is said once.
@@ -137,10 +252,8 @@ def _say_compiling() -> None:
     logger.info("Compiling for this size of study. The cache will spare later ones that wait.")
 
 
-def _lowered(
-    function: Callable[..., object], signature: _Signature, arrays: list[Any]
-) -> tuple[Lowered, Any]:
-    places = []
+def _lowered(function: Callable[..., object], signature: _Signature) -> tuple[Lowered, _Results]:
+    structures = []
 
     def flat(*arrays: jax.Array) -> list[jax.Array]:
         leaves: list[object] = list(arrays)
@@ -148,8 +261,9 @@ def _lowered(
             leaves.insert(place, constant)
         arguments, keywords = jax.tree.unflatten(signature.structure, leaves)
         results, structure = jax.tree.flatten(function(*arguments, **keywords))
-        places.append(jax.tree.unflatten(structure, range(len(results))))
+        structures.append(structure)
         return results
 
     flat.__name__ = executables.module_name(function.__name__)
-    return jax.jit(flat).lower(*map(jax.typeof, arrays)), places[0]
+    lowered = jax.jit(flat).lower(*(leaf.abstract() for leaf in signature.leaves))
+    return lowered, _Results(structures[0], tuple(map(_Leaf.of, lowered.out_info)))

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jesloo._support.arrays import in_precision, on_host
+from jesloo._support.arrays import Compiler, in_precision, on_host
 from jesloo._support.compiling.programs import compiled
 from jesloo._support.compute import computing
 from jesloo._support.errors import InputError
@@ -103,13 +103,14 @@ class Fitter:
             return replace(model, noise=on_host(np.zeros(self.ledger.levels, np.int32)))
         return model
 
-    def sampler(self) -> Sampler:
+    def sampler(self, compiler: Compiler = compiled) -> Sampler:
         """The sampler for the study's present costs and scope. Call it under `computing()`."""
         store = self.store
-        sampler = store.settings.sampler(on_host(np.array(store.cost_model.typical())), store.scope)
+        scope = store.scope if compiler is compiled else replace(store.scope, runnable=None)
+        sampler = store.settings.sampler(on_host(np.array(store.cost_model.typical())), scope)
         if self.pooled and len(store.outputs) > 1 and store.space.grid() is not None:
             sampler = replace(sampler, probes=jax.tree.map(on_host, self.typical_points(PROBES)))
-        return replace(sampler, model=self.model, compiler=compiled)
+        return replace(sampler, model=self.model, compiler=compiler)
 
     @property
     def most_points(self) -> int:

@@ -6,13 +6,17 @@ from decimal import Decimal
 
 import numpy as np
 import scipy
+from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jesloo._support.arrays import on_host
 from jesloo._support.checks import refuse_budget
+from jesloo._support.compiling.programs import precompiled
 from jesloo._support.errors import InputError
 from jesloo.design.initial import design_below, hypercube_points, propose_below, sampler_below
+from jesloo.design.sampling import Sampler
 from jesloo.design.sizes import FEWEST, Existing, Sizes, cost_of, sizes_within
+from jesloo.design.state import State
 from jesloo.emulators.data import Design
 from jesloo.gp.sequence import kronecker
 from jesloo.study.planning.fitter import Fitter
@@ -217,11 +221,20 @@ class InitialDesign:
         rows = len(row_keys(ledger, pooled=False)[level - 1]) + count * (1 + any(ledger.noisy))
         design, sampler = design_of(ledger, pooled=False, at_least=rows), self._fitter.sampler()
         table, _ = run_table_of(ledger, False, design.x.shape[1])
+        on_shapes = sampler_below(self._fitter.sampler(precompiled), design, table, level)
+        self._point_below(*on_shapes, level, rows, 0)  # Its programs now compile side by side.
         single, first = sampler_below(sampler, design, table, level)
         for number in range(count - missing, count):
-            design = design_of(ledger, pooled=False, at_least=rows)  # With the points so far.
-            state = first._replace(design=design_below(design, level), steps=first.steps + number)
-            if (failed := failures_of(ledger, False, design)) is not None:
-                failed = on_host(np.pad(failed[[level - 1], :], ((0, ledger.levels - 1), (0, 0))))
-            store = self._store
-            yield np.asarray(propose_below(single, store.key, state, store.space.grid(), failed).x)
+            yield np.asarray(self._point_below(single, first, level, rows, number))
+
+    def _point_below(
+        self, single: Sampler, first: State, level: int, rows: int, number: int
+    ) -> Array:
+        """The next point of `_batch_below`, given those that the ledger has of it."""
+        ledger, store = self._ledger, self._store
+        design = design_of(ledger, pooled=False, at_least=rows)
+        state = first._replace(design=design_below(design, level), steps=first.steps + number)
+        failed = failures_of(ledger, False, design)
+        if failed is not None:
+            failed = on_host(np.pad(failed[level - 1 : level], ((0, ledger.levels - 1), (0, 0))))
+        return propose_below(single, store.key, state, store.space.grid(), failed).x

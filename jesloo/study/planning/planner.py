@@ -1,6 +1,7 @@
 """Drive the sampler from a store: the initial design, then picks."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from jesloo.study.planning.fitter import FIRST_CAPACITY, Fitter, fit_event
 from jesloo.study.planning.initial import FEWEST_RESULTS, InitialDesign
 from jesloo.study.planning.limits import Limits, affordable, constraints_of
 from jesloo.study.planning.padding import row_keys
+from jesloo.study.planning.precompiling import Precompiler
 from jesloo.study.records.events import AskedRun, AskEvent, FitEvent
 from jesloo.study.records.runs import Run, exact
 
@@ -49,7 +51,7 @@ class Planner:
         self.written: Callable[[Floats], Floats] = np.asarray
         """From a point to the nearest that the solvers can be given."""
         self.store, self._ledger, self._fitter = fitter.store, fitter.ledger, fitter
-        self.initial = InitialDesign(fitter)
+        self.initial, self._precompiler = InitialDesign(fitter), Precompiler(fitter)
         self._repeated: tuple[int, int] | None = None
         seed = self._ledger.description["seed"]
         self._first_seed = int(np.random.SeedSequence(seed).generate_state(1)[0])
@@ -90,6 +92,7 @@ class Planner:
                 continue
             runs += [ledger.run(entry["id"]) for entry in ask["runs"]]
             count, batch = count - 1, proposal.batch or batch
+        self.prepare(limits)
         return runs
 
     def is_exhausted(self) -> bool:
@@ -113,6 +116,11 @@ class Planner:
     def may_step(self, limits: Limits) -> bool:
         """Whether the limits leave room for another step."""
         return self._ledger.steps < limits.steps and bool(affordable(self.store, limits).any())
+
+    def prepare(self, limits: Limits) -> None:
+        """If runs are out and a step may follow them, compile it while they are made."""
+        if self._ledger.pending and self.may_step(limits):
+            self._precompiler.meanwhile(partial(self._runs_to_come, limits))
 
     def most_runs(self, limits: Limits) -> int:
         """The most runs that the study can come to within its limits; with none, at its start."""
@@ -210,6 +218,7 @@ class Planner:
             gap = self.initial.widest_gap(design) if is_open[0] else None
             return None if gap is None else _Point(level=0, unit=gap, step=ledger.steps + 1)
 
+        self._precompiler.now(design)
         fitter = self._fitter
         sampler, state = fitter.sampler(), fitter.state(design)
         constraints = constraints_of(

@@ -39,6 +39,7 @@ def drive(
             fields.check(run.x, f"run {run.id}, which is pending", "cancel that run")
         initial_design.fit_to(limits)  # Now with the real costs of what was recovered.
         initial_design.check_budget(limits)
+        planner.prepare(limits)
         while True:
             dispatcher.collect(wait=False)
             dispatcher.launch()

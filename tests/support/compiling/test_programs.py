@@ -1,19 +1,22 @@
 import os
 import subprocess
 import sys
+import threading
+import weakref
 from dataclasses import dataclass
 
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import SQUARE, compilations
+from oracles import PAPER, SQUARE, compilations
 
 import jesloo
 from jesloo._support.compiling import cache, executables, programs
-from jesloo._support.compiling.programs import compiled
+from jesloo._support.compiling.programs import compiled, precompiled
 from jesloo._support.compute import computing
 from jesloo.criteria import e_statistic
+from jesloo.design import step
 from jesloo.gp import field
 
 SCRIPT = """
@@ -60,7 +63,7 @@ def test_an_entry_that_will_not_load_is_compiled_anew(tmp_path):
     _, result = in_a_new_process(**home)
     (entry,) = (tmp_path / "jesloo").iterdir()
     stored = cache.read(entry.parent, entry.stem)
-    foreign = ((b"for another machine", *stored[0][1:]), stored[1])
+    foreign = stored._replace(executable=(b"for another machine", *stored.executable[1:]))
     cache.write(entry.parent, entry.stem, foreign)
     assert in_a_new_process(**home) == (True, result)
     assert in_a_new_process(**home) == (False, result)
@@ -83,6 +86,12 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+def finish_threads():
+    for thread in threading.enumerate():
+        if thread.name.startswith("jesloo"):
+            thread.join()
+
+
 def test_a_users_code_is_traced_again_in_case_it_has_changed(folder):
     def results(factor):
         @dataclass(frozen=True)
@@ -92,8 +101,10 @@ def test_a_users_code_is_traced_again_in_case_it_has_changed(folder):
 
         with computing():
             found = compiled(lambda function, x: function(x))(Scaling(), np.ones(2))
+        finish_threads()
         return np.asarray(found).tolist()
 
+    finish_threads()
     before = len(list(folder.iterdir()))
     assert [results(2), results(3), results(2)] == [[2, 2], [3, 3], [2, 2]]
     assert len(list(folder.iterdir())) == before + 2
@@ -108,25 +119,28 @@ def test_the_packages_own_values_have_a_name_and_a_users_have_none():
     assert None not in names
     assert names[0] != names[1]
     assert cache.name_of(Mine()) is None
-    assert cache.name_of(jax.tree.structure(jax.tree_util.Partial(in_a_new_process))) is None
+    assert cache.name_of(jax.tree.structure(jax.tree_util.Partial(finish_threads))) is None
 
 
 def test_a_result_that_holds_a_kernel_comes_back_from_the_disk(folder, monkeypatch):
     params = jesloo.Hyperparameters(np.ones(1), np.ones(()), np.zeros(()), np.zeros(()))
     for _ in range(2):
+        finish_threads()
         monkeypatch.setattr(programs, "_programs", {})
-        with computing(), compilations() as lowered:
+        with computing():
             found = compiled(params.for_points)(np.zeros((3, 1)))
-    assert set(lowered) <= {"jit(cholesky)"}  # The first load of a process links LAPACK.
+    assert [made.is_loaded for made in programs._programs.values()] == [True]
     assert jax.tree.structure(found) == jax.tree.structure(params)
 
 
 def test_the_core_on_its_own_keeps_nothing_on_disk(folder):
+    finish_threads()
     before = set(folder.iterdir())
     with computing():
         jesloo.loo(
             [[0.0], [0.3], [0.5], [0.7], [1.0]], np.arange(5.0), jesloo.Hyperparameters(1, 1)
         )
+    finish_threads()
     assert set(folder.iterdir()) == before
 
 
@@ -152,19 +166,77 @@ def test_a_full_cache_loses_what_was_used_longest_ago(tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="The limit on mappings is Linux's.")
-@pytest.mark.parametrize(("share", "loaded"), [(1, 3), (0, 1)])
-def test_a_crowded_process_unloads_its_programs_and_finds_them_on_disk(
-    share, loaded, folder, monkeypatch
-):
+@pytest.mark.parametrize(("share", "loaded"), [(1, [1, 2, 3, 4]), (0, [1, 3, 4])])
+def test_a_crowded_process_unloads_what_was_used_longest_ago(share, loaded, folder, monkeypatch):
+    finish_threads()
     monkeypatch.setattr(programs, "_programs", {})
+    monkeypatch.setattr(programs, "RECENT_PROGRAMS", 2)
     monkeypatch.setattr(executables, "CROWDED_SHARE", share)
+    monkeypatch.setattr(programs, "LOOK_SECONDS", np.inf)
+    statistic, made_for = compiled(e_statistic), {}
     with computing():
-        for size in (1, 2, 3):
-            compiled(e_statistic)(np.zeros(size), np.ones(size))
-        assert len(programs._programs) == loaded
+        for size in (1, 2, 1, 3, 4):
+            statistic(np.zeros(size), np.ones(size))
+            made_for |= {
+                signature.leaves[0].shape[0]: weakref.ref(made.compiled)
+                for signature, made in programs._programs.items()
+            }
+        finish_threads()
+        assert [size for size, alive in made_for.items() if alive() is not None] == loaded
         with compilations() as lowered:
-            assert_allclose(compiled(e_statistic)(np.zeros(2), np.ones(2)), [0.5**0.5] * 2)
-    assert set(lowered) <= {"jit(cholesky)"}
+            assert_allclose(statistic(np.zeros(2), np.ones(2)), [0.5**0.5] * 2)
+    assert set(lowered) <= {"jit(cholesky)"}  # The first load of a process links LAPACK.
+
+
+def test_precompiling_gives_shapes_and_leaves_nothing_to_trace(folder):
+    def double(x):
+        return {"twice": 2 * x}
+
+    with computing():
+        shapes = precompiled(double)(np.ones(3))
+        with compilations() as lowered:
+            assert_allclose(compiled(double)(np.ones(3))["twice"], 2)
+    assert (shapes["twice"].shape, lowered) == ((3,), [])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"strategy": "esloo", "initial_design": "lhs"},
+        pytest.param({"noise": "constant"}, marks=pytest.mark.slow),
+        pytest.param({"goal": jesloo.Threshold(0.0)}, marks=pytest.mark.slow),
+        pytest.param({"feasible": lambda x: x[0] < 0.9}, marks=pytest.mark.slow),
+    ],
+    ids=lambda options: next(iter(options), "default"),
+)
+def test_the_first_step_is_compiled_while_a_slow_simulator_runs(options, monkeypatch):
+    finish_threads()
+    monkeypatch.setattr(programs, "_programs", {})
+    study, ready = jesloo.Study(SQUARE, [1, 8], **options), []
+
+    def steps_programs():
+        names = (signature.function for signature in programs._programs)
+        return sorted(name for name in names if name.endswith(("._fit", "._learn", ".propose")))
+
+    def slow(x):
+        finish_threads()
+        ready.append(steps_programs())
+        return PAPER[1](x)
+
+    study.run([PAPER[0], slow], steps=1)
+    assert f"{step.__name__}.propose" in ready[0]
+    assert steps_programs() == ready[0]
+
+
+def test_nothing_is_compiled_ahead_if_no_step_can_follow(monkeypatch):
+    finish_threads()
+    monkeypatch.setattr(programs, "_programs", {})
+    study = jesloo.Study(SQUARE, [1, 8])
+    study.run([lambda x, level=level: finish_threads() or level(x) for level in PAPER], steps=0)
+    assert {signature.function.split(".")[-1] for signature in programs._programs} == {
+        "latin_hypercube"
+    }
 
 
 PATCHED = """
@@ -240,6 +312,6 @@ def test_a_users_own_jit_makes_room_in_a_crammed_process(monkeypatch):
     monkeypatch.setattr(programs, "LOOK_SECONDS", 0)
     jax.jit(lambda x: x + 1)(1)
     assert not cleared
-    monkeypatch.setattr(executables, "CROWDED_SHARE", 1e-9)
+    monkeypatch.setattr(executables, "CRAMMED_SHARE", 1e-9)
     jax.jit(lambda x: x + 2)(1)
     assert cleared
