@@ -1,7 +1,6 @@
 """Progress and messages on standard error, and tables on standard output."""
 
 import logging
-import math
 import re
 import sys
 from collections.abc import Iterable, Sequence
@@ -18,7 +17,6 @@ from jesloo.study.files.writing import as_csv
 CELLS_PER_WRITE = 2**16
 
 CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
-SECONDS_BETWEEN_NOTES = 20
 
 
 def printable(text: str) -> str:
@@ -49,15 +47,12 @@ def doing(task: str) -> AbstractContextManager[object]:
 
 
 class ConsoleHandler(logging.Handler):
-    """Prints the library's warnings above the progress bar, and now and then what it is doing."""
-
-    _last_note = -math.inf
+    """Prints the library's warnings above the progress bar, and in a log, what it is doing."""
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno >= logging.WARNING:
             console.print(record.getMessage(), style="yellow")
-        elif not console.is_terminal and record.created > self._last_note + SECONDS_BETWEEN_NOTES:
-            self._last_note = record.created
+        elif not console.is_terminal:
             console.print(record.getMessage())
 
 

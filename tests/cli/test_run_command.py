@@ -99,6 +99,8 @@ def test_the_same_command_resumes_after_a_crash_and_goes_on_to_a_raised_limit(je
 
 
 @pytest.mark.core
-def test_a_command_says_once_that_it_is_compiling(jesloo_run, monkeypatch):
+def test_a_command_says_once_that_it_is_compiling(jesloo_run, tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_ENABLE_COMPILATION_CACHE", "false")
-    assert jesloo_run().stderr.count("Compiling") == 1
+    noting = "import logging; logging.getLogger('jesloo').addHandler(logging.FileHandler('notes'))"
+    printed = jesloo_run(model=MODEL + noting).stderr
+    assert printed.count("Compiling") == (tmp_path / "notes").read_text().count("Compiling") == 1
