@@ -143,10 +143,11 @@ def _run(study: Study, config: Config, simulators: list[Solver], executor: Execu
 def _summarise(study: Study, ending: str, tests: list[Validation]) -> None:
     table = Table(box=None, pad_edge=False)
     ledger = study._store.ledger
-    has_rho = is_one_number(ledger.outputs)
+    levels = sorted({run.level for run in study.runs})
+    has_rho = is_one_number(ledger.outputs) and len(levels) > 1 and not np.isnan(study.rho).any()
     for heading in ("Level", "Initial", "Chosen", "Partners", "Failed", "Cost", *["rho"] * has_rho):
         table.add_column(heading, justify="right")
-    for level in sorted({run.level for run in study.runs}):
+    for level in levels:
         rho = [f"{study.rho[level - 2]:.3g}"] if has_rho and level > 1 else []
         runs = [run for run in study.runs if run.level == level]
         counts = (

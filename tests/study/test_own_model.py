@@ -131,6 +131,7 @@ def test_a_config_names_it(tmp_path):
     (config := tmp_path / "study.toml").write_text(CONFIG)
     done = CliRunner().invoke(app, ["run", str(config), "--out", str(tmp_path / "out")])
     assert done.exit_code == 0, done.output
+    assert "rho" not in done.output
     first = json.loads((tmp_path / "out" / "journal.jsonl").read_text().splitlines()[0])
     assert "custom" in json.dumps(first)
 
