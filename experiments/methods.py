@@ -17,7 +17,7 @@ def with_priors(**changes) -> dict:
     return {"model": Cokriging(priors=Priors(**changes))}
 
 
-NOTHING, ENDLESS = (-12.0, 0.0), (12.0, 0.0)  # The mean and the deviation of a log.
+ZERO, NOTHING = (0.0, 0.0), (-12.0, 0.0)  # The centre and the spread of a quantity, and of a log.
 OPTIONS = {
     "esloo": {"strategy": "esloo", "rho": 1.0},
     "interior": {"strategy": "esloo_interior", "rho": 1.0},
@@ -27,12 +27,13 @@ OPTIONS = {
     "no-upper-share": {"strategy": jesloo.LOOGain(upper_share=0)},
     "always-partners": {"strategy": jesloo.LOOGain(partners="always")},
     "no-transform": {"transform": "none"},
-    "matern52-only": {"kernel": "matern52"},
-    "no-warp": with_priors(warp=0),
-    "no-tilt": with_priors(tilt=0),
-    "no-trend": with_priors(trend=0),
-    "no-inheritance": with_priors(inherits=0),
-    "linear-relation": with_priors(below_length=ENDLESS, drift=NOTHING),
+    "one-kernel": with_priors(matern52=(12.0, 0.0), matern32=NOTHING),
+    "no-directions": with_priors(ridges=NOTHING),
+    "no-warp": with_priors(warp=ZERO, fold=ZERO),
+    "no-tilt": with_priors(tilt=ZERO, tilt_ridges=ZERO, tilt_below=ZERO),
+    "no-trend": with_priors(trend=NOTHING),
+    "linear-relation": with_priors(below=NOTHING, drift=NOTHING, bend=NOTHING),
+    "two-samples": {"model": Cokriging(samples=2)},
     "no-nugget": with_priors(nugget=NOTHING),
 }
 # These spend the budget anew. The rest are fitted once, to the runs that the default chose.
@@ -43,11 +44,12 @@ OF_THE_DESIGN = {
 }
 OF_THE_EMULATOR = {
     "no-transform": "Choosing the scale",
-    "matern52-only": "Kernels other than Matérn 5/2",
+    "one-kernel": "Kernels other than Matérn 5/2",
+    "no-directions": "Learnt directions",
     "no-warp": "Warped inputs",
     "no-tilt": "The tilt",
     "no-trend": "The trend",
-    "no-inheritance": "Inherited length scales",
+    "two-samples": "More than two samples",
     "linear-relation": "A curved or drifting relation",
     "no-nugget": "The nugget",
 }

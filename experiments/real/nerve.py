@@ -4,13 +4,13 @@ import numpy as np
 from neuron import h
 
 INPUTS = {
-    "diameter": {"low": 2, "high": 20, "scale": "log"},
-    "resistivity": (40, 200),
+    "diameter": {"low": 5, "high": 30, "scale": "log"},
+    "resistivity": (40, 160),
     "capacitance": (0.7, 1.3),
-    "sodium": (0.1, 0.25),
-    "potassium": (0.03, 0.045),
+    "sodium": (0.11, 0.25),
+    "potassium": (0.03, 0.041),
     "leak": (1e-4, 5e-4),
-    "temperature": (4, 20),
+    "temperature": (4, 16),
 }
 LEVELS = ((15, 0.2), (45, 0.06), (135, 0.02))  # Segments, and the time step in ms.
 COSTS = (1, 5, 34)

@@ -11,7 +11,7 @@ from jesloo._support.arrays import on_host
 from jesloo._support.errors import InputError
 from jesloo.emulators.assumptions import Kernels, Means, Noises, Rho
 from jesloo.emulators.cokriging.ensemble import Ensemble
-from jesloo.emulators.cokriging.training import Cokriging
+from jesloo.emulators.cokriging.model import Cokriging
 from jesloo.emulators.models import Model
 from jesloo.emulators.multilevel import Differences, MultiLevel
 from jesloo.emulators.runs import Arrays, Runs

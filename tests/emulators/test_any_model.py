@@ -22,12 +22,12 @@ KEY = jax.random.key(0)
 SIZES = [9, 5, 4]
 NOISE = 0.04
 NOISY = emulators.model(partial(Dense.fit, noise=NOISE))
-ONE_MEMBER = Priors(warp=1.0, likeness=0.5, tilt=1.0, trend=1.0, inherits=1.0, nugget=(-20.0, 0.0))
+ONE_SAMPLE = Cokriging(priors=Priors(nugget=(-20.0, 0.0)), chains=1, samples=1)
 MODELS = {
     "own": DENSE,
     "nonlinear": nonlinear.model,
     "differences": Differences().assuming(3, rho=0.8),
-    "one member": Cokriging(priors=ONE_MEMBER).assuming(3, transform="none"),
+    "one member": ONE_SAMPLE.assuming(3, transform="none"),
     "cokriging": Cokriging(),
 }
 seeds, levels = st.integers(0, 2**16), st.integers(1, 3)
@@ -166,7 +166,8 @@ def test_a_prior_of_ones_own_moves_the_papers_model():
 
 def test_the_defaults_priors_are_leaves_that_move_its_fit():
     def lengths(log_length):
-        priors = ONE_MEMBER._replace(common_length=(log_length, 0.0), own_length=(0.0, 0.0))
+        fixed = {"relevance": (0.0, 0.0), "own_relevance": (0.0, 0.0), "ridges": (-30.0, 0.0)}
+        priors = Priors(closeness=(-log_length, 0.0), **fixed)
         model = replace(MODELS["one member"], priors=priors)
         return np.array(model.fit(KEY, runs).hyperparameters.lengthscales)[0]
 
@@ -189,8 +190,9 @@ def test_known_errors_say_which_runs_to_trust():
     ("make", "message"),
     [
         (lambda: emulators.model(3), "give a function"),
-        (lambda: Cokriging(priors=Priors(nugget=1.0)), "nugget has the shape"),
-        (lambda: Cokriging(priors=Priors(warp=(1.0, 2.0))), "one number, or 3"),
+        (lambda: Cokriging(priors=Priors(nugget=1.0)), "give a centre and a spread"),
+        (lambda: Cokriging(chains=0), "chains is 0"),
+        (lambda: Cokriging(chains=4, samples=2), "samples is 2"),
         (lambda: Differences(params=[gp.Hyperparameters([1.0], 1.0)]).assuming(2), "list of 2"),
         (lambda: DENSE.assuming(2, kernel="matern32"), "put it in your own fit"),
         (lambda: DENSE.fit(KEY, [1, 2]), "Runs.of"),

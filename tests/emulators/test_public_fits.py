@@ -85,7 +85,7 @@ def test_a_level_counts_from_one_and_may_be_traced(kind):
 
 @pytest.mark.core
 def test_cokrigings_covariance_across_levels_is_a_dense_gps():
-    model = one_model(cokriged(assume(2), design_of(XS, LEVELS)))
+    model = one_model(cokriged(assume(2, "auto"), design_of(XS, LEVELS)))
     runs = [(0, x) for x in np.vstack(XS)] + [(1, x) for x in XS[1]]
     targets = [(level, x) for level in (0, 1) for x in POINTS]
     expected = dense_cokriging(model, runs, [LEVELS[at](x) for at, x in runs], targets)[1]

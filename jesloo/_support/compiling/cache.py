@@ -15,6 +15,7 @@ import sys
 import zlib
 from contextlib import suppress
 from functools import cache
+from importlib.metadata import version
 from pathlib import Path
 from types import BuiltinFunctionType, FunctionType
 
@@ -103,7 +104,7 @@ class _KnownCodePickler(pickle.Pickler):
 
 @cache
 def _environment() -> tuple[object, ...]:
-    versions = [package.__version__ for package in LIBRARIES]
+    versions = [*(package.__version__ for package in LIBRARIES), version("blackjax")]
     return versions, sys.version, os.environ.get("XLA_FLAGS"), _processor()
 
 

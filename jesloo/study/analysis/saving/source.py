@@ -17,7 +17,7 @@ from typing import Any, cast
 import numpy as np
 
 from jesloo._support.errors import InputError
-from jesloo.emulators.cokriging import component, conditioning, ensemble, features, scale
+from jesloo.emulators.cokriging import ensemble, kernel, member, scale
 from jesloo.emulators.outputs import element_scale
 from jesloo.gp import kernels
 from jesloo.gp.sequence import kronecker
@@ -37,31 +37,29 @@ SHARED: dict[ModuleType, tuple[str, ...]] = {
         "WIDEST_LOG_DEVIATION",
         "exponential_warp",
         "Scale",
-        "_expm1_ratio",
+        "expm1_ratio",
         "_log1p_ratio",
     ),
-    features: ("SPACING", "Features", "Warp", "_one_hot"),
-    component: (
-        "Component",
-        "Inputs",
-        "variance",
+    kernel: (
+        "SPACING",
+        "STEEPEST_TILT",
+        "Features",
+        "features",
         "covariance",
-        "kernel_of",
-        "_amplitude",
-        "_scaled",
-        "_product",
-        "_trend",
+        "variance",
+        "blended",
+        "polynomial",
+        "squared_distances",
+        "encoded",
     ),
     kernels: ("named_profile",),
-    conditioning: ("variance_left",),
+    member: ("variance_left",),
     ensemble: ("BISECTIONS", "mixed"),
     element_scale: ("ElementScale",),
 }
 FOR_NUMPY = {
     # A dataclass would fail in a file that is loaded by its path, and not imported by its name.
     r"^class (\w+):": r"class \1(NamedTuple):",
-    r" = field\(.*": "",
-    r"cached_property": "property",
     r"\bjnp\b|\w+\.__array_namespace__\(\)": "np",
     r"\bdot\(": "np.matmul(",
     r'(Float|Bool|Int)\[Array, "[^"]*"\]|\b(Either)?Array\b|NDArray\[np\.\w+\]': "np.ndarray",
