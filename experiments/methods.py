@@ -24,7 +24,6 @@ OPTIONS = {
     "esloo-top": {"strategy": "esloo"},
     "interior-top": {"strategy": "esloo_interior"},
     "ivar": {"strategy": "ivar"},
-    "no-upper-share": {"strategy": jesloo.LOOGain(upper_share=0)},
     "always-partners": {"strategy": jesloo.LOOGain(partners="always")},
     "no-transform": {"transform": "none"},
     "one-kernel": with_priors(matern52=(12.0, 0.0), matern32=NOTHING),
@@ -39,7 +38,6 @@ OPTIONS = {
 # These spend the budget anew. The rest are fitted once, to the runs that the default chose.
 OF_THE_DESIGN = {
     "ivar": 'The LOO weights (`"ivar"`)',
-    "no-upper-share": "The upper levels' share",
     "always-partners": "Skipping partners",
 }
 OF_THE_EMULATOR = {

@@ -32,10 +32,11 @@ def private_imports(source):
 
 
 def test_no_experiment_imports_or_patches_anything_private():
-    assert private_imports("from jesloo.emulators.cokriging import priors")
+    assert private_imports("from jesloo.emulators.cokriging import kernel")
     for path in FOLDER.rglob("*.py"):
         assert private_imports(source := path.read_text("utf-8")) == [], path
-        assert not re.search(r"\b(mock|setattr)\b|\._(?!replace)[a-z]", source), path
+        # A named tuple's `_replace` and NEURON's `_ref_v` are public.
+        assert not re.search(r"\b(mock|setattr)\b|\._(?!replace|ref_)[a-z]", source), path
 
 
 @pytest.mark.core

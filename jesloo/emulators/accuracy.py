@@ -14,8 +14,6 @@ from jesloo.gp.sequence import kronecker
 
 POINTS = 1024
 FEWEST_TOP_RESULTS = MATCHED + 1  # LOO needs one more to test the offset and `rho`.
-# With this many top-level results for each input, LOO errors are believed by half.
-RESULTS_PER_INPUT = 2.7
 
 
 class Accuracy(NamedTuple):
@@ -26,8 +24,6 @@ class Accuracy(NamedTuple):
     has_evidence: Bool[Array, ""]
     spread: Float[Array, ""]
     """The deviation of the log of `error` about that of the true error."""
-    density: Float[Array, ""]
-    """How well the top level's runs fill the space, from 0 to 1."""
 
 
 @jax.jit
@@ -40,11 +36,10 @@ def estimated_accuracy(emulator: UnitEmulator, points: Array | None = None) -> A
     """
     points, counts = _or_the_cube(points, emulator), jnp.sum(emulator.masks, axis=1)
     mean, (error, spread) = emulator.predict(points)[0], emulator.estimated_error(points)
-    count, y = counts[-1].astype(mean.dtype), jnp.atleast_2d(emulator.points.y)[-1]
-    density = count**2 / (count**2 + (RESULTS_PER_INPUT * emulator.dimension) ** 2)
+    y = jnp.atleast_2d(emulator.points.y)[-1]
     enough = jnp.all(counts != 1) & (counts[-1] >= FEWEST_TOP_RESULTS)
     varies, extent = _unlike_the_rest(y, emulator.masks[-1]) > 1, jnp.ptp(mean)
-    return Accuracy(error, extent, enough & varies & (extent > 0), spread, density)
+    return Accuracy(error, extent, enough & varies & (extent > 0), spread)
 
 
 @jax.jit

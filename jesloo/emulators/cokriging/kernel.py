@@ -75,7 +75,9 @@ def shapes(model: Assumptions, dimension: int) -> dict[str, tuple[int, ...]]:
     shared |= {"directions": (width, RIDGES), "fold": (RIDGES,)}
     own: dict[str, tuple[int, ...]] = {"own_relevance": (dimension,), "tilt": (width,)}
     own |= {"ridges": (RIDGES,), "tilt_ridges": (RIDGES,), "trend": (3,)}
-    own |= dict.fromkeys(("closeness", "deviation", "remainder", "matern52", "matern32", "nugget"), ())
+    own |= dict.fromkeys(
+        ("closeness", "deviation", "remainder", "matern52", "matern32", "nugget"), ()
+    )
     own |= dict.fromkeys(("rho", "affine", "bend", "drift", "repeat", "below", "tilt_below"), ())
     own |= {"kernel": (model.kernel_parameters,)}
     if model.noise is not None:
@@ -88,7 +90,8 @@ def parameters(model: Assumptions, whitened: Params, dimension: int) -> Params:
     u = dict(whitened)
     u |= {name: _often_zero(u[name]) for name in ("curvature", "warp", "directions")}
     u |= {
-        name: _often_off(u[name]) for name in ("remainder", "nugget", "matern52", "matern32", "drift", "below")
+        name: _often_off(u[name])
+        for name in ("remainder", "nugget", "matern52", "matern32", "drift", "below")
     }
     u |= {name: _like_the_first(u[name]) for name in ("closeness", "ridges", "tilt", "tilt_ridges")}
     u["correction"], priors = u["deviation"], model.priors._asdict()
@@ -109,7 +112,10 @@ def parameters(model: Assumptions, whitened: Params, dimension: int) -> Params:
         rest, bend = e["remainder"], e["remainder"] * affine * e["bend"]
         relation = [0.3 * affine, bend, bend, estimates * e["repeat"]]
         blend = jnp.stack([1 + 0 * deviation, e["matern52"], e["matern32"]])
+        trend = has_mean * (deviation * e["trend"] * np.array(DEGREES, "f")) ** 2
+        size = deviation**2 + polynomial(trend, 1 / 3) + affine**2 * (1 + p["rho"] ** 2)
         return {
+            "size": size,
             "warp": (p["warp"] * (np.array(model.choices or (0,) * dimension) == 0))[axis],
             "axes": (relevance * e["closeness"] * 2 / dimension**0.5)[axis],
             "directions": directions,
@@ -122,7 +128,7 @@ def parameters(model: Assumptions, whitened: Params, dimension: int) -> Params:
             "drift": rest * agreement * e["drift"],
             "regressors": jnp.stack([offset, *relation]),
             "relevance": _of_norm(2, relevance**RELEVANCE_POWER)[axis],
-            "trend": has_mean * (deviation * e["trend"] * np.array(DEGREES, "f")) ** 2,
+            "trend": trend,
             "blend": blend / jnp.sum(blend),
             "nugget": (rest * e["nugget"]) ** 2,
             "rho": 1 + affine * p["rho"],
@@ -208,7 +214,7 @@ def _blended_jvp(primals: tuple[Array, Array], moves: tuple[Array, Array]) -> tu
     return blended(*primals), slope * moves[1] + blended.fun(moves[0], squares)
 
 
-def polynomial(variances: Float[Array, "3"], s: Array) -> Array:
+def polynomial(variances: Float[Array, "3"], s: Any) -> Any:
     return s * (variances[0] + s * (variances[1] + s * variances[2]))
 
 

@@ -15,7 +15,7 @@ from jesloo.emulators.cokriging import kernel
 from jesloo.emulators.cokriging.kernel import Features, Params
 from jesloo.emulators.cokriging.observations import Observed
 from jesloo.emulators.cokriging.scale import Scale
-from jesloo.emulators.hierarchy import loadings
+from jesloo.emulators.hierarchy import level_means, loadings
 from jesloo.emulators.points import Points
 from jesloo.gp.distances import coincide
 from jesloo.gp.linalg import diagonal, dot, inverse_cholesky, least_jitter
@@ -116,14 +116,19 @@ class Member(NamedTuple):
         return jax.vmap(leave_out)(rows, present)
 
     def rho(self) -> tuple[Array, Array]:
-        """Each level's mean and variance. The regressor `below` has taken up a part of it."""
-        slack, loads = (
-            self.params["regressors"][:, 1],
-            loadings(self.params["rho"])[self.sites.level],
-        )
+        """Each level's mean and variance, as a factor on the outputs of the level below.
+
+        The regressor `below` has taken up a part of it, and a nugget is not handed on.
+        """
+        p, level = self.params, self.sites.level
+        slack, loads = p["regressors"][:, 1], loadings(p["rho"])[level]
         shared = slack[:, None] * loads.T * self.sites.features.regressors[:, :, 1]
         left = slack**2 - jnp.sum(dot(shared, self.inverse_factor.T) ** 2, axis=1)
-        return self.params["rho"] + dot(shared, self.weights[-1]), jnp.maximum(left, 0)
+        own = (level[None] == jnp.arange(len(slack))[:, None]) & (self.weights[-1] != 0)[None]
+        t = jnp.where(own, self.t[None] - level_means(own * self.t[None], own)[:, None], 0)
+        kept = p["nugget"] * dot(t, self.weights[-1]) / jnp.maximum(jnp.sum(t**2, 1), self.jitter)
+        rho = (p["rho"] + dot(shared, self.weights[-1])) * jnp.roll(jnp.clip(1 - kept, 0, 1), 1)
+        return rho, jnp.maximum(left, 0)
 
     def _factor(self, covariance: Array, level: Array, noise: Array, mask: Array) -> Array:
         return _whitener(

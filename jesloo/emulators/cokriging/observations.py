@@ -22,6 +22,9 @@ WIDE_RANGING = 0.01
 PLATEAU = 0.15
 # A level that misses the one below by this many deviations gets an origin and a unit of its own.
 FAR_APART = 4.0
+# A few runs may fit a smooth model by chance. So with `n` of them, the share `exp(-(n / FEW)^2)` of
+# a level's own deviation is held to be unexplained.
+FEW = 5.0
 
 
 class Observations(NamedTuple):
@@ -140,7 +143,8 @@ def observed(model: Assumptions, data: Observations, whitened: Params) -> Observ
         model.estimate_rho, p["rho"], model.rho * jnp.roll(data.span, 1) / data.span
     )
     is_handed_on = jnp.append(((model.rho != 0) & ~model.estimate_rho)[1:], False)
-    p["nugget"] = jnp.where(is_handed_on | data.is_noisy, 0, p["nugget"])
+    doubt = jnp.exp(-2 * (jnp.zeros_like(data.span).at[points.level].add(kept) / FEW) ** 2)
+    p["nugget"] = jnp.where(is_handed_on | data.is_noisy, 0, p["nugget"] + doubt * p.pop("size"))
     curvature = data.scale.curvature + jnp.where(data.is_curved, p.pop("curvature"), 0)
     scale = data.scale._replace(curvature=curvature)
     own = scale.of(points.level)

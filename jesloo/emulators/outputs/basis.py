@@ -1,4 +1,4 @@
-"""An array's reduced basis: the principal components of its runs on every level.
+"""An array's reduced basis, which spans the principal components of its runs on every level.
 
 On level `l` the array is `centre_l + sum_k c_k mode_k`, plus what the modes leave over. This is
 the proper orthogonal decomposition, as Higdon et al. (2008) use it for emulation.
@@ -14,12 +14,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jesloo.emulators.outputs.blocks import Columns, side_by_side, summed
 from jesloo.emulators.outputs.element_scale import ElementScale, as_they_stand
+from jesloo.gp.distances import coincide
 from jesloo.gp.linalg import ROUNDINGS, dot, eigh
 
 # A run that all but sets a mode alone leaves a residual too small to be scaled up any further.
 MOST_LEVERAGE = 0.95
 # A few runs say little of each element's leftover, so all levels' runs count as this many more.
 BORROWED_RUNS = 4.0
+# With this many top-level runs, a correction counts as much as the array's own variation. With
+# fewer it counts for more: on real arrays that gained a tenth, and with many runs it lost 6%.
+AMPLE_RUNS = 30.0
 
 
 class Basis(NamedTuple):
@@ -46,6 +50,7 @@ class Basis(NamedTuple):
 @partial(jax.jit, static_argnames=("levels", "count"))
 def reduced(
     values: Float[Array, "runs size"],
+    x: Float[Array, "runs d"],
     level: Int[Array, " runs"],
     levels: int,
     count: int,
@@ -85,9 +90,7 @@ def reduced(
     # Half of the runs' freedom is kept back, to measure what the modes leave over.
     usable = jnp.arange(count, dtype=counts.dtype) < jnp.sum(jnp.maximum(counts - 1, 0)) / 2
     usable &= variances > 0
-    # An array that only grows or shrinks then has a positive coefficient, which may take the log.
-    sign = jnp.where(dot(directions, jnp.sum(means, axis=0)) < 0, -(size**0.5), size**0.5)
-    modes = jnp.where(usable[:, None], sign.astype(values.dtype)[:, None] * directions, 0)
+    modes = jnp.where(usable[:, None], size**0.5 * directions, 0)
 
     mean = dot(means, modes.T) / size
     scores = summed(lambda columns: dot(centred(columns), columns(modes).T), size) / size
@@ -101,7 +104,17 @@ def reduced(
     freedom = counts * (1 - dot(averaging, leverage))
     leftover = _pooled(side_by_side(missed, size), freedom, spread, varies)
     centre, widening = means - dot(mean, modes), (counts / jnp.maximum(counts - 1, 1)) ** 2
-    shares = jnp.where(usable, variances, 0) / jnp.maximum(jnp.sum(varies, dtype=counts.dtype), 1)
+    pairs = coincide(x, x) & (level[:, None] == level[None] + 1) & jnp.outer(given, given)
+    changes = _changes(mean[level] + scores, pairs) * AMPLE_RUNS / jnp.maximum(counts[-1], 1)
+    # Each mode's correction is learnt alone. One that was spread over many modes would not cancel
+    # in the elements where the levels agree, so the modes are turned to give it some of its own.
+    moments = dot(scores.T * jnp.mean(averaging, axis=0)[None], scores) + dot(changes.T, changes)
+    turn = jnp.where(usable[:, None], _leading(moments, count)[1], 0)
+    # An array that only grows or shrinks then has a positive coefficient, which may take the log.
+    turn = jnp.where(dot(turn, jnp.sum(mean, axis=0))[:, None] < 0, -turn, turn)
+    modes, mean, scores = dot(turn, modes), dot(mean, turn.T), dot(scores, turn.T)
+    shares = size * jnp.sum((scale[level][:, None] * scores) ** 2, axis=0)
+    shares /= jnp.maximum(jnp.sum(varies, dtype=counts.dtype), 1)
     basis = Basis(
         scale=element_scale,
         modes=modes,
@@ -134,6 +147,13 @@ def _principal(
     lengths = jnp.sqrt(jnp.where(squares > 0, squares, 1))
     mixing = vectors * scale[None, :] / lengths[:, None]
     return side_by_side(lambda columns: dot(mixing, centred(columns)), size), squares
+
+
+def _changes(values: Float[Array, "runs k"], pairs: Bool[Array, "runs runs"]) -> Array:
+    """From each run's partner to it, over the root of the number of pairs; or zero."""
+    is_paired = jnp.any(pairs, axis=1)
+    changes = jnp.where(is_paired[:, None], values - values[jnp.argmax(pairs, axis=1)], 0)
+    return changes * jax.lax.rsqrt(jnp.maximum(jnp.sum(is_paired, dtype=values.dtype), 1))
 
 
 def _leading(gram: Float[Array, "n n"], count: int) -> tuple[Array, Float[Array, "k n"]]:

@@ -68,7 +68,7 @@ class Channels:
             scale = None
             if may_log is not None:
                 scale = chosen_scale(table, runs.x, index, runs.levels, may_log)
-            return reduced(table, index, runs.levels, modes, scale)
+            return reduced(table, runs.x, index, runs.levels, modes, scale)
 
         bases, values = zip(*map(of_output, self.modes, jax.tree.leaves(runs.y)), strict=True)
         y, se = jnp.vstack(values), jnp.stack(jax.tree.leaves(runs.se))[self.output]

@@ -128,10 +128,13 @@ def _by_output(channels: Channels, values: Array, kept: Array) -> Float[Array, "
 
 
 def _least_tail(channels: Channels, probes: _Probe) -> Array:
-    """The share of an array's variance that may be left out, given the error of its modes."""
-    error, signal = (
-        _by_output(channels, x, probes.is_sound) for x in (probes.error, probes.signal)
-    )
+    """The share of an array's variance that may be left out, given the error of its modes.
+
+    Their harmonic mean counts, as one poor mode is no excuse in the elements that it leaves alone.
+    """
+    parts = (jnp.ones_like(probes.error), 1 / probes.error, probes.signal)
+    count, precision, signal = (_by_output(channels, part, probes.is_sound) for part in parts)
+    error = count**2 / jnp.where(precision > 0, precision, 1)
     return NEGLIGIBLE * error / jnp.maximum(error + signal, jnp.finfo(error.dtype).tiny)
 
 

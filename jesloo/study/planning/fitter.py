@@ -50,6 +50,7 @@ FEW_CHANNELS = 32
 # would cost its steps more than the compiling that it saves.
 MOST_GROWTH = 384
 BOUND_SLACK = 1e-6
+SCREENING = 2.0  # A step's estimate must be within this factor of a goal, for a final fit to pay.
 
 
 def first_capacity(settings: Settings) -> int:
@@ -170,12 +171,17 @@ class Fitter:
 
         An output that has been constant does not hold up the others.
         """
-        emulators = self.emulators()
-        return all(
-            output.weight * self.estimated_nrmse(index) <= goal
+        with self.computing():
+            brief = self._worst_nrmse(self.emulators(final=False))
+            return brief <= SCREENING * goal and self._worst_nrmse(self.emulators()) <= goal
+
+    def _worst_nrmse(self, emulators: Emulators) -> float:
+        errors = [
+            output.weight * emulators.accuracy(index).nrmse
             for index, output in enumerate(self.ledger.outputs)
             if emulators.steers(index) or (output.weight and not emulators.gives(index)[-1])
-        )
+        ]
+        return float(np.max(errors, initial=0))
 
     def state(self, table: Table) -> State:
         """The sampler's state, for the ledger's `table`. The picks of a batch share its fit."""

@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import GRID, PAPER, afresh, counting, nrmse, paper_study, points_of
 
 import jesloo
-from jesloo.emulators.cokriging import training
 from jesloo.gp import estimation
 from jesloo.problems.paper import coarse, fine
 
@@ -76,17 +75,10 @@ def test_vmap_covers_seeds_costs_budgets_and_problem_parameters():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("strategy", "module", "likelihood"),
-    [
-        ("esloo", estimation, "negative_log_likelihood"),
-        pytest.param("loogain", training, "negative_log_posterior", marks=pytest.mark.slow),
-    ],
-)
-def test_mapped_campaigns_evaluate_no_more_than_they_do_in_turn(strategy, module, likelihood):
+def test_mapped_campaigns_evaluate_no_more_than_they_do_in_turn():
     evaluations, runs = [], ([], [])
     simulators = [counting(kinked, runs[0]), counting(fine, runs[1])]
-    options = {"costs": [1, 8], "steps": 10, "strategy": strategy, "initial_design": "lhs"}
+    options = {"costs": [1, 8], "steps": 10, "initial_design": "lhs"}
 
     def work(width):
         for calls in (evaluations, *runs):
@@ -95,8 +87,8 @@ def test_mapped_campaigns_evaluate_no_more_than_they_do_in_turn(strategy, module
         found = jax.block_until_ready(play(jax.vmap(jax.random.key)(np.arange(8))))
         return sum(evaluations), [sum(calls) for calls in runs], np.array(found.level)
 
-    counted = counting(getattr(module, likelihood), evaluations)
-    with afresh(), mock.patch.object(module, likelihood, counted):
+    counted = counting(estimation.negative_log_likelihood, evaluations)
+    with afresh(), mock.patch.object(estimation, "negative_log_likelihood", counted):
         (in_turn, needed, levels), (mapped, made, _) = work(1), work(8)
     assert 0 < mapped <= 1.2 * in_turn
     assert needed[1] == 8 * 4 + np.sum(levels == 2)

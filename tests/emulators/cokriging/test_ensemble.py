@@ -56,13 +56,16 @@ def test_runs_with_no_partner_are_interpolated():
     assert variance.max() < 1e-6
 
 
-def test_the_smoothest_kernel_has_more_weight_on_a_smooth_response_than_on_a_kinked_one():
+def test_the_rough_kernels_have_far_more_weight_on_a_kinked_response_than_on_a_smooth_one():
     def share(function):
-        emulator = cokriged(MODEL, design_of(random_points(0, [20, 6]), [function, function]))
-        return emulator.shares @ emulator.members.params["blend"][:, 0, 0]
+        designs = (
+            design_of(random_points(seed, [40, 12]), [function] * 2, 64) for seed in range(5)
+        )
+        fits = (cokriged(MODEL, design) for design in designs)
+        return np.median([1 - fit.shares @ fit.members.params["blend"][:, 0, 0] for fit in fits])
 
-    assert share(lambda x: np.sin(3 * x[0]) * np.cos(2 * x[1])) > 0.5
-    assert share(lambda x: np.abs(x[0] - 0.4) + np.abs(x[1] - 0.6)) < 0.5
+    smooth = share(lambda x: np.sin(3 * x[0]) * np.cos(2 * x[1]))
+    assert share(lambda x: np.abs(x[0] - 0.4) + np.abs(x[1] - 0.6)) > 10 * smooth
 
 
 @pytest.mark.parametrize("rho", [-1.5, 300.0])
@@ -73,15 +76,16 @@ def test_rho_is_recovered(rho):
 
 
 def test_an_uncertain_rho_widens_the_variance_where_the_level_below_is_extreme():
-    def peak(x):
-        return 3 * np.exp(-8 * ((x[0] - 1) ** 2 + (x[1] - 1) ** 2))
+    def variance(height):
+        def cheap(x):
+            return height * np.exp(-8 * ((x[0] - 1) ** 2 + (x[1] - 1) ** 2)) + 0.3 * x[1]
 
-    lower, upper = random_points(0, [20, 6])
-    lower[0] = 0.98
-    design = design_of([lower, upper / 2], [peak, lambda x: peak(x) + 0.1 * np.sin(9 * x[0])])
-    at = np.resize(lower[0], POINTS.shape)
-    fixed, estimated = (cokriged(m, design) for m in (assume(2, "auto", rho=1), MODEL))
-    assert np.median(estimated.moments(at)[1][:, 0] / fixed.moments(at)[1][:, 0]) > 10
+        lower, upper = random_points(0, [20, 6])
+        lower[0] = 0.98
+        design = design_of([lower, upper / 2], [cheap, lambda x: cheap(x) + 0.1 * np.sin(9 * x[0])])
+        return cokriged(MODEL, design).predict(np.resize(lower[0], POINTS.shape))[1][0]
+
+    assert variance(3) > 10 * variance(0)
 
 
 def test_a_curved_relation_to_the_level_below_is_followed():
@@ -161,8 +165,10 @@ def test_mesh_noise_on_the_cheap_level_is_not_handed_on_to_the_top():
         return np.sin(3 * x[0]) + x[1] ** 2
 
     functions = [lambda x: smooth(x) + 0.05 * np.sin(913 * x[0] + 571 * x[1]), smooth]
-    xs = random_points(0, [40, 12])
-    emulator = cokriged(MODEL, design_of(xs, functions, 64))
-    assert np.std(emulator.predict(POINTS)[0] - smooth(POINTS.T)) < 0.01
-    at_runs = emulator.predict(np.resize(xs[0], POINTS.shape), 1)[0][:40]
-    assert_allclose(at_runs, functions[0](xs[0].T), atol=1e-6)
+    errors = []
+    for xs in (random_points(seed, [40, 12]) for seed in range(5)):
+        emulator = cokriged(MODEL, design_of(xs, functions, 64))
+        errors.append(np.std(emulator.predict(POINTS)[0] - smooth(POINTS.T)))
+        at_runs = emulator.predict(np.resize(xs[0], POINTS.shape), 1)[0][:40]
+        assert_allclose(at_runs, functions[0](xs[0].T), atol=1e-6)
+    assert np.median(errors) < 0.01

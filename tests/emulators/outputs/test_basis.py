@@ -21,7 +21,8 @@ def basis_of(*levels):
     level = np.repeat(np.arange(len(levels), dtype=np.int32), list(map(len, levels)))
     padding = ROWS - len(values)
     values = np.pad(values, ((0, padding), (0, 0)), constant_values=np.nan)
-    return jax.device_get(reduced(values, np.pad(level, (0, padding)), 2, MODES))
+    apart = np.linspace(0, 1, ROWS)[:, None]
+    return jax.device_get(reduced(values, apart, np.pad(level, (0, padding)), 2, MODES))
 
 
 @pytest.mark.parametrize("size", [30, 200, 2 * WIDTH + 5])

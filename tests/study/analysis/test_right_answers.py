@@ -216,6 +216,24 @@ def test_each_element_of_an_array_is_right_on_its_own_scale():
 
 
 @pytest.mark.slow
+def test_a_curve_is_accurate_where_its_levels_agree():
+    along = np.linspace(0, 1, 30)[None]
+
+    def cheap(x):
+        a, b = x.T[:, :, None]
+        return 2 + a * np.exp(-4 * along) + 0.3 * b * (1 - along) + 0.05 * a * b * np.cos(5 * along)
+
+    def top(x):
+        return cheap(x) + along**4 * (0.5 + 0.4 * np.sin(4 * x[:, 1:]) * x[:, :1])
+
+    study = jesloo.Study(SQUARE, [1, 20], outputs={"curve": {"shape": [30]}})
+    study.add(1, X, {"curve": cheap(X)})
+    study.add(2, X[:3], {"curve": top(X[:3])})
+    errors = np.sqrt(np.mean((study.predict(TESTS)[0] - top(TESTS)) ** 2, axis=0))
+    assert np.all((errors / np.ptp(top(TESTS), axis=0))[:4] < 0.01)
+
+
+@pytest.mark.slow
 def test_a_curve_over_decades_takes_the_log_and_every_answer_follows():
     def decay(a, b):
         return (1 + b) * np.exp(-(5 + 15 * a) * np.linspace(0, 1, 20))
