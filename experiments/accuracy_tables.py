@@ -122,13 +122,14 @@ def against_one_level(results: dict) -> None:
 
 
 def estimation(results: dict) -> None:
-    """How often the estimate is within a factor of 2, under a third, and has the truth in range."""
+    """How often the estimate is within a factor of 1.5, under a third, and has the truth in range."""
     table = []
     for method, (suite, names) in product(["loogain", "esloo"], SUITES.items()):
         rows = np.concatenate([rows_of(results, name, method) for name in names])
         _, error, _, estimate, low, high = rows[:, [CHECKPOINTS, CHECKPOINTS // 2]].T
         if not np.isnan(ratios := estimate / error).any():
-            tests = [np.abs(np.log2(ratios)) <= 1, ratios < 1 / 3, (low <= error) & (error <= high)]
+            is_near = np.abs(np.log(ratios)) <= np.log(1.5)
+            tests = [is_near, ratios < 1 / 3, (low <= error) & (error <= high)]
             shares = np.mean(tests, axis=2).T.ravel()
             table.append([suite, method, str(len(rows)), *(f"{share:.0%}" for share in shares)])
     others = ["Under a third", "In its range"]
@@ -161,17 +162,26 @@ def forecasting(results: dict) -> None:
                 suite,
                 str(len(found)),
                 f"{np.median(nrmse / error):.2f}",
+                f"{np.median(high / low):.1f}",
                 *(f"{share:.0%}" for share in shares),
             ]
         )
-    header = ["Suite", "Runs", "Forecast over truth", "Within 1.5", "In its range"]
+    header = [
+        "Suite",
+        "Runs",
+        "Forecast over truth",
+        "Its range's factor",
+        "Within 1.5",
+        "In its range",
+    ]
     print_table([*header, "Top-level runs off by"], table)
 
 
 def curves(names: list[str], results: dict, path: Path) -> None:
-    columns = len(names) // 2
-    figure = Figure(figsize=(3.3 * columns, 6.2), layout="constrained")
-    for name, axes in zip(names, figure.subplots(2, columns).flat, strict=True):
+    columns = 3 if len(names) % 4 else 4
+    figure = Figure(figsize=(3.3 * columns, 3.1 * len(names) / columns), layout="constrained")
+    grid = figure.subplots(len(names) // columns, columns)
+    for name, axes in zip(names, grid.flat, strict=True):
         budget = problem_of(name).budget
         for colour, method in enumerate(["loogain", "esloo"]):
             if (name, method) in results:

@@ -6,7 +6,7 @@ import jesloo
 from jesloo.emulators import Cokriging, Priors
 from jesloo.problems import MISLEADING
 
-CHECKPOINTS = 8
+CHECKPOINTS = 4
 UNHELPFUL = ["paper", "franke_unrelated", "useless"]
 # Of the tuning problems, some real ones and those whose cheap levels mislead.
 REFITTED_ON = ["ignition", "battery", "bracket", "grid", "aerosol", *MISLEADING]

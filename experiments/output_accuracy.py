@@ -18,7 +18,6 @@ from harness import print_table, set_up_jax, unit_inputs
 from output_peers import best_one_shot
 from output_suite import SEEDS, nrmse, problem_of, truth
 from scipy.stats import gmean
-from suites import REAL
 from threadpoolctl import threadpool_limits
 
 import jesloo
@@ -83,15 +82,14 @@ def show(names: tuple[str, ...], folder: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results/outputs"))
-    parser.add_argument("--problems", nargs="*", choices=REAL, default=REAL)
+    parser.add_argument("--problems", nargs="*", choices=real.TUNING, default=real.TUNING)
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     options = parser.parse_args()
     (options.out / "campaigns").mkdir(parents=True, exist_ok=True)
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(options.workers, context, max_tasks_per_child=1) as pool:
         list(pool.map(partial(jobs, folder=options.out), options.problems))
-    for names in (real.TUNING, real.CONFIRMATION):
-        show(names, options.out)
+    show(real.TUNING, options.out)
 
 
 if __name__ == "__main__":

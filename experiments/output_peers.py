@@ -15,7 +15,7 @@ import numpy as np
 import peer_figures
 from output_suite import SEEDS, nrmse, problem_of, results_at, truth
 from peers import hypercube, nested_design, smt
-from suites import REAL
+from real import TUNING
 from threadpoolctl import threadpool_limits
 
 FIGURES = Path(__file__).with_suffix(".csv")
@@ -114,7 +114,7 @@ def methods_for(y: np.ndarray) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results/outputs"))
-    parser.add_argument("--problems", nargs="*", choices=REAL, default=REAL)
+    parser.add_argument("--problems", nargs="*", choices=TUNING, default=TUNING)
     options = parser.parse_args()
     for name in options.problems:
         for output, y in truth(name, options.out)[1].items():
