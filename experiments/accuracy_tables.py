@@ -122,7 +122,7 @@ def against_one_level(results: dict) -> None:
 
 
 def estimation(results: dict) -> None:
-    """How often the estimate is within a factor of 1.5, under a third, and has the truth in range."""
+    """How often the estimate is within 1.5 of the truth, under a third, and has it in range."""
     table = []
     for method, (suite, names) in product(["loogain", "esloo"], SUITES.items()):
         rows = np.concatenate([rows_of(results, name, method) for name in names])

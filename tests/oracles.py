@@ -153,7 +153,7 @@ def cokriged(model, design):
 
 
 def one_model(emulator, index=0):
-    return jax.tree.map(lambda part: np.array(part)[index], emulator.members)
+    return jax.tree.map(lambda part: np.array(part)[index], emulator.members).trusted()
 
 
 def dense_cokriging(model, runs, y, targets, noise=0.0):

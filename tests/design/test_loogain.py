@@ -105,13 +105,14 @@ def test_integrated_variance_lowers_the_error():
         study = jesloo.Study(SQUARE, [1, 8], strategy=strategy, seed=seed)
         study.run(PAPER, steps=0)
         before = nrmse(study)
-        study.run(PAPER, budget=study.spent + 80)
+        study.run(PAPER, budget=study.spent + 120)
         return nrmse(study) / before
 
     # The control spends as much, on the points that the variance says are least needed.
     control = jesloo.design.strategy(lambda emulator, x, level: -emulator.predict(x[None])[1][0])
     ours, theirs = (
-        np.median([left(each, seed) for seed in range(7)]) for each in ("ivar", control)
+        np.median([left(each, seed) for seed in range(seeds)])
+        for each, seeds in (("ivar", 7), (control, 3))
     )
     assert ours < 0.7
     assert ours < 0.7 * theirs

@@ -139,7 +139,9 @@ def test_a_fit_works_under_vmap_and_grad_with_nan_in_masked_rows(kind):
         return FITS[kind](xs, [y + shift for y in ys], masks=masks).predict(POINTS)[0].mean()
 
     by_x, by_shift = jax.vmap(jax.grad(mean, (0, 1)), (None, 0))(xs, np.array([0.0, 3.0]))
-    assert_allclose(by_shift, central_difference(lambda at: mean(xs, at), 0.0, 0.1), rtol=1e-3)
+    # The default's answer follows a shift exactly, and two of its fits differ by their chains.
+    slope = 1 if kind == "default" else central_difference(lambda at: mean(xs, at), 0.0, 0.1)
+    assert_allclose(by_shift, slope, rtol=1e-3)
     assert [np.abs(part[0]).sum(axis=1) > 0 for part in by_x][1].tolist() == masks[1].tolist()
     assert all(np.isfinite(part).all() for part in by_x)
 

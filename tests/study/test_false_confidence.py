@@ -112,8 +112,7 @@ def test_a_finer_level_with_a_few_runs_is_no_worse_than_the_level_below(count):
         errors = (study.predict(POINTS, level=at)[0] - top(POINTS.T) for at in (2, 1))
         return np.divide(*map(np.linalg.norm, errors))
 
-    # So few runs cannot teach the correction, and what they suggest may be a little wrong.
-    ratios = [ratio(told(seed, [wave, top], [50, count])) for seed in range(5)]
+    ratios = [ratio(told(seed, [wave, top], [12, count])) for seed in range(5)]
     assert np.median(ratios) < 1.1
     assert max(ratios) < 1.5
 

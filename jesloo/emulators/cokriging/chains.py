@@ -43,7 +43,8 @@ def advance(
         state, squares, step = carry
         metric, length = jnp.maximum(squares, 1) ** -METRIC_POWER, jnp.where(number > 0, step, 0)
         own_key = jax.random.fold_in(key, number + 1)
-        new, info = kernel(own_key, state, log_density, metric, DECOHERENCE * size**0.5, length)
+        with jax.default_matmul_precision("highest"):  # As in `gp.linalg.dot`.
+            new, info = kernel(own_key, state, log_density, metric, DECOHERENCE * size**0.5, length)
         is_finite = info.nonans & jnp.all(jnp.isfinite(new.logdensity_grad))
         error = jnp.where(is_finite, info.energy_change**2 / size / ENERGY_ERROR, jnp.inf)
         diverged = ~is_finite | ((error > DIVERGENT) & (new.logdensity < state.logdensity))

@@ -66,7 +66,8 @@ def log_posterior(
         jnp.log(found.slope / data.scale.width[data.points.level])[rows], where=level >= 0
     )
     log_prior = -jnp.sum(jnp.concatenate([u.ravel() for u in whitened.values()]) ** 2) / 2
-    return jnp.asarray(log_prior + total + jacobian + found.replicates)
+    total += log_prior + jacobian + found.replicates
+    return jnp.where(jnp.isnan(total), -jnp.inf, total)  # A run may lie past the end of a scale.
 
 
 @jax.custom_vjp

@@ -76,7 +76,7 @@ class Ensemble(UnitEmulator):
         return encoded(points, self.choices) * (closeness / jnp.max(closeness))[None]
 
     def outlook(self, runs: Runs, reference: Float[Array, "r d"], uniform: Array) -> MemberOutlook:
-        member = jax.tree.map(lambda part: part[self.drawn(uniform)], self.members)
+        member = jax.tree.map(lambda part: part[self.drawn(uniform)], self.members).trusted()
         points = pooled(runs, self.noise is not None)
         take_in = partial(believing, member, self.noise, points, None)
         member = jax.lax.cond(jnp.any(runs.taken & ~runs.mask), take_in, lambda: member)

@@ -43,7 +43,8 @@ class Priors(NamedTuple):
     warp: Any = (0.0, 1.3)
     directions: Any = (0.0, 1.0)
     fold: Any = (0.0, 0.5)
-    rho: Any = (0.0, 1.25)
+    rho: Any = (0.0, 0.35)
+    frame: Any = (0.0, 1.4)
     tilt: Any = (0.0, 0.4)
     tilt_ridges: Any = (0.0, 0.55)
     tilt_below: Any = (0.0, 0.2)
@@ -55,9 +56,9 @@ class Priors(NamedTuple):
     deviation: Any = (0.0, 1.2)
     correction: Any = (-2.0, 1.8)
     remainder: Any = (0.2, 0.9)
-    affine: Any = (-1.5, 1.0)
-    bend: Any = (-1.5, 1.0)
-    drift: Any = (-3.2, 1.5)
+    affine: Any = (1.8, 1.3)
+    bend: Any = (-2.8, 1.0)
+    drift: Any = (-1.2, 1.5)
     repeat: Any = (-0.7, 0.7)
     trend: Any = (0.0, 1.4)
     matern52: Any = (-2.0, 3.0)
@@ -74,7 +75,7 @@ def shapes(model: Assumptions, dimension: int) -> dict[str, tuple[int, ...]]:
     shared = {"curvature": (), "warp": (dimension,), "relevance": (dimension,)}
     shared |= {"directions": (width, RIDGES), "fold": (RIDGES,)}
     own: dict[str, tuple[int, ...]] = {"own_relevance": (dimension,), "tilt": (width,)}
-    own |= {"ridges": (RIDGES,), "tilt_ridges": (RIDGES,), "trend": (3,)}
+    own |= {"ridges": (RIDGES,), "tilt_ridges": (RIDGES,), "trend": (3,), "frame": (2,)}
     own |= dict.fromkeys(
         ("closeness", "deviation", "remainder", "matern52", "matern32", "nugget"), ()
     )
@@ -102,18 +103,18 @@ def parameters(model: Assumptions, whitened: Params, dimension: int) -> Params:
         e = {name: jnp.exp(value) for name, value in p.items()}
         deviation = jnp.where(corrects, e["correction"], e["deviation"])
         # Levels that agree in one way tend to agree in all.
-        agreement = estimates * jnp.exp((p["correction"] - priors["correction"][0]) / 2)
+        agreement = estimates * deviation
         affine, relevance = agreement * e["affine"], e["relevance"] * e["own_relevance"]
         # A uniform input has the variance 1/12, so each direction has about 1.
         directions = _of_norm(12**0.5, e["relevance"])[axis, None] * p["directions"]
         ridges = e["ridges"] * np.exp(-0.5 * np.arange(RIDGES, dtype=np.float32))
-        offset = has_mean * jnp.sqrt(deviation**2 + jnp.where(estimates, 0.6 * affine**2, 1))
+        offset = has_mean * jnp.sqrt(deviation**2 + jnp.where(estimates, 0.1 * affine**2, 1))
         # What a polynomial leaves may vanish as a whole.
         rest, bend = e["remainder"], e["remainder"] * affine * e["bend"]
-        relation = [0.3 * affine, bend, bend, estimates * e["repeat"]]
+        relation = [0.2 * affine, bend, bend, estimates * e["repeat"]]
         blend = jnp.stack([1 + 0 * deviation, e["matern52"], e["matern32"]])
         trend = has_mean * (deviation * e["trend"] * np.array(DEGREES, "f")) ** 2
-        size = deviation**2 + polynomial(trend, 1 / 3) + affine**2 * (1 + p["rho"] ** 2)
+        size = deviation**2 + polynomial(trend, 1 / 3) + jnp.tanh(affine) ** 2
         return {
             "size": size,
             "warp": (p["warp"] * (np.array(model.choices or (0,) * dimension) == 0))[axis],
@@ -132,6 +133,7 @@ def parameters(model: Assumptions, whitened: Params, dimension: int) -> Params:
             "blend": blend / jnp.sum(blend),
             "nugget": (rest * e["nugget"]) ** 2,
             "rho": 1 + affine * p["rho"],
+            "frame": jnp.tanh(affine * p["frame"]),
             "curvature": p["curvature"],
         }
 
@@ -199,7 +201,7 @@ def variance(p: Params, a: Features) -> Float[Array, " m"]:
 @jax.custom_jvp
 def blended(shares: Float[Array, "3"], squares: Array) -> Array:
     """A squared exponential, a Matérn 5/2 and a Matérn 3/2, at some squared distances."""
-    r = jnp.sqrt(5 * jnp.maximum(squares, 0))
+    r = _root(5 * squares)
     rough = (shares[1] * (1 + r + r**2 / 3) + shares[2] * (1 + r)) * jnp.exp(-r)
     return shares[0] * jnp.exp(-squares / 2) + rough
 
@@ -208,7 +210,7 @@ def blended(shares: Float[Array, "3"], squares: Array) -> Array:
 def _blended_jvp(primals: tuple[Array, Array], moves: tuple[Array, Array]) -> tuple[Array, Array]:
     """The root has no derivative at zero, but the kernels have."""
     shares, squares = primals
-    r = jnp.sqrt(5 * jnp.where(squares > 0, squares, 0))
+    r = _root(5 * squares)
     rough = (shares[1] * (1 + r) / 6 + shares[2] / 2) * 5 * jnp.exp(-r)
     slope = -shares[0] * jnp.exp(-squares / 2) / 2 - rough
     return blended(*primals), slope * moves[1] + blended.fun(moves[0], squares)
@@ -263,6 +265,10 @@ def _often_off(u: Array) -> Array:
 def _like_the_first(u: Array) -> Array:
     """The upper levels' rows, with a correlation of 0.7 to the first level's."""
     return jnp.concatenate([u[:1], 0.7 * u[:1] + (1 - 0.7**2) ** 0.5 * u[1:]])
+
+
+def _root(squares: Array) -> Array:
+    return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
 
 
 def _of_norm(norm: float, vector: Array) -> Array:

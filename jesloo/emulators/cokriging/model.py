@@ -146,14 +146,18 @@ def _mixture(data: Observations, members: Member, counts: Array) -> Ensemble:
     """Each sample's weight goes as one over its variance, which minimises the relative error."""
     points, dtype = data.points, members.t.dtype
     shares = jnp.where(jnp.any(counts), counts, True).astype(dtype)
-    shares, rise = shares / jnp.sum(shares), data.span / jnp.roll(data.span, 1)
-    rho, variance = mixed(shares, shares, *over_samples(Member.rho, members, counts))
+    shares, spans = (
+        shares / jnp.sum(shares),
+        members.scale.width * (data.span / data.scale.width)[None],
+    )
+    rise, each = spans / jnp.roll(spans, 1, axis=1), over_samples(Member.rho, members, counts)
+    rho, variance = mixed(shares, shares, rise * each[0], rise**2 * each[1])
     noise = None
     if (weights := members.params.get("noise")) is not None:
         weights = jnp.sum(shares[:, None, None] * weights, axis=0)
         weights = weights.at[:, 0].add(2 * jnp.log(data.scale.width))
         noise = Noise(weights, data.is_noisy, jnp.zeros_like(rho))
-    found = Ensemble(rise * rho, rise**2 * variance, noise, points, members, shares, shares)
+    found = Ensemble(rho, variance, noise, points, members, shares, shares)
     probes = jnp.asarray(kronecker(WEIGHING_POINTS, points.x.shape[1]), dtype)
     expected = jnp.maximum(jnp.mean(found.moments(probes)[1], axis=1), jnp.finfo(dtype).tiny)
     return replace(found, weights=jax.nn.softmax(jnp.log(shares) - jnp.log(expected)))

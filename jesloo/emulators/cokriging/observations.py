@@ -1,5 +1,6 @@
 """The runs as the model sees them: on each level's scale, and standardised."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jesloo.emulators.assumptions import NOISES, TRANSFORMS, Assumptions
 from jesloo.emulators.cokriging.kernel import Params, parameters
 from jesloo.emulators.cokriging.scale import Scale
+from jesloo.emulators.hierarchy import level_means
 from jesloo.emulators.noise import TOLD_PRECISION
 from jesloo.emulators.points import Points
 from jesloo.gp import field
@@ -22,9 +24,15 @@ WIDE_RANGING = 0.01
 PLATEAU = 0.15
 # A level that misses the one below by this many deviations gets an origin and a unit of its own.
 FAR_APART = 4.0
-# A few runs may fit a smooth model by chance. So with `n` of them, the share `exp(-(n / FEW)^2)` of
-# a level's own deviation is held to be unexplained.
+# Runs that hardly differ, by this many deviations, say nothing of `rho`, however well the levels
+# agree in them. It then keeps the second deviation, and so does the offset.
+ALIKE, UNTESTED = 0.05, 0.5
 FEW = 5.0
+
+
+def in_doubt(runs: Any) -> Any:
+    """The share of a level's own variance that so many runs may have fitted by chance."""
+    return math.e ** (-2 * (runs / FEW) ** 2)
 
 
 class Observations(NamedTuple):
@@ -38,7 +46,7 @@ class Observations(NamedTuple):
     zero: Float[Array, ""]
     """The modelled value of an output of zero."""
     is_curved: Bool[Array, ""]
-    """Whether a sampled curvature is added to that."""
+    """Whether the curvature is sampled instead."""
     is_noisy: Bool[Array, " levels"]
 
 
@@ -90,7 +98,7 @@ def observations_of(model: Assumptions, points: Points) -> Observations:
         is_told = jnp.any(members & (points.replicates.told > 0)[None], axis=1)
         is_noisy = is_told | (model.noise != NOISES.index("none"))
     # A noisy output near either end would decide the curvature.
-    is_curved = is_auto & ~is_flat & ~jnp.any(is_noisy)
+    is_curved = is_auto & ~is_log & ~is_flat & ~jnp.any(is_noisy)
     return Observations(points, scale, span, -(start / span)[-1], is_curved, is_noisy)
 
 
@@ -143,16 +151,25 @@ def observed(model: Assumptions, data: Observations, whitened: Params) -> Observ
         model.estimate_rho, p["rho"], model.rho * jnp.roll(data.span, 1) / data.span
     )
     is_handed_on = jnp.append(((model.rho != 0) & ~model.estimate_rho)[1:], False)
-    doubt = jnp.exp(-2 * (jnp.zeros_like(data.span).at[points.level].add(kept) / FEW) ** 2)
-    p["nugget"] = jnp.where(is_handed_on | data.is_noisy, 0, p["nugget"] + doubt * p.pop("size"))
+    members = kept[None] & (points.level[None] == jnp.arange(len(model.rho))[:, None])
+    # A steep plane passes through any few runs, so a part of the trend must show as a nugget.
+    floor = in_doubt(jnp.sum(members, axis=1, dtype=points.y.dtype)) * p["trend"][:, 0] / 12
+    p["nugget"] = jnp.where(is_handed_on | data.is_noisy, 0, p["nugget"] + floor)
     curvature = data.scale.curvature + jnp.where(data.is_curved, p.pop("curvature"), 0)
-    scale = data.scale._replace(curvature=curvature)
+    # Levels that are a line apart in the user's units would be a curve apart on a curved scale.
+    shift, stretch = jnp.cumsum(jnp.where(data.is_curved, p.pop("frame"), 0), axis=0).T
+    low, width = data.scale.low, data.scale.width
+    scale = Scale(low + width * shift / 4, width * jnp.exp(stretch), curvature)
+    p["size"] = jnp.where(is_handed_on | data.is_noisy, 0, p["size"] * jnp.exp(-2 * stretch))
     own = scale.of(points.level)
     modelled = own.modelled(jnp.where(kept, points.y, own.low))
     centre = jnp.where(jnp.any(model.mean.is_zero), data.zero, jnp.mean(modelled, where=kept))
     square = jnp.mean((modelled - centre) ** 2, where=kept)
     unit = jnp.sqrt(jnp.where(square > jnp.finfo(square.dtype).eps, square, 1))
     t, slope = jnp.where(kept, (modelled - centre) / unit, 0), unit * own.slope(modelled)
+    squares = level_means((t[None] - level_means(t[None], members)[:, None]) ** 2, members)
+    untested = jnp.where(model.estimate_rho, UNTESTED * jnp.exp(-squares / ALIKE**2), 0)
+    p["regressors"] = p["regressors"].at[:, :2].add(untested[:, None])
     noise, replicates = jnp.zeros_like(t), jnp.zeros_like(unit)
     if (rows := points.replicates) is not None and model.noise is not None:
         # It is relative to the square of the outputs' range.

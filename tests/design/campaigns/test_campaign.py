@@ -30,7 +30,8 @@ def kinked(x):
         (coarse, {"strategy": "esloo", "explore_every": 5}, {"steps": 8}),
         (
             kinked,
-            {"strategy": "loogain"},
+            # Long chains would magnify the two programs' rounding.
+            {"strategy": "loogain", "model": jesloo.emulators.Cokriging(samples=4, steps=3)},
             {"budget": 75, "steps": 8, "batch_size": 3, "batch": [1, 2]},
         ),
     ],

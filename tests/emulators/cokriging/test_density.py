@@ -23,7 +23,8 @@ def drawn(model, runs, seed):
     """Parameters that are rough enough to leave rounding errors small."""
     rng, zeros = np.random.default_rng(seed), model.zeros(runs)
     rough = {"nugget": 1.0, "closeness": 1.0}
-    return {k: 0.5 * rng.normal(size=u.shape) + rough.get(k, 0) for k, u in zeros.items()}
+    found = {k: 0.5 * rng.normal(size=u.shape) + rough.get(k, 0) for k, u in zeros.items()}
+    return found | {"frame": found["frame"] / 20}  # So that every run stays on its scale.
 
 
 @jax.jit
