@@ -153,7 +153,8 @@ def cokriged(model, design):
 
 
 def one_model(emulator, index=0):
-    return jax.tree.map(lambda part: np.array(part)[index], emulator.members).trusted()
+    member = jax.tree.map(lambda part: np.array(part)[index], emulator.members)
+    return member._replace(caution=jnp.ones_like(member.caution))
 
 
 def dense_cokriging(model, runs, y, targets, noise=0.0):

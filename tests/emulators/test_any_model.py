@@ -118,8 +118,8 @@ def test_each_model_takes_in_pending_runs_as_its_covariance_says(name, seed, lev
         runs = jax.jit(Runs.with_run)(runs, x[0], jnp.int32(at), False, True)
     runs = awaiting(jax.device_get(runs), [8])
     now = MODELS[name].fit(KEY, runs)
-    if name == "one member":  # Its doubt goes by the count of runs, and not by conditioning.
-        now = replace(now, members=now.members.trusted())
+    if name == "one member":  # Its caution goes by the count of runs, and not by conditioning.
+        now = replace(now, members=now.members._replace(caution=np.ones((1, 3))))
     ahead, rows = jax.jit(type(now).with_pending)(now, runs), np.flatnonzero(runs.pending)
     matrix = joint(
         now.covariance, np.vstack([runs.x[rows], points]), np.r_[1, 1, 2, 3, [level] * 6]

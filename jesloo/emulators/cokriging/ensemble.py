@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jesloo.emulators.cokriging.kernel import axes_of, encoded
 from jesloo.emulators.cokriging.lookahead import Ahead, MemberOutlook, believing
 from jesloo.emulators.cokriging.member import Member, variance_left
+from jesloo.emulators.cokriging.observations import in_doubt
 from jesloo.emulators.cokriging.scale import Scale
 from jesloo.emulators.hierarchy import Level
 from jesloo.emulators.interface import UnitEmulator, within
@@ -76,7 +77,7 @@ class Ensemble(UnitEmulator):
         return encoded(points, self.choices) * (closeness / jnp.max(closeness))[None]
 
     def outlook(self, runs: Runs, reference: Float[Array, "r d"], uniform: Array) -> MemberOutlook:
-        member = jax.tree.map(lambda part: part[self.drawn(uniform)], self.members).trusted()
+        member = jax.tree.map(lambda part: part[self.drawn(uniform)], self.members)
         points = pooled(runs, self.noise is not None)
         take_in = partial(believing, member, self.noise, points, None)
         member = jax.lax.cond(jnp.any(runs.taken & ~runs.mask), take_in, lambda: member)
@@ -97,7 +98,14 @@ class Ensemble(UnitEmulator):
         believe = partial(
             believing, noise=self.noise, points=points, outputs=dot(self.weights, each)
         )
-        return replace(self, members=self._each(believe), points=points)
+        members, top = self._each(believe), points.level == len(self.rho) - 1
+        # More top-level runs also leave less in doubt.
+        now, later = (
+            in_doubt(jnp.sum(top & rows, dtype=each.dtype))
+            for rows in (points.finished, points.taken)
+        )
+        caution = jnp.sqrt(1 + (members.caution**2 - 1) * later / jnp.where(now > 0, now, 1))
+        return replace(self, members=members._replace(caution=caution), points=points)
 
     def moments(self, points: Float[Array, "m d"], index: int | Array = -1) -> tuple[Array, Array]:
         """Each sample's median and variance, for a level by its index."""

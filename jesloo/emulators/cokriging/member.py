@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jesloo.emulators.assumptions import Assumptions
 from jesloo.emulators.cokriging import kernel
 from jesloo.emulators.cokriging.kernel import Features, Params
-from jesloo.emulators.cokriging.observations import Observed, in_doubt
+from jesloo.emulators.cokriging.observations import Observed
 from jesloo.emulators.cokriging.scale import Scale
 from jesloo.emulators.hierarchy import level_means, loadings
 from jesloo.emulators.points import Points
@@ -52,7 +52,8 @@ class Member(NamedTuple):
     t: Float[Array, " n"]
     noise: Float[Array, " n"]
     jitter: Float[Array, ""]
-    taken: Bool[Array, " n"]
+    caution: Float[Array, " levels"]
+    """A factor on each level's posterior deviation."""
     sites: Sites
     weights: Float[Array, "levels n"]
     """`inv(K) t`, from the runs up to each level."""
@@ -81,34 +82,21 @@ class Member(NamedTuple):
         """A level's mean, `k inv(K) t`, and variance, `prior - k inv(K) k'`, on its scale."""
         prior = self.prior(x, level)
         left = variance_left(prior.variance, self.whitened(prior), self.jitter)
-        return self.centre + self.unit * prior.mean, self.unit**2 * (left + self.doubt(prior.sites))
-
-    def doubt(self, at: Sites) -> Float[Array, " m"]:
-        """A variance that is white, and moves neither the mean nor the choice of level."""
-        peers = self.taken[None] & (at.level[:, None] == self.sites.level[None])
-        share = in_doubt(jnp.sum(peers, axis=1, dtype=self.t.dtype))
-        is_run = jnp.any(peers & coincide(at.x, self.sites.x), axis=1)
-        return jnp.where(is_run, 0, share * self.params["size"][at.level])
+        return self.centre + self.unit * prior.mean, (self.unit * self.caution[level]) ** 2 * left
 
     def covariance(self, a: Array, b: Array, ours: Array | int, theirs: Array | int) -> Array:
         """That of level `ours` at `a` with level `theirs` at `b`, on their scales."""
         at_a = self.prior(a, ours, (at_b := self.prior(b, theirs)).sites)
         explained = dot(self.whitened(at_a), self.whitened(at_b).T)
-        same = coincide(a, b) & (at_a.sites.level[:, None] == at_b.sites.level[None])
-        doubt = jnp.where(same, self.doubt(at_a.sites)[:, None], 0)
-        return self.unit**2 * (at_a.covariance[:, len(self.t) :] - explained + doubt)
-
-    def trusted(self) -> "Member":
-        """With no `doubt`, it is the plain GP."""
-        return self._replace(params=self.params | {"size": jnp.zeros_like(self.params["size"])})
+        units = jnp.outer(self.caution[at_a.sites.level], self.caution[at_b.sites.level])
+        return self.unit**2 * units * (at_a.covariance[:, len(self.t) :] - explained)
 
     def with_runs(self, points: Points, t: Array, noise: Array) -> "Member":
         """Conditioned on the rows that are taken. The features still go by the finished ones."""
         found = _walk(self, points.x, points.level, None, lambda at, _: (self.weights[at], None))[0]
         factor = self._factor(found.covariance, points.level, noise, points.taken)
         weights = self.weights.at[-1].set(dot(dot(factor, t), factor))
-        new = self._replace(taken=points.taken, sites=found.sites)
-        return new._replace(weights=weights, inverse_factor=factor)
+        return self._replace(sites=found.sites, weights=weights, inverse_factor=factor)
 
     def leave_point_out(self, finished: Bool[Array, " n"]) -> LeaveOneOut:
         """Each top-level run, with every level's runs at that point left out.
@@ -130,7 +118,7 @@ class Member(NamedTuple):
 
         return jax.vmap(leave_out)(rows, present)
 
-    def rho(self) -> tuple[Array, Array]:
+    def rho(self, finished: Bool[Array, " n"]) -> tuple[Array, Array]:
         """Each level's mean and variance, as a factor on the outputs of the level below.
 
         The regressor `below` has taken up a part of it, and a nugget is not handed on.
@@ -139,7 +127,7 @@ class Member(NamedTuple):
         slack, loads = p["regressors"][:, 1], loadings(p["rho"])[level]
         shared = slack[:, None] * loads.T * self.sites.features.regressors[:, :, 1]
         left = slack**2 - jnp.sum(dot(shared, self.inverse_factor.T) ** 2, axis=1)
-        own = (level[None] == jnp.arange(len(slack))[:, None]) & self.taken[None]
+        own = (level[None] == jnp.arange(len(slack))[:, None]) & finished[None]
         t = jnp.where(own, self.t[None] - level_means(self.t[None], own)[:, None], 0)
         kept = p["nugget"] * dot(t, self.weights[-1]) / jnp.maximum(jnp.sum(t**2, 1), self.jitter)
         rho = (p["rho"] + dot(shared, self.weights[-1])) * jnp.roll(jnp.clip(1 - kept, 0, 1), 1)
@@ -155,8 +143,9 @@ def condition(model: Assumptions, points: Points, found: Observed) -> Member:
     """Add the levels from the cheapest up, as each one's features need the mean of the last."""
     jitter = least_jitter(jnp.sum(points.finished, dtype=found.t.dtype))
     unknown: Any = None
-    known = (found.scale, found.centre, found.unit, found.t, found.noise, jitter, points.finished)
-    member = Member(found.params, model.mean, Choices(model.choices), *known, *[unknown] * 4)
+    ones = jnp.ones_like(found.scale.low)
+    known = (found.scale, found.centre, found.unit, found.t, found.noise, jitter)
+    member = Member(found.params, model.mean, Choices(model.choices), *known, ones, *[unknown] * 4)
 
     def solve(index: Array, covariance: Array) -> tuple[Array, Array]:
         seen = points.finished & (points.level <= index)

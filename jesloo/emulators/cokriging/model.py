@@ -20,7 +20,12 @@ from jesloo.emulators.cokriging.chains import UNKNOWN, Chain, advance
 from jesloo.emulators.cokriging.ensemble import Ensemble, mixed, over_samples
 from jesloo.emulators.cokriging.kernel import Params, Priors, shapes
 from jesloo.emulators.cokriging.member import Member, condition
-from jesloo.emulators.cokriging.observations import Observations, observations_of, observed
+from jesloo.emulators.cokriging.observations import (
+    Observations,
+    in_doubt,
+    observations_of,
+    observed,
+)
 from jesloo.emulators.models import Model
 from jesloo.emulators.noise import Noise
 from jesloo.emulators.points import pooled
@@ -144,20 +149,28 @@ class Cokriging(Model):
 
 def _mixture(data: Observations, members: Member, counts: Array) -> Ensemble:
     """Each sample's weight goes as one over its variance, which minimises the relative error."""
-    points, dtype = data.points, members.t.dtype
+    points, dtype, top = data.points, members.t.dtype, len(data.span) - 1
+    probes = jnp.asarray(kronecker(WEIGHING_POINTS, points.x.shape[1]), dtype)
+    doubt = in_doubt(jnp.sum(points.finished & (points.level == top), dtype=dtype))
+
+    def judged(own: Member) -> tuple[Array, Array, tuple[Array, Array]]:
+        """What is in doubt is added to the top level's mean variance, by a factor."""
+        mean, variance = own.predict(probes, top)
+        factor = 1 + doubt * own.params["size"][top] * own.unit**2 / jnp.mean(variance)
+        expected = jnp.mean(own.scale.of(top).moments(mean, factor * variance)[1])
+        return own.caution.at[top].set(jnp.sqrt(factor)), expected, own.rho(points.finished)
+
+    caution, expected, each = over_samples(judged, members, counts)
     shares = jnp.where(jnp.any(counts), counts, True).astype(dtype)
-    shares, spans = (
-        shares / jnp.sum(shares),
-        members.scale.width * (data.span / data.scale.width)[None],
-    )
-    rise, each = spans / jnp.roll(spans, 1, axis=1), over_samples(Member.rho, members, counts)
-    rho, variance = mixed(shares, shares, rise * each[0], rise**2 * each[1])
+    shares /= jnp.sum(shares)
+    logs = jnp.log(shares) - jnp.log(jnp.maximum(expected, jnp.finfo(dtype).tiny))
+    spans = members.scale.width * (data.span / data.scale.width)[None]
+    rise = spans / jnp.roll(spans, 1, axis=1)
+    rho = mixed(shares, shares, rise * each[0], rise**2 * each[1])
     noise = None
     if (weights := members.params.get("noise")) is not None:
         weights = jnp.sum(shares[:, None, None] * weights, axis=0)
         weights = weights.at[:, 0].add(2 * jnp.log(data.scale.width))
-        noise = Noise(weights, data.is_noisy, jnp.zeros_like(rho))
-    found = Ensemble(rho, variance, noise, points, members, shares, shares)
-    probes = jnp.asarray(kronecker(WEIGHING_POINTS, points.x.shape[1]), dtype)
-    expected = jnp.maximum(jnp.mean(found.moments(probes)[1], axis=1), jnp.finfo(dtype).tiny)
-    return replace(found, weights=jax.nn.softmax(jnp.log(shares) - jnp.log(expected)))
+        noise = Noise(weights, data.is_noisy, jnp.zeros_like(data.span))
+    members = members._replace(caution=caution)
+    return Ensemble(*rho, noise, points, members, shares, jax.nn.softmax(logs))

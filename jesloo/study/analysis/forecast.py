@@ -16,7 +16,7 @@ from jesloo.study.planning.looking_ahead import Ahead, look_ahead
 
 # The error falls as this power of the deviation that is left, since new runs also sharpen the
 # parameters. The second number is the uncertain share of the fall.
-POWER, FALL_SPREAD = 1.25, 0.4
+POWER, FALL_SPREAD = 1.4, 0.5
 FURTHEST = 1000  # No budget is forecast past this many times the spend.
 BUDGETS = 2000
 

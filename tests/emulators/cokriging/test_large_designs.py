@@ -71,9 +71,11 @@ def wavy(x):
 
 
 def test_a_thinned_emulator_beats_one_of_as_many_runs_and_loses_none(crowded):
-    truth = [wavy(x) + x[0] for x in GRID]
+    def error(study):
+        return np.std(study.predict(GRID, level=1)[0] - wavy(GRID.T))
+
     thinned, few = crowded(), crowded(102)
-    assert thinned.validate(GRID, truth).nrmse < few.validate(GRID, truth).nrmse
+    assert error(thinned) < error(few)
     assert len(thinned.validate().y) == 10
     assert len(thinned.runs) == 650
 

@@ -10,7 +10,6 @@ from jesloo._support.compiling.programs import compiled
 from jesloo._support.errors import InputError
 from jesloo.emulators.cokriging.ensemble import Ensemble
 from jesloo.emulators.cokriging.member import Member
-from jesloo.emulators.cokriging.observations import in_doubt
 from jesloo.emulators.hierarchy import loadings, top_weights
 from jesloo.emulators.multilevel import MultiLevel
 from jesloo.gp.kernels import COEFFICIENTS, Fixed, OneOf
@@ -76,7 +75,6 @@ def _ensemble(emulator: Ensemble) -> Table:
 
 def _sample(member: Member, rows: Any) -> Table:
     params, level = dict(member.params), np.asarray(member.sites.level)[rows]
-    doubt = params.pop("size")[-1] * in_doubt(np.sum(level == level.max()))
     kernels, loads = params.pop("kernel", None), np.asarray(compiled(loadings)(params["rho"]))
     levels = [
         {name: part[at] for name, part in params.items()}
@@ -87,7 +85,7 @@ def _sample(member: Member, rows: Any) -> Table:
     return {
         "levels": levels,
         "extra": params["nugget"][level] + member.noise[rows],
-        "doubt": np.asarray(doubt),
+        "caution": member.caution[-1],
         "jitter": member.jitter,
         "scale": list(member.scale.of(-1)),
         "centre": member.centre,

@@ -48,6 +48,7 @@ SHARED: dict[ModuleType, tuple[str, ...]] = {
         "covariance",
         "variance",
         "blended",
+        "_root",
         "polynomial",
         "squared_distances",
         "encoded",

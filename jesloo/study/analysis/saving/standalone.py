@@ -166,7 +166,7 @@ def _cokriging(own: Any, sample: Any, x: Any) -> tuple[Any, Any]:
     same = (_distances(x, own.x) <= np.finfo(float).eps ** 0.5) & (own.level == top)
     shared = shared + nugget * same
     left = variance_left(prior + nugget, shared @ sample.whitener.T, sample.jitter)
-    left = left + sample.doubt * ~same.any(axis=1)
+    left *= sample.caution**2
     return sample.centre + sample.unit * shared @ sample.levels[-1].weights, sample.unit**2 * left
 
 
