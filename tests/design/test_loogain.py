@@ -106,7 +106,7 @@ def test_integrated_variance_lowers_the_error():
         study = jesloo.Study(SQUARE, [1, 8], strategy=strategy, seed=seed)
         study.run(PAPER, steps=0)
         before = nrmse(study)
-        study.run(PAPER, budget=study.spent + 120)
+        study.run(PAPER, budget=study.spent + 80)
         return nrmse(study) / before
 
     # The control spends as much, on the points that the variance says are least needed.

@@ -171,4 +171,4 @@ def test_mesh_noise_on_the_cheap_level_is_not_handed_on_to_the_top():
         errors.append(np.std(emulator.predict(POINTS)[0] - smooth(POINTS.T)))
         at_runs = emulator.predict(np.resize(xs[0], POINTS.shape), 1)[0][:40]
         assert_allclose(at_runs, functions[0](xs[0].T), atol=1e-6)
-    assert np.median(errors) < 0.4 * 0.05 / 2**0.5  # Of the noise's own deviation.
+    assert np.median(errors) < 0.01
