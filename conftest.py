@@ -2,7 +2,6 @@
 
 import os
 from importlib.metadata import version
-from pathlib import Path
 
 # Tests run side by side, on matrices too small to gain from threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -35,14 +34,10 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
-    """One cache for the whole run, shared with the processes that tests start.
-
-    It starts empty, unless `TESTS_CACHE` names a folder that an earlier run has filled.
-    """
+    """One empty cache for the whole run, shared with the processes that tests start."""
     folder = tmp_path_factory.getbasetemp()
     if "PYTEST_XDIST_WORKER" in os.environ:
         folder = folder.parent
-    folder = Path(os.environ.get("TESTS_CACHE", folder))
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder / "compiled")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))

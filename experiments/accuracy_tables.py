@@ -122,14 +122,13 @@ def against_one_level(results: dict) -> None:
 
 
 def estimation(results: dict) -> None:
-    """How often the estimate is within 1.5 of the truth, under a third, and has it in range."""
+    """How often the estimate is within a factor of 2, under a third, and has the truth in range."""
     table = []
     for method, (suite, names) in product(["loogain", "esloo"], SUITES.items()):
         rows = np.concatenate([rows_of(results, name, method) for name in names])
         _, error, _, estimate, low, high = rows[:, [CHECKPOINTS, CHECKPOINTS // 2]].T
         if not np.isnan(ratios := estimate / error).any():
-            is_near = np.abs(np.log(ratios)) <= np.log(1.5)
-            tests = [is_near, ratios < 1 / 3, (low <= error) & (error <= high)]
+            tests = [np.abs(np.log2(ratios)) <= 1, ratios < 1 / 3, (low <= error) & (error <= high)]
             shares = np.mean(tests, axis=2).T.ravel()
             table.append([suite, method, str(len(rows)), *(f"{share:.0%}" for share in shares)])
     others = ["Under a third", "In its range"]
@@ -162,18 +161,10 @@ def forecasting(results: dict) -> None:
                 suite,
                 str(len(found)),
                 f"{np.median(nrmse / error):.2f}",
-                f"{np.median(high / low):.1f}",
                 *(f"{share:.0%}" for share in shares),
             ]
         )
-    header = [
-        "Suite",
-        "Runs",
-        "Forecast over truth",
-        "Its range's factor",
-        "Within 1.5",
-        "In its range",
-    ]
+    header = ["Suite", "Runs", "Forecast over truth", "Within 1.5", "In its range"]
     print_table([*header, "Top-level runs off by"], table)
 
 

@@ -6,7 +6,7 @@ import jesloo
 from jesloo.emulators import Cokriging, Priors
 from jesloo.problems import MISLEADING
 
-CHECKPOINTS = 4
+CHECKPOINTS = 8
 UNHELPFUL = ["paper", "franke_unrelated", "useless"]
 # Of the tuning problems, some real ones and those whose cheap levels mislead.
 REFITTED_ON = ["ignition", "battery", "bracket", "grid", "aerosol", *MISLEADING]
@@ -17,37 +17,37 @@ def with_priors(**changes) -> dict:
     return {"model": Cokriging(priors=Priors(**changes))}
 
 
-ZERO, NOTHING = (0.0, 0.0), (-12.0, 0.0)  # The centre and the spread of a quantity, and of a log.
+NOTHING, ENDLESS = (-12.0, 0.0), (12.0, 0.0)  # The mean and the deviation of a log.
 OPTIONS = {
     "esloo": {"strategy": "esloo", "rho": 1.0},
     "interior": {"strategy": "esloo_interior", "rho": 1.0},
     "esloo-top": {"strategy": "esloo"},
     "interior-top": {"strategy": "esloo_interior"},
     "ivar": {"strategy": "ivar"},
+    "no-upper-share": {"strategy": jesloo.LOOGain(upper_share=0)},
     "always-partners": {"strategy": jesloo.LOOGain(partners="always")},
     "no-transform": {"transform": "none"},
-    "one-kernel": with_priors(matern52=(12.0, 0.0), matern32=NOTHING),
-    "no-directions": with_priors(ridges=NOTHING),
-    "no-warp": with_priors(warp=ZERO, fold=ZERO),
-    "no-tilt": with_priors(tilt=ZERO, tilt_ridges=ZERO, tilt_below=ZERO),
-    "no-trend": with_priors(trend=NOTHING),
-    "linear-relation": with_priors(below=NOTHING, drift=NOTHING, bend=NOTHING),
-    "two-samples": {"model": Cokriging(samples=2)},
+    "matern52-only": {"kernel": "matern52"},
+    "no-warp": with_priors(warp=0),
+    "no-tilt": with_priors(tilt=0),
+    "no-trend": with_priors(trend=0),
+    "no-inheritance": with_priors(inherits=0),
+    "linear-relation": with_priors(below_length=ENDLESS, drift=NOTHING),
     "no-nugget": with_priors(nugget=NOTHING),
 }
 # These spend the budget anew. The rest are fitted once, to the runs that the default chose.
 OF_THE_DESIGN = {
     "ivar": 'The LOO weights (`"ivar"`)',
+    "no-upper-share": "The upper levels' share",
     "always-partners": "Skipping partners",
 }
 OF_THE_EMULATOR = {
     "no-transform": "Choosing the scale",
-    "one-kernel": "Kernels other than Matérn 5/2",
-    "no-directions": "Learnt directions",
+    "matern52-only": "Kernels other than Matérn 5/2",
     "no-warp": "Warped inputs",
     "no-tilt": "The tilt",
     "no-trend": "The trend",
-    "two-samples": "More than two samples",
+    "no-inheritance": "Inherited length scales",
     "linear-relation": "A curved or drifting relation",
     "no-nugget": "The nugget",
 }

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import tinygp
-from scipy.spatial.distance import cdist
 from tinygp import kernels, transforms
 
 import jesloo
@@ -152,54 +151,49 @@ def cokriged(model, design):
     return Cokriging(assumptions=model).fit(jax.random.key(0), design)
 
 
-def one_model(emulator, index=0):
-    member = jax.tree.map(lambda part: np.array(part)[index], emulator.members)
-    return member._replace(caution=jnp.ones_like(member.caution))
+def last_prior():
+    """That of the mixture's model which has every ingredient."""
+    priors = Cokriging().priors
+    return priors._replace(**{name: getattr(priors, name)[-1] for name in priors._fields[:5]})
+
+
+def one_model(emulator, index=2):
+    """By default the last, which has every ingredient."""
+    return jax.tree.map(lambda part: np.array(part)[index], emulator.models)
 
 
 def dense_cokriging(model, runs, y, targets, noise=0.0):
-    """Kennedy and O'Hagan's posterior at `(level, x)` targets, and the runs' log density.
+    """Kennedy and O'Hagan's posterior of standardised values at `(level, x)` targets.
 
-    Each level is built in turn, with the mean of the one below as an input, and with tinygp's
-    kernels. The moments are on the modelled scale.
+    It is for Matérn 5/2. Each level is built in turn, with the mean of the one below as an input.
     """
     level, x = map(np.array, zip(*runs, *targets, strict=True))
-    n, scale = len(runs), model.scale.of(level[: len(runs)])
-    modelled = np.array(scale.modelled(np.array(y)))
-    t, same = (modelled - model.centre) / model.unit, (cdist(x, x) == 0) & (level[:, None] == level)
-    nugget = same * model.params["nugget"][level]
-    extra = nugget[:n, :n] + np.diag(np.broadcast_to(noise, n))
-    u, change, prior = np.zeros(len(x)), np.zeros(len(x)), 0
-    for j in range(len(model.weights)):
-        p = {name: np.array(entry[j]) for name, entry in model.params.items()}
-        w = np.expm1(p["warp"] * x) / np.expm1(p["warp"]) - 0.5
-        z = np.c_[
-            w * p["axes"], np.expm1(p["fold"] * (w @ p["directions"])) / p["fold"] * p["ridges"]
-        ]
-        tilt = 6 * np.tanh((w @ p["tilt"] + p["tilt_below"] * u) / 6)
-        size, b = np.hypot(p["deviation"] * np.exp(tilt), p["drift"] * u), 3 * np.tanh(u / 3)
-        h = np.c_[1 + 0 * u, u, (b**2 - 1) / 1.4, (b**3 - 3 * b) / 6, change] * p["regressors"]
-        s = w * p["relevance"] ** 2 @ w.T
-        shape = np.tensordot(p["blend"], np.array(three_kernels(np.c_[z, p["below"] * u])), 1)
-        own = np.outer(size, size) * shape + h @ h.T + np.polyval([*p["trend"][::-1], 0], s)
-        factor = np.where(level >= j, p["rho"], 1)
+    parameters, n = model.parameters, len(runs)
+    t = np.array(model.units.standardised(np.array(y), level[:n]))
+    warped = np.expm1(parameters.warp.values * x) / np.expm1(parameters.warp.values)
+    extra = np.diag(parameters.nugget[level[:n]] + noise)
+    mean, prior = np.zeros(len(x)), 0
+    for j in range(len(parameters.rho)):
+        part = jax.tree.map(lambda entry, j=j: entry[j], parameters.components)
+        u = mean - mean[:n][level[:n] == j].mean()
+        size = np.sqrt(part.variance * np.exp((x - 0.5) @ part.tilt) + part.drift * u**2)
+        s = (x - 0.5) * part.relevance @ (x - 0.5).T
+        scaled = np.c_[warped, u] * part.inverse_lengthscales
+        own = np.outer(size, size) * np.array(
+            correlations(scaled, np.ones_like(part.inverse_lengthscales))
+        )
+        own += (
+            part.offset
+            + part.rho_prior_variance * np.outer(u, u)
+            + part.linear * s
+            + part.quadratic * s**2
+        )
+        factor = np.where(level >= j, parameters.rho[j], 1)
         prior = np.outer(factor, factor) * prior + np.outer(level >= j, level >= j) * own
         seen = np.flatnonzero(level[:n] <= j)
-        mean = prior[:, seen] @ np.linalg.solve((prior[:n, :n] + extra)[seen][:, seen], t[seen])
-        u, change = mean, (mean - factor * u) * (j > 0)
-    among, across = prior[:n, :n] + extra, (prior + nugget)[:n, n:]
-    gain = np.linalg.solve(among, across).T
-    jacobian = -np.sum(np.log(model.unit * np.array(scale.slope(modelled))))
-    density = jacobian - (t @ np.linalg.solve(among, t) + np.linalg.slogdet(among)[1]) / 2
-    covariance = (prior + nugget)[n:, n:] - gain @ across
-    return model.centre + model.unit * gain @ t, model.unit**2 * covariance, density
-
-
-@jax.jit
-def three_kernels(z):
-    far = {"distance": kernels.L2Distance()}
-    each = (kernels.ExpSquared(), kernels.Matern52(**far), kernels.Matern32((3 / 5) ** 0.5, **far))
-    return [kernel(z, z) for kernel in each]
+        gain = np.linalg.solve((prior[:n, :n] + extra)[seen][:, seen], prior[seen]).T
+        mean = gain @ t[seen]
+    return mean[n:], (prior - gain @ prior[:n])[n:, n:]
 
 
 @jax.jit

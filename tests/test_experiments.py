@@ -32,7 +32,7 @@ def private_imports(source):
 
 
 def test_no_experiment_imports_or_patches_anything_private():
-    assert private_imports("from jesloo.emulators.cokriging import kernel")
+    assert private_imports("from jesloo.emulators.cokriging import priors")
     for path in FOLDER.rglob("*.py"):
         assert private_imports(source := path.read_text("utf-8")) == [], path
         # A named tuple's `_replace` and NEURON's `_ref_v` are public.

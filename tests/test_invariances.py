@@ -15,8 +15,6 @@ from jesloo import criteria, design, emulators, gp
 
 SIZES, ROWS = (14, 8), 16
 POINTS, REFERENCE = random_points(99, [6, 20])
-CENTRES = emulators.Priors(*((centre, 0) for centre, _ in emulators.Priors()))
-FIXED = emulators.Cokriging(priors=CENTRES, chains=1, samples=1)
 seeds = st.integers(0, 2**16)
 junk = st.sampled_from([np.nan, np.inf, -1e300, 0.5])
 
@@ -55,13 +53,9 @@ def of_es_loo(xs, ys, masks):
 
 
 def of_the_default(xs, ys, masks):
-    """Chains magnify rounding. So the fit has fixed parameters, and the density stands for them."""
-    table, model = emulators.Runs.of(xs, ys, masks), emulators.Cokriging()
-    emulator = FIXED.fit(jax.random.key(0), table)
+    emulator = emulators.fit(xs, ys, masks)
     reduction = criteria.log_variance_reduction(emulator, POINTS, 2, REFERENCE)
-    params = jax.tree.map(lambda zero: zero + 0.5, model.zeros(table))
-    density = jax.jit(emulators.Cokriging.log_posterior)(model, params, table)
-    return *emulator.predict(POINTS), [*(reduction - reduction[0]), density]
+    return *emulator.predict(POINTS), reduction - reduction[0]
 
 
 def of_the_sampler(xs, ys, masks, costs=(1.0, 2.0)):

@@ -37,7 +37,7 @@ class IntegratedVariance(Strategy[Prepared]):
 
     Attributes:
         upper_share: The least share of the spend that goes to the levels above the first, split
-            evenly among them.
+            evenly among them. It keeps a falsely confident upper level from being starved.
         partners: When an upper-level run comes with one on the level below: `"needed"`, where
             that pays, or `"always"`.
     """
@@ -47,7 +47,7 @@ class IntegratedVariance(Strategy[Prepared]):
     failure_margin: ClassVar[float] = WIDE_MARGIN
     follows_goals: ClassVar[bool] = True
 
-    upper_share: float = 0.0
+    upper_share: float = 0.3
     partners: str = "needed"
 
     def __post_init__(self) -> None:

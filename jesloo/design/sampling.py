@@ -144,15 +144,10 @@ class Sampler(Method):
         """The state with the results of a reserved proposal. Nothing is refitted."""
         return state._replace(runs=_recorded(state.runs, proposal, y, partner_y, se))
 
-    def fit(self, state: State, final: bool | Array = False) -> State:
-        """The state with an emulator of each output.
-
-        A `final` one is for answers, and the default model samples for longer. If that is an
-        array, one program serves for both.
-        """
-        last, unless = state.memory.emulators, None if isinstance(final, bool) else final
-        model = self.model if final is True else self.model.for_a_step(unless)
-        fits, memory = fit_channels(model, self.channels, state.key, state.runs, last)
+    def fit(self, state: State) -> State:
+        """The state with an emulator of each output."""
+        last = state.memory.emulators
+        fits, memory = fit_channels(self.model, self.channels, state.key, state.runs, last)
         return state._replace(memory=state.memory._replace(emulators=memory), fits=fits)
 
     def learn(self, state: State) -> State:

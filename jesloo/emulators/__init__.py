@@ -5,8 +5,8 @@ A model takes a table of `Runs` to a `UnitEmulator`. Every fit is pure, and work
 """
 
 from jesloo.emulators.cokriging.ensemble import Ensemble
-from jesloo.emulators.cokriging.kernel import Priors
-from jesloo.emulators.cokriging.model import Cokriging
+from jesloo.emulators.cokriging.priors import Priors
+from jesloo.emulators.cokriging.training import Cokriging
 from jesloo.emulators.fitting import fit, fit_differences
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.emulators.models import Model

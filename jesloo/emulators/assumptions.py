@@ -43,17 +43,12 @@ class Assumptions:
     """An index into `TRANSFORMS`, the same on every level."""
     noise: Int[Array, "*levels"] | None = None
     """An index into `NOISES`; or None if no run has noise, which compiles none of its code."""
+    refit_tolerance: Float[Array, "*levels"] | None = None
+    """The share of their range by which results may move between fits before a search is due."""
     priors: Any = None
     """A model's own."""
     choices: tuple[int, ...] = field(default=(), metadata={"static": True})
     """How many choices each input has, and zero for a number; empty if they are all numbers."""
-    kernel_is_given: bool = field(default=False, metadata={"static": True})
-    """Whether any level has another kernel than `"auto"`."""
-
-    @property
-    def is_flat(self) -> Bool[Array, " levels"]:
-        """Which levels' noise is the same everywhere."""
-        return jnp.asarray(self.noise) == NOISES.index("constant")
 
     @property
     def kernel_parameters(self) -> int:
@@ -85,7 +80,7 @@ def assume(
 ) -> Assumptions:
     """Check a user's choices, each given once or per level, and stack them."""
     kernels = per_level("kernel", kernel, levels)
-    stacked = _stacked(kernels := [default if entry is None else entry for entry in kernels])
+    stacked = _stacked([default if entry is None else entry for entry in kernels])
     means = per_level("mean", mean, levels)
     noises = per_level("noise", noise, levels)
     for entry in noises:
@@ -117,7 +112,6 @@ def assume(
         transform=on_host(np.full(levels, TRANSFORMS.index(transform), np.int32)),
         noise=on_host(kinds) if kinds.any() else None,
         choices=counts if any(counts) else (),
-        kernel_is_given=not all(isinstance(each, str) and each == "auto" for each in kernels),
     )
 
 

@@ -11,7 +11,7 @@ from jesloo._support.arrays import on_host
 from jesloo._support.errors import InputError
 from jesloo.emulators.assumptions import Kernels, Means, Noises, Rho
 from jesloo.emulators.cokriging.ensemble import Ensemble
-from jesloo.emulators.cokriging.model import Cokriging
+from jesloo.emulators.cokriging.training import Cokriging
 from jesloo.emulators.models import Model
 from jesloo.emulators.multilevel import Differences, MultiLevel
 from jesloo.emulators.runs import Arrays, Runs
@@ -42,12 +42,12 @@ def fit(
     transform: str = "auto",
     choices: Sequence[int] = (),
 ) -> Ensemble:
-    """The default emulator: co-kriging of every run, with its parameters sampled.
+    """The default emulator: a mixture of three co-kriging models, each of every run.
 
         f_l(x) = rho_l f_(l-1)(x) + Z_l(x)
 
     This is Kennedy and O'Hagan's (2000) model, and the levels need share no points. `jax.grad`
-    differentiates the conditioning, and holds the sampled parameters as they are.
+    differentiates the conditioning, and holds the searched hyperparameters as they are.
 
     Args:
         xs: Each level's `(n_l, d)` points of the unit cube, the cheapest first.

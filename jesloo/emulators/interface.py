@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from jesloo._support.errors import InputError
-from jesloo.emulators.hierarchy import Level, checked_level, top_weights, unless_absent
+from jesloo.emulators.hierarchy import MATCHED, Level, checked_level, top_weights, unless_absent
 from jesloo.emulators.noise import Noise, signal_share
 from jesloo.emulators.outlook import Outlook
 from jesloo.emulators.points import Points
-from jesloo.emulators.residuals import Residuals, tested_error, top_level_loo
+from jesloo.emulators.residuals import Evidence, Residuals, top_level_loo
 from jesloo.emulators.runs import Runs
 from jesloo.gp.hyperparameters import Hyperparameters
 from jesloo.gp.linalg import draw, jitter
@@ -25,7 +25,9 @@ from jesloo.gp.rows import checked_points
 
 CERTAIN = 1e3  # A standard score.
 BLOCK = 128  # Means are taken at so many points at a time, whose covariances stay in a CPU's cache.
-UNTESTED_SPREAD = 1.0  # That of an emulator's own deviation, with no LOO errors to test it.
+# Plain LOO errors overstate an adaptive design's error, and get this weight in its estimate.
+LOO_WEIGHT = 0.15
+FEW_RESIDUALS = 3  # They may all be small by chance. With so many to spare, it is doubled.
 NO_LOO = "this needs leave-one-out errors, and the model's emulator has no loo"
 
 Bounds = Float[Array, "2"] | None
@@ -213,12 +215,10 @@ class UnitEmulator(ABC):
         """The top level's error when each row is left out, up to a factor for each level."""
         return self.loo()
 
-    def estimated_error(self, points: Float[Array, "m d"]) -> tuple[Array, Array]:
-        """The top level's root mean squared error over some points, and its log's deviation."""
-        variance = self.predict(points)[1]
-        if (residuals := self.residuals()) is None:
-            return jnp.sqrt(jnp.mean(variance)), jnp.asarray(UNTESTED_SPREAD, variance.dtype)
-        return tested_error(residuals, points, variance)
+    def estimated_error(self, points: Array, evidence: Evidence) -> Float[Array, ""]:
+        """The top level's root mean squared error over some points."""
+        error = jnp.sqrt(evidence.corrected ** (1 - LOO_WEIGHT) * evidence.loo**LOO_WEIGHT)
+        return error * (1 + (FEW_RESIDUALS / jnp.maximum(evidence.top_results - MATCHED, 2)) ** 2)
 
     def _by_level(self, marked: Array, values: Array) -> Array:
         """The values in each level's marked rows, and zero elsewhere."""

@@ -37,7 +37,7 @@ class Model(eqx.Module):
         """The emulator of the finished runs. It goes on from a `previous` one, if given."""
         if not isinstance(runs, Runs):
             raise InputError(f"runs is {runs!r:.80}; make them with emulators.Runs.of(xs, ys)")
-        model = self._for(runs)
+        model = self.assuming(runs.levels) if self.assumptions is None else self
         return _refit(model, key, runs, model.start(runs) if previous is None else previous.memory)
 
     def assuming(self, levels: int, **options: Any) -> Self:
@@ -47,13 +47,6 @@ class Model(eqx.Module):
     @abstractmethod
     def refit(self, key: Array, runs: Runs, memory: Any) -> UnitEmulator:
         """`fit`, from the `memory` of the last emulator, or from the `start`."""
-
-    def for_a_step(self, unless: Array | None = None) -> Self:
-        """The model with only the effort that choosing a run needs.
-
-        With a traced `unless`, one program serves both, and has the shapes of the whole model.
-        """
-        return self
 
     def start(self, runs: Runs) -> object:
         """A memory before any fit. If it is not None, its shapes never change, and it is stored."""
@@ -96,9 +89,6 @@ class Model(eqx.Module):
     def from_the_first(self, runs: Runs) -> Assumptions:
         """The same, where the cheapest level with results owes nothing to those below."""
         return self.for_runs(runs).starting_at(first_of(runs.on_each_level(runs.mask).any(axis=1)))
-
-    def _for(self, runs: Runs) -> Self:
-        return self.assuming(runs.levels) if self.assumptions is None else self
 
 
 @jax.jit

@@ -1,26 +1,18 @@
 """An emulator's leave-one-out errors, and what they say of the top level."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jesloo.emulators.hierarchy import MATCHED, level_means
+from jesloo.emulators.hierarchy import level_means
 from jesloo.gp.distances import coincide, distances
 from jesloo.gp.linalg import dot
 from jesloo.gp.posterior import LeaveOneOut
 
 # Keeps the weight of a run finite at its own point.
 SOFTENING = 1e-3
-POWER = 8  # High, so that a sharp feature's errors say nothing of the calm places around it.
-# Plain LOO errors overstate an adaptive design's error, and get this weight in its estimate.
-LOO_WEIGHT = 0.15
-FEW_RESIDUALS = 3  # They may all be small by chance. With so many to spare, it is doubled.
-# The deviation of the estimate's log: at best, from having one residual to spare, and for each unit
-# by which the log of the plain LOO error is above it.
-LEAST_SPREAD, SPREAD_OF_FEW, SPREAD_OF_CONFLICT = 0.42, 0.4, 0.2
 
 
 class Residuals(NamedTuple):
@@ -38,28 +30,15 @@ class Residuals(NamedTuple):
     """At the top level's points, what the levels below add where they never saw the partner."""
 
 
-def tested_error(residuals: Residuals, points: Array, variance: Array) -> tuple[Array, Array]:
-    """A root mean squared error and its log's deviation, from a `variance` and the LOO errors."""
-    corrected = jnp.mean(variance * understatement(residuals, points))
-    loo = jnp.sum(error_parts(residuals))
-    spare = jnp.sum(residuals.mask[-1], dtype=variance.dtype) - MATCHED
-    error = jnp.sqrt(corrected ** (1 - LOO_WEIGHT) * loo**LOO_WEIGHT)
-    error *= 1 + (FEW_RESIDUALS / jnp.maximum(spare, 2)) ** 2
-    conflict = jnp.nan_to_num(jnp.maximum(jnp.log(jnp.sqrt(loo) / error), 0), posinf=0)
-    few = SPREAD_OF_FEW**2 / jnp.maximum(spare, 1)
-    return error, jnp.sqrt(LEAST_SPREAD**2 + few + (SPREAD_OF_CONFLICT * conflict) ** 2)
+class Evidence(NamedTuple):
+    """What the runs say of the top level's mean squared error."""
 
-
-def understatement(residuals: Residuals, points: Float[Array, "m d"]) -> Float[Array, " m"]:
-    """The nearby `error^2 / variance`, with each level by its share of the top's LOO variance.
-
-    An error counts only in so far as it is not noise.
-    """
-    loo, mask, signal = residuals.loo, residuals.mask, residuals.signal
-    squares = jnp.where(mask, 1 + signal * (loo.error**2 / loo.variance - 1), 0)
-    local = jax.vmap(partial(nearby, points, power=POWER))(residuals.x, mask, squares)
-    shares = residuals.weights**2 * level_means(loo.variance * signal, mask)
-    return jnp.where(jnp.sum(shares) > 0, dot(shares / jnp.sum(shares), local), 1)
+    variance: Float[Array, ""]
+    corrected: Float[Array, ""]
+    """The variance, by how far the nearby LOO errors exceed theirs."""
+    loo: Float[Array, ""]
+    top_results: Float[Array, ""]
+    density: Float[Array, ""]
 
 
 @jax.jit

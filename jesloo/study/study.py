@@ -167,7 +167,7 @@ class Study:
             rho: For each level above the first, the factor on the level below, or `"estimate"`
                 (the default).
             kernel: `"matern52"`, `"matern72"`, `"squared_exponential"`, any tinygp kernel, or
-                `"auto"` to let the runs say how smooth it is. The default is `"auto"`, and
+                `"auto"` to let the runs weigh those three. The default is `"auto"`, and
                 `"matern52"` for `"esloo"`. A stationary kernel on its own keeps its parameters as
                 given. Those of any other, such as a sum, are learnt.
             mean: `"zero"`, `"constant"`, `"linear"`, or a function from a point of the unit cube to

@@ -23,7 +23,7 @@ from jesloo._support.errors import InputError
 from jesloo.criteria.repulsion import MOST_FRAME_POINTS
 from jesloo.design.campaigns import rounds
 from jesloo.design.campaigns.sharding import shard
-from jesloo.design.campaigns.simulating import ErrorMeasure, Errors, Values, errors_at, truths_at
+from jesloo.design.campaigns.simulating import Values, errors_at, truths_at
 from jesloo.design.step import NO_SCORE
 from jesloo.emulators.outputs.channels import channel
 from jesloo.emulators.runs import capacity_for
@@ -76,7 +76,7 @@ def sobol_points(dimension: int, count: int) -> NDArray[np.float64]:
 
 def run_chunk(chunk: Chunk) -> Tables[list[Row]]:
     """The chunk's rows."""
-    sweep, group, (start, primed, advance, finish) = programs(
+    sweep, group, (start, primed, advance) = programs(
         chunk.config, chunk.folder, chunk.group, chunk.width
     )
     members = group.members[chunk.first : chunk.first + chunk.size]
@@ -99,8 +99,6 @@ def run_chunk(chunk: Chunk) -> Tables[list[Row]]:
             if progress.state.memory.emulators is None:
                 progress = jax.device_get(primed(progress, limits))
             progress, costs = jax.device_get(advance(progress, limits))
-        if (model := group.plan.settings.model).for_a_step() is not model:
-            progress = progress._replace(errors=jax.device_get(finish(progress, limits)))
     if progress.has_no_score[: len(members)].any():
         raise InputError(f"under {group.strategy} on {group.problem}, {NO_SCORE}")
     campaigns = [
@@ -132,18 +130,15 @@ def programs(
             plan, cost_function=Partial(lambda x: jnp.asarray(jax.vmap(factor)(x))[None])
         )
 
-    def score() -> ErrorMeasure:
-        truths = cast(Values, known or truths_at(outputs, truth, on_host(points)))
-        return errors_at(outputs, on_host(points), truths, aim, may_be_run=table is not None)
-
     def advance(
         progress: rounds.Progress, limits: rounds.CampaignLimits
     ) -> tuple[rounds.Progress, Array]:
-        progress = rounds.advance(plan, progress, limits, score(), ROUNDS_PER_SCAN)
+        truths = known or truths_at(outputs, truth, on_host(points))
+        score = errors_at(
+            outputs, on_host(points), cast(Values, truths), aim, may_be_run=table is not None
+        )
+        progress = rounds.advance(plan, progress, limits, score, ROUNDS_PER_SCAN)
         return progress, rounds.steps_of(plan, progress, limits)[2]
 
-    def finish(progress: rounds.Progress, limits: rounds.CampaignLimits) -> Errors:
-        return rounds.finished(plan, progress, limits, score()).errors
-
-    stages = (partial(rounds.start, plan), partial(rounds.primed, plan), advance, finish)
+    stages = (partial(rounds.start, plan), partial(rounds.primed, plan), advance)
     return sweep, group, [shard(stage, width=width) for stage in stages]

@@ -13,7 +13,7 @@ FUNCTIONS = [fine, lambda x: 0.7 * fine(x) + np.sin(7 * x[0] * x[1])]
 
 @jax.jit
 def reductions(emulator, design, reference, weights, points, level):
-    outlook = emulator.outlook(design, reference, 0.001)  # That draws the first sample.
+    outlook = emulator.outlook(design, reference, 0.999)  # That draws the last model.
     return log_gain(outlook, points, level + 1, weights / outlook.variance)
 
 
@@ -22,7 +22,7 @@ def test_the_reduction_is_the_fall_in_a_dense_gps_variance_with_pending_runs_cou
     *xs, reference, points = random_points(0, [10, 7, 20, 3])
     design, weights = design_of(xs, FUNCTIONS), np.linspace(0.5, 2, 20)
     design = awaiting(design, [16, 23])  # The last top-level run, and its partner.
-    model = one_model(emulator := cokriged(assume(2, "auto", rho=0.7), design))
+    model = one_model(emulator := cokriged(assume(2, rho=0.7), design))
     runs = [(0, x) for x in np.vstack(xs)] + [(1, x) for x in xs[1]]
     found = np.exp(reductions(emulator, design, reference, weights, points, level))
 

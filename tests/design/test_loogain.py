@@ -56,9 +56,8 @@ def test_a_partner_is_run_only_where_the_level_below_is_uncertain():
     assert (partners(PAPER), partners(GOOD_CHEAP)) == (0, 5)
 
 
-def test_the_upper_level_keeps_a_given_share_of_the_spend():
-    study = jesloo.Study(SQUARE, [1, 2], strategy=jesloo.LOOGain(upper_share=0.3))
-    study.run([fine, fine], steps=30)
+def test_the_upper_level_keeps_its_share_of_the_spend():
+    study = study_of([fine, fine], costs=(1, 2), steps=30)
     assert sum(run.cost for run in study.runs if run.level == 2) >= 0.3 * study.spent - 2
 
 
@@ -112,8 +111,7 @@ def test_integrated_variance_lowers_the_error():
     # The control spends as much, on the points that the variance says are least needed.
     control = jesloo.design.strategy(lambda emulator, x, level: -emulator.predict(x[None])[1][0])
     ours, theirs = (
-        np.median([left(each, seed) for seed in range(seeds)])
-        for each, seeds in (("ivar", 7), (control, 3))
+        np.median([left(each, seed) for seed in range(7)]) for each in ("ivar", control)
     )
     assert ours < 0.7
     assert ours < 0.7 * theirs

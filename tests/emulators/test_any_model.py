@@ -22,12 +22,12 @@ KEY = jax.random.key(0)
 SIZES = [9, 5, 4]
 NOISE = 0.04
 NOISY = emulators.model(partial(Dense.fit, noise=NOISE))
-ONE_SAMPLE = Cokriging(priors=Priors(nugget=(-20.0, 0.0)), chains=1, samples=1)
+ONE_MEMBER = Priors(warp=1.0, likeness=0.5, tilt=1.0, trend=1.0, inherits=1.0, nugget=(-20.0, 0.0))
 MODELS = {
     "own": DENSE,
     "nonlinear": nonlinear.model,
     "differences": Differences().assuming(3, rho=0.8),
-    "one member": ONE_SAMPLE.assuming(3, transform="none"),
+    "one member": Cokriging(priors=ONE_MEMBER).assuming(3, transform="none"),
     "cokriging": Cokriging(),
 }
 seeds, levels = st.integers(0, 2**16), st.integers(1, 3)
@@ -118,8 +118,6 @@ def test_each_model_takes_in_pending_runs_as_its_covariance_says(name, seed, lev
         runs = jax.jit(Runs.with_run)(runs, x[0], jnp.int32(at), False, True)
     runs = awaiting(jax.device_get(runs), [8])
     now = MODELS[name].fit(KEY, runs)
-    if name == "one member":  # Its caution goes by the count of runs, and not by conditioning.
-        now = replace(now, members=now.members._replace(caution=np.ones((1, 3))))
     ahead, rows = jax.jit(type(now).with_pending)(now, runs), np.flatnonzero(runs.pending)
     matrix = joint(
         now.covariance, np.vstack([runs.x[rows], points]), np.r_[1, 1, 2, 3, [level] * 6]
@@ -168,8 +166,7 @@ def test_a_prior_of_ones_own_moves_the_papers_model():
 
 def test_the_defaults_priors_are_leaves_that_move_its_fit():
     def lengths(log_length):
-        fixed = {"relevance": (0.0, 0.0), "own_relevance": (0.0, 0.0), "ridges": (-30.0, 0.0)}
-        priors = Priors(closeness=(-log_length, 0.0), **fixed)
+        priors = ONE_MEMBER._replace(common_length=(log_length, 0.0), own_length=(0.0, 0.0))
         model = replace(MODELS["one member"], priors=priors)
         return np.array(model.fit(KEY, runs).hyperparameters.lengthscales)[0]
 
@@ -192,9 +189,8 @@ def test_known_errors_say_which_runs_to_trust():
     ("make", "message"),
     [
         (lambda: emulators.model(3), "give a function"),
-        (lambda: Cokriging(priors=Priors(nugget=1.0)), "give a centre and a spread"),
-        (lambda: Cokriging(chains=0), "chains is 0"),
-        (lambda: Cokriging(chains=4, samples=2), "samples is 2"),
+        (lambda: Cokriging(priors=Priors(nugget=1.0)), "nugget has the shape"),
+        (lambda: Cokriging(priors=Priors(warp=(1.0, 2.0))), "one number, or 3"),
         (lambda: Differences(params=[gp.Hyperparameters([1.0], 1.0)]).assuming(2), "list of 2"),
         (lambda: DENSE.assuming(2, kernel="matern32"), "put it in your own fit"),
         (lambda: DENSE.fit(KEY, [1, 2]), "Runs.of"),

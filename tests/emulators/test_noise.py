@@ -25,7 +25,7 @@ Y = SIGNAL[OWNER] + 0.2 * np.sqrt(SHAPE[OWNER]) * RNG.normal(size=len(OWNER))
 MEANS = np.bincount(OWNER, Y) / COUNTS
 SQUARES = np.bincount(OWNER, (Y - MEANS[OWNER]) ** 2)
 DESIGN = Runs.of([X[OWNER]], [Y]).resized(128, 32)
-MODEL = assume(1, "auto", noise="varying")
+MODEL = assume(1, noise="varying")
 
 
 @jax.jit
@@ -74,5 +74,5 @@ def test_cokriging_matches_a_dense_gp_of_all_the_replicates():
     model, points = one_model(cokriged(MODEL, DESIGN)), sample(1, 50)[0]
     each = (model.noise[:20] * COUNTS)[OWNER]
     runs, targets = ([(0, point) for point in x] for x in (X[OWNER], points))
-    mean, covariance, _ = dense_cokriging(model, runs, Y, targets, each)
+    mean, covariance = dense_cokriging(model, runs, Y, targets, each)
     assert_allclose(model.predict(points, 0), [mean, np.diag(covariance)], atol=1e-6)

@@ -85,7 +85,7 @@ def test_a_level_counts_from_one_and_may_be_traced(kind):
 
 @pytest.mark.core
 def test_cokrigings_covariance_across_levels_is_a_dense_gps():
-    model = one_model(cokriged(assume(2, "auto"), design_of(XS, LEVELS)))
+    model = one_model(cokriged(assume(2), design_of(XS, LEVELS)))
     runs = [(0, x) for x in np.vstack(XS)] + [(1, x) for x in XS[1]]
     targets = [(level, x) for level in (0, 1) for x in POINTS]
     expected = dense_cokriging(model, runs, [LEVELS[at](x) for at, x in runs], targets)[1]
@@ -139,9 +139,7 @@ def test_a_fit_works_under_vmap_and_grad_with_nan_in_masked_rows(kind):
         return FITS[kind](xs, [y + shift for y in ys], masks=masks).predict(POINTS)[0].mean()
 
     by_x, by_shift = jax.vmap(jax.grad(mean, (0, 1)), (None, 0))(xs, np.array([0.0, 3.0]))
-    # The default's answer follows a shift exactly, and two of its fits differ by their chains.
-    slope = 1 if kind == "default" else central_difference(lambda at: mean(xs, at), 0.0, 0.1)
-    assert_allclose(by_shift, slope, rtol=1e-3)
+    assert_allclose(by_shift, central_difference(lambda at: mean(xs, at), 0.0, 0.1), rtol=1e-3)
     assert [np.abs(part[0]).sum(axis=1) > 0 for part in by_x][1].tolist() == masks[1].tolist()
     assert all(np.isfinite(part).all() for part in by_x)
 

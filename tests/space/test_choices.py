@@ -161,5 +161,5 @@ def test_the_emulator_learns_which_choices_are_alike_in_any_order():
         emulator = fit(np.vstack(x), np.hstack([y[at] for y, at in zip(shapes, seen, strict=True)]))
         return emulator.predict(np.column_stack([0 * probes + (order[2] + 0.5) / 4, probes]))[0]
 
-    for order in ([0, 1, 2, 3], [3, 2, 1, 0], [1, 3, 0, 2]):
-        assert_allclose(predicted(order), np.sin(7 * probes), atol=0.15)
+    assert_allclose(predicted([0, 1, 2, 3]), np.sin(7 * probes), atol=0.15)
+    assert_allclose(predicted([3, 2, 1, 0]), predicted([0, 1, 2, 3]), atol=0.01)

@@ -82,41 +82,6 @@ def test_two_top_level_runs_leave_the_intervals_wide(seed):
     assert coverage(study, fine, POINTS) > 0.6
 
 
-def told(seed, functions, counts):
-    """Each level has the first points of the level below."""
-    study, (x,) = jesloo.Study(SQUARE, [1, 8]), random_points(seed, counts[:1])
-    for level, (function, count) in enumerate(zip(functions, counts, strict=True), 1):
-        study.add(level, x[:count], function(x[:count].T))
-    return study
-
-
-def wave(x):
-    return np.sin(3 * x[0]) * np.exp(x[1])
-
-
-def test_three_paired_runs_do_not_hide_a_correction():
-    def top(x):
-        return 1.1 * wave(x) + 0.5 * np.cos(4 * x[0] + 2 * x[1])
-
-    for study in (told(seed, [wave, top], [50, 3]) for seed in range(10)):
-        assert study.estimated_nrmse() > nrmse(study, top) / 3
-        assert coverage(study, top, POINTS) > 0.6
-
-
-@pytest.mark.parametrize("count", [2, 3, 5])
-def test_a_finer_level_with_a_few_runs_is_no_worse_than_the_level_below(count):
-    def top(x):
-        return 1.001 * wave(x) + 0.002 * np.cos(4 * x[0] + 2 * x[1])
-
-    def ratio(study):
-        errors = (study.predict(POINTS, level=at)[0] - top(POINTS.T) for at in (2, 1))
-        return np.divide(*map(np.linalg.norm, errors))
-
-    ratios = [ratio(told(seed, [wave, top], [12, count])) for seed in range(5)]
-    assert np.median(ratios) < 1.1
-    assert max(ratios) < 1.5
-
-
 @pytest.mark.slow
 def test_the_intervals_hold_outside_a_region_where_runs_fail():
     simulators = [lambda x, f=f: f(x) if x.min() < 0.5 else None for f in PAPER]

@@ -69,7 +69,7 @@ def test_an_outputs_units_change_no_choice_and_stopping_changes_none(study, tmp_
         return lambda x: {k: 1e-9 * v if k == "drag" else v for k, v in wing(level, x).items()}
 
     # Any rounding grows about tenfold with each refit, so the later steps would only test that.
-    points = points_of(run(list(map(rescaled, (0, 1))), steps=3).runs)
+    points = points_of(run(list(map(rescaled, (0, 1))), steps=4).runs)
     assert_allclose(points, points_of(study.runs)[: len(points)], atol=1e-4)
     run(steps=3, path=tmp_path).estimated_nrmse(output="lift")
     resumed = jesloo.Study.open(tmp_path)

@@ -123,9 +123,7 @@ def test_a_table_with_no_single_reading_is_refused(tmp_path, text, message):
 @pytest.mark.core
 def test_every_model_learns_a_real_simulator_from_its_table(tmp_path):
     shipped = Path(nonlinear.__file__).with_name("models.toml").read_text()
-    config = re.sub(r'.*name = "(?!frame).*table = .*\n', "", shipped).replace(
-        "seeds = 6", "seeds = 2"
-    )
+    config = re.sub(r'.*name = "(?!frame).*table = .*\n', "", shipped)
     (found,) = jesloo.compare(swept(tmp_path, config.replace("../configs/tables", str(TABLES))))
     assert list(found.errors) == ["cokriging", "differences", "nonlinear"]
     assert all(band.median[-1] < band.median[0] for band in found.errors.values())

@@ -15,7 +15,6 @@ import sys
 import zlib
 from contextlib import suppress
 from functools import cache
-from importlib.metadata import version
 from pathlib import Path
 from types import BuiltinFunctionType, FunctionType
 
@@ -104,7 +103,7 @@ class _KnownCodePickler(pickle.Pickler):
 
 @cache
 def _environment() -> tuple[object, ...]:
-    versions = [*(package.__version__ for package in LIBRARIES), version("blackjax")]
+    versions = [package.__version__ for package in LIBRARIES]
     return versions, sys.version, os.environ.get("XLA_FLAGS"), _processor()
 
 

@@ -173,7 +173,6 @@ def campaign(
         progress = plan.resized(rounds.start(plan, key, limits), plan.capacity(length))
         progress = rounds.primed(plan, progress, limits)
         progress = rounds.advance(plan, progress, limits, score, math.ceil(length / per_round) + 1)
-        progress = rounds.finished(plan, progress, limits, score)
         return _campaign_of(plan, progress, limits, named=outputs is not None)
 
     found = play(key, run_costs, ceiling, points)
@@ -185,8 +184,8 @@ def campaign(
 def _campaign_of(
     plan: rounds.Plan, progress: rounds.Progress, limits: rounds.CampaignLimits, named: bool
 ) -> Campaign:
-    """Give each output its part."""
-    state, outputs = progress.state, plan.settings.outputs
+    """Fit the last runs, and give each output its part."""
+    state, outputs = plan.sampler(limits.costs).fit(progress.state), plan.settings.outputs
     runs, steps = state.runs, rounds.steps_of(plan, progress, limits)
 
     def ys(index: int) -> Array:

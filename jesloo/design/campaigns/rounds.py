@@ -139,23 +139,6 @@ def advance(
     return jax.lax.scan(maybe_play, progress, length=rounds)[0]
 
 
-def finished(
-    plan: Plan, progress: Progress, limits: CampaignLimits, score: ErrorMeasure | None
-) -> Progress:
-    """The progress with the fit that answers come from, and that fit's errors."""
-    state = plan.sampler(limits.costs).fit(progress.state, final=True)
-    return progress._replace(state=state, errors=_scored(progress.errors, state, score))
-
-
-def _scored(errors: Errors, fitted: State, score: ErrorMeasure | None) -> Errors:
-    """With a fit's errors in the rows from its step on."""
-    if score is None:
-        return errors
-    from_now = jnp.arange(len(errors.nrmse), dtype=jnp.int32) >= fitted.steps
-    either = partial(jax.vmap(jnp.where, (0, None, 0)), from_now)
-    return cast(Errors, jax.tree.map(either, score(fitted.fitted, fitted.runs), errors))
-
-
 def capacity_needed(plan: Plan, progress: Progress, limits: CampaignLimits) -> Array:
     """For the next round. It takes one campaign or many, in NumPy or JAX."""
     more = (limits.steps - progress.state.steps).clip(0, plan.batch_size)
@@ -178,12 +161,15 @@ def _play(
     plan: Plan, limits: CampaignLimits, score: ErrorMeasure | None, progress: Progress
 ) -> Progress:
     """Refit, score, pick a batch and run it. A round that can pick nothing is the last."""
-    sampler, key = plan.sampler(limits.costs), progress.state.key
+    sampler, key, errors = plan.sampler(limits.costs), progress.state.key, progress.errors
     fitted = sampler.learn(sampler.fit(progress.state))
     outputs, scope = plan.settings.outputs, plan.scope
     search_points = scope.search_points(outputs, key, fitted.runs, fitted.fits, as_it_is)
     ceiling = limits.budget * (1 + BUDGET_ROUNDING * jnp.finfo(limits.costs.dtype).eps)
-    errors = _scored(progress.errors, fitted, score)
+    if score is not None:
+        from_now = jnp.arange(plan.most_steps + 1, dtype=jnp.int32) >= fitted.steps
+        either = partial(jax.vmap(jnp.where, (0, None, 0)), from_now)
+        errors = jax.tree.map(either, score(fitted.fitted, fitted.runs), errors)
 
     def pick(carry: tuple[State, Batch], _: None) -> tuple[Any, tuple[Proposal, Array]]:
         (state, batch), final = carry, scope.final_runs

@@ -1,6 +1,6 @@
 """The scale on which outputs are modelled: linear, the log, or anything between or beyond.
 
-With `v = (y - low) / width`, the modelled value is
+With `v = (y - low) / (high - low)` over the runs of every level, the modelled value is
 
     t = log(1 + (exp(c) - 1) v) / c
 
@@ -22,7 +22,7 @@ WIDEST_LOG_DEVIATION = 1.0
 
 def exponential_warp(u: Array, curvature: Array) -> Array:
     """`expm1(c u) / expm1(c)`, which keeps 0 and 1 in place, and is `u` for `c = 0`."""
-    return u * expm1_ratio(curvature * u) / expm1_ratio(curvature)
+    return u * _expm1_ratio(curvature * u) / _expm1_ratio(curvature)
 
 
 class Scale(NamedTuple):
@@ -32,20 +32,16 @@ class Scale(NamedTuple):
     width: Float[Array, ""]
     curvature: Float[Array, ""]
 
-    def of(self, level: Array | int) -> "Scale":
-        """A level's, from a stack."""
-        return Scale(self.low[level], self.width[level], self.curvature[level])
-
     def modelled(self, y: Array) -> Array:
         v = (y - self.low) / self.width
-        return v * expm1_ratio(self.curvature) * _log1p_ratio(jnp.expm1(self.curvature) * v)
+        return v * _expm1_ratio(self.curvature) * _log1p_ratio(jnp.expm1(self.curvature) * v)
 
     def output(self, t: Array) -> Array:
         return self.low + self.width * exponential_warp(t, self.curvature)
 
     def slope(self, t: Array) -> Array:
         """The derivative of `output`."""
-        return self.width * jnp.exp(self.curvature * t) / expm1_ratio(self.curvature)
+        return self.width * jnp.exp(self.curvature * t) / _expm1_ratio(self.curvature)
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """The median and variance of the output, if `t` is normal: those of a shifted log-normal.
@@ -54,7 +50,7 @@ class Scale(NamedTuple):
         median predicts as well as the mean `y(u)` does, and costs no variance.
         """
         variance = variance * self._tamed(variance)
-        spread = variance * expm1_ratio(self.curvature**2 * variance)
+        spread = variance * _expm1_ratio(self.curvature**2 * variance)
         return self.output(mean), self.slope(mean + self.curvature * variance / 2) ** 2 * spread
 
     def covariance(
@@ -71,14 +67,14 @@ class Scale(NamedTuple):
 
         roots, slopes = map(jnp.outer, root_and_slope(*ours), root_and_slope(*theirs))
         covariance = covariance * roots
-        return slopes * covariance * expm1_ratio(self.curvature**2 * covariance)
+        return slopes * covariance * _expm1_ratio(self.curvature**2 * covariance)
 
     def _tamed(self, variance: Array) -> Array:
         """The share of a variance that the moments count."""
         return 1 / jnp.maximum(1, self.curvature**2 * variance / WIDEST_LOG_DEVIATION**2)
 
 
-def expm1_ratio(x: Array) -> Array:
+def _expm1_ratio(x: Array) -> Array:
     small = jnp.abs(x) < NEAR_ZERO
     safe = jnp.where(small, 1, x)
     return jnp.where(small, 1 + x * (1 / 2 + x * (1 / 6 + x / 24)), jnp.expm1(safe) / safe)

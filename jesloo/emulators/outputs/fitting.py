@@ -25,6 +25,9 @@ from jesloo.gp.estimation import value_range
 from jesloo.gp.linalg import ROUNDINGS
 from jesloo.gp.sequence import kronecker
 
+# Each new run turns an array's modes a little, and so moves all of its coefficients. Their
+# hyperparameters are searched again once their range has moved by this share.
+REFIT_TOLERANCE = 0.15
 FITTING = 2**27  # Folded into the key, with the count of results. No pick has this number.
 PROBES = 128  # The points at which a channel's range and error are taken.
 # An array's modes are fitted until those left hold this share of its variance. That shows its
@@ -81,8 +84,9 @@ def fit_channels(
         tail = jnp.concatenate([ones if at is None else at.tail.at[0].set(1) for at in bases])
 
     @jax.jit  # So that it is traced once.
-    def fit(key: Array, column: Column, memory: object) -> Any:
-        emulator = replace(model, assumptions=assumed).refit(key, own := column.of(runs), memory)
+    def fit(key: Array, column: Column, tolerance: Array, memory: object) -> Any:
+        given = replace(assumed, refit_tolerance=tolerance + 0 * assumed.rho)
+        emulator = replace(model, assumptions=given).refit(key, own := column.of(runs), memory)
         return emulator, _probe(emulator, own, top, probes) if count > 1 else None
 
     def next_pass(number: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -92,8 +96,9 @@ def fit_channels(
             wanted &= tail > jnp.where(number, _least_tail(channels, found[1]), FIRST_TAIL)
         return tried | wanted, over_channels(fit, wanted, *each, otherwise=found)
 
+    tolerance = jnp.asarray(REFIT_TOLERANCE * is_mode, runs.x.dtype)
     key = jax.random.fold_in(key, FITTING + jnp.sum(runs.mask, dtype=jnp.int32))
-    each = (jax.random.split(key, count), columns, memory)
+    each = (jax.random.split(key, count), columns, tolerance, memory)
     shapes = jax.eval_shape(fit, *channel(each, 0))
     blank = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
     state = (jnp.zeros(count, bool), blank)

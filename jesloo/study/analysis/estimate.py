@@ -33,6 +33,7 @@ class ErrorEstimate:
     own_nrmse: float
     _spread: float = field(repr=False)
     """The deviation of its log."""
+    _density: float = field(repr=False)
 
     @property
     def nrmse(self) -> float:
@@ -73,6 +74,7 @@ def estimate_of(fitter: Fitter, output: int, held_out: Validation | None = None)
         own_error=own.error,
         own_nrmse=own.nrmse,
         _spread=own.spread,
+        _density=own.density,
     )
     if (
         held_out is None

@@ -14,9 +14,10 @@ from jesloo.study.analysis.validation import DEVIATIONS_95
 from jesloo.study.planning.fitter import Fitter
 from jesloo.study.planning.looking_ahead import Ahead, look_ahead
 
-# The error falls as this power of the deviation that is left, since new runs also sharpen the
-# parameters. The second number is the uncertain share of the fall.
-POWER, FALL_SPREAD = 1.4, 0.5
+# The error falls as a power of the deviation that is left. In an empty space that is small, as new
+# runs find what the emulator did not expect. In a full one they also sharpen its hyperparameters.
+# Each pair is for a `density` of 0 and of one half. The second is the uncertain share of the fall.
+POWERS, FALL_SPREADS = (0.5, 1.25), (0.3, 0.6)
 FURTHEST = 1000  # No budget is forecast past this many times the spend.
 BUDGETS = 2000
 
@@ -52,13 +53,13 @@ class _Curve(NamedTuple):
     def log_fall(self, budgets: Floats) -> Floats:
         """Past the last pick it goes on as a power of the spend, at the picks' mean rate."""
         spend = np.log(np.maximum(self.ahead.spend, np.finfo(float).tiny))
-        falls = POWER * np.log(self.ahead.shares[:, self.column])
+        falls = _by_density(POWERS, self.now) * np.log(self.ahead.shares[:, self.column])
         rate = 0 if self.ahead.is_whole else falls[-1] / ((spend[-1] - spend[0]) or math.inf)
         beyond = np.maximum(np.log(budgets) - spend[-1], 0)
         return np.asarray(np.interp(np.log(budgets), spend, falls) + rate * beyond)
 
     def spread(self, log_fall: Floats) -> Floats:
-        return np.hypot(self.now._spread, FALL_SPREAD * log_fall)
+        return np.hypot(self.now._spread, _by_density(FALL_SPREADS, self.now) * log_fall)
 
     def at(self, budget: float, interval: tuple[float, float] | None = None) -> Forecast:
         now, (spend, runs, _, is_whole) = self.now, self.ahead
@@ -80,6 +81,10 @@ class _Curve(NamedTuple):
         reached = self.now.nrmse * np.exp(fall + margins) <= nrmse
         budget, low, high = np.where(reached.any(1), budgets[reached.argmax(1)], np.inf).tolist()
         return self.at(budget, (low, high))
+
+
+def _by_density(ends: tuple[float, float], now: ErrorEstimate) -> float:
+    return float(np.interp(now._density, [0, 0.5], ends))
 
 
 def forecasts_for_budget(
@@ -108,9 +113,10 @@ def forecasts_for_accuracy(
         raise InputError(
             "the runs so far cost nothing, so there is no trend to go by; tell their costs"
         )
+    powers = np.array([_by_density(POWERS, estimate) for estimate in estimates.values()])
     # It looks on to half of what is wanted, as the range of the budget lies on both sides.
     ahead = look_ahead(
-        fitter, list(estimates), None, lambda left: bool(np.all(2 * now * left**POWER <= wanted))
+        fitter, list(estimates), None, lambda left: bool(np.all(2 * now * left**powers <= wanted))
     )
     curves = (_Curve(estimate, ahead, at) for at, estimate in enumerate(estimates.values()))
     return [curve.reaching(nrmse) for curve, nrmse in zip(curves, wanted, strict=True)]

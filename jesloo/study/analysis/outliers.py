@@ -20,8 +20,6 @@ FAR = 4.0
 WIDE_RANGING = 1e3
 # Or if leave-one-out misses it by this many deviations, and by more than the others' range.
 DEVIATIONS = 3.0
-# A flexible model makes room for a slip, so a miss of this many ranges needs no deviations.
-WIDE_MISS = 2.0
 
 
 class Outlier(NamedTuple):
@@ -68,12 +66,11 @@ def _far(runs: list[Run]) -> list[Run]:
 
 
 def _missed(space: Space, runs: list[Run], loo: Validation) -> list[Run]:
-    worst = np.abs(loo.error).argmax()
+    worst = np.abs(loo.standardised).argmax()
     others = np.delete(loo.y, worst)
     if len(others) < FEWEST_OTHERS or not _is_a_yardstick(others):
         return []
-    ranges = WIDE_MISS if abs(loo.standardised[worst]) < DEVIATIONS else 1
-    if abs(loo.error[worst]) < ranges * np.ptp(others):
+    if abs(loo.standardised[worst]) < DEVIATIONS or abs(loo.error[worst]) < np.ptp(others):
         return []
     points = space.to_unit(np.array([run.x for run in runs]))
     gaps = np.linalg.norm(points - space.to_unit(loo.x[worst]), axis=1)

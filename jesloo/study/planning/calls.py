@@ -6,7 +6,6 @@ Each is given only what it reads. So studies share programs, and a large table c
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from jaxtyping import Array
 
 from jesloo._support.arrays import Compiler, in_precision
@@ -17,11 +16,11 @@ from jesloo.design.acquisition import Terms
 UNREAD: Any = None
 
 
-def fit(sampler: Sampler, state: State, run: Compiler = compiled, final: bool = False) -> State:
+def fit(sampler: Sampler, state: State, run: Compiler = compiled) -> State:
     """`Sampler.fit`. The table in the result has no values."""
     unread = dict.fromkeys(("strategy", "costs", "explore_every", "candidates"), UNREAD)
     bare = state._replace(carried=None, memory=state.memory._replace(strategy=None))
-    fits, emulators = run(_fit)(_of_arrays(replace(sampler, **unread)), bare, np.array(final))
+    fits, emulators = run(_fit)(_of_arrays(replace(sampler, **unread)), bare)
     memory = state.memory._replace(emulators=emulators)
     return state._replace(runs=replace(state.runs, y=()), fits=fits, memory=memory)
 
@@ -58,8 +57,8 @@ def _of_arrays(sampler: Sampler) -> Sampler:
     return in_precision(sampler, float)
 
 
-def _fit(sampler: Sampler, state: State, final: Any) -> tuple[Any, object]:
-    return (fitted := sampler.fit(state, final)).fits, fitted.memory.emulators
+def _fit(sampler: Sampler, state: State) -> tuple[Any, object]:
+    return (fitted := sampler.fit(state)).fits, fitted.memory.emulators
 
 
 def _learn(sampler: Sampler, state: State) -> tuple[object, object]:

@@ -38,6 +38,7 @@ class OutputAccuracy(NamedTuple):
     error: float
     range: float
     spread: float
+    density: float
 
     @property
     def nrmse(self) -> float:
@@ -126,7 +127,9 @@ class Emulators:
             extent = float(sizes.range) if np.any(emulator.basis.scale.is_log) else extent
         has_evidence = any(accuracy.has_evidence for accuracy in found)
         error, worst = math.hypot(*errors, missed), found[np.argmax(errors)]
-        return OutputAccuracy(error if has_evidence else math.inf, extent, float(worst.spread))
+        return OutputAccuracy(
+            error if has_evidence else math.inf, extent, float(worst.spread), float(worst.density)
+        )
 
     def share_left(self, output: int, runs: Runs) -> float:
         """How much of the emulator's deviation the pending runs would leave."""

@@ -50,7 +50,6 @@ FEW_CHANNELS = 32
 # would cost its steps more than the compiling that it saves.
 MOST_GROWTH = 384
 BOUND_SLACK = 1e-6
-SCREENING = 2.0  # A step's estimate must be within this factor of a goal, for a final fit to pay.
 
 
 def first_capacity(settings: Settings) -> int:
@@ -71,9 +70,6 @@ class _Fit(NamedTuple):
     revision: int
     layout: tuple[int, ...]
     """The table's sizes, the count of cancelled runs and the last thinning. Each moves the rows."""
-    is_final: bool
-    """Whether it serves for answers, and `is_brief` whether for a step."""
-    is_brief: bool
     emulators: Emulators
     state: State
     """The state before the strategy has learnt from it, which only a step needs."""
@@ -133,24 +129,24 @@ class Fitter:
         )
         return table.resized(model, max(capacity, min(wanted, model.most_points or wanted)))
 
-    def emulators(self, final: bool = True) -> Emulators:
-        """The emulators of every result so far. Unless they must be `final`, a step's will do."""
+    def emulators(self) -> Emulators:
+        """The emulators of every result so far."""
         ledger = self.store.current()
         if lacking := ledger.levels_without_results():
             raise InputError(
                 f"level {lacking[0] + 1} has no finished design point yet; run, tell or add one"
             )
-        if (fit := self._fit) and fit.revision == ledger.revision and fit.is_final >= final:
-            return fit.emulators
+        if self._fit is not None and self._fit.revision == ledger.revision:
+            return self._fit.emulators
         with self.computing():
-            emulators = self._fitted(self.table(), final).emulators
+            emulators = self._fitted(self.table()).emulators
             # JAX returns before a fit has run, and it must run while BLAS's threads are limited.
             jax.block_until_ready(emulators.fits)
         return emulators
 
     def emulators_for(self, table: Table) -> Emulators:
         """The emulators in the shape of the ledger's `table`, which pending runs may lengthen."""
-        return self._fitted(table, final=True).emulators
+        return self._fitted(table).emulators
 
     def emulator(self, output: int, level: int = -1) -> OutputEmulator:
         """An output's emulator, to be asked about a level."""
@@ -171,17 +167,12 @@ class Fitter:
 
         An output that has been constant does not hold up the others.
         """
-        with self.computing():
-            brief = self._worst_nrmse(self.emulators(final=False))
-            return brief <= SCREENING * goal and self._worst_nrmse(self.emulators()) <= goal
-
-    def _worst_nrmse(self, emulators: Emulators) -> float:
-        errors = [
-            output.weight * emulators.accuracy(index).nrmse
+        emulators = self.emulators()
+        return all(
+            output.weight * self.estimated_nrmse(index) <= goal
             for index, output in enumerate(self.ledger.outputs)
             if emulators.steers(index) or (output.weight and not emulators.gives(index)[-1])
-        ]
-        return float(np.max(errors, initial=0))
+        )
 
     def state(self, table: Table) -> State:
         """The sampler's state, for the ledger's `table`. The picks of a batch share its fit."""
@@ -236,33 +227,25 @@ class Fitter:
         """The emulators of the levels `above` one, from a cold start. Nothing is kept."""
         runs, held = self.table()
         held = [run if run.level > above else replace(run, outputs=NOTHING) for run in held]
-        table = Table(runs.only(runs.level > above), held)
-        return self._fit_from(table, dtype, is_warm=False, final=True)[0]
+        return self._fit_from(Table(runs.only(runs.level > above), held), dtype, is_warm=False)[0]
 
-    def _fitted(self, table: Table, final: bool = False) -> _Fit:
+    def _fitted(self, table: Table) -> _Fit:
         ledger, thinned = self.ledger, thinned_up_to(self.ledger, self.model.most_points)
         layout = (table.runs.capacity, len(table.runs.x), len(ledger.cancelled), thinned)
-        is_current = self._fit and (self._fit.revision, self._fit.layout) == (
-            ledger.revision,
-            layout,
-        )
-        if not (self._fit and is_current and (self._fit.is_final if final else self._fit.is_brief)):
-            revision, is_both = ledger.revision, self.model.for_a_step() is self.model
+        if self._fit is None or (self._fit.revision, self._fit.layout) != (ledger.revision, layout):
+            revision = ledger.revision
             self._check_scale()
             self._note_bounds()
             if thinned:
                 _say_thinned(self.model.most_points)
             self._fit = self._learnt = None  # So that two fits are never held at once.
-            found = self._fit_from(table, "float64", is_warm=True, final=final)
-            self._fit = _Fit(revision, layout, final or is_both, not final or is_both, *found)
+            self._fit = _Fit(revision, layout, *self._fit_from(table, "float64", is_warm=True))
         return self._fit
 
-    def _fit_from(
-        self, table: Table, dtype: str, is_warm: bool, final: bool
-    ) -> tuple[Emulators, State]:
+    def _fit_from(self, table: Table, dtype: str, is_warm: bool) -> tuple[Emulators, State]:
         sampler = self.sampler()
         state = self.unfitted(sampler, in_precision(table.filled(self.ledger), dtype), is_warm)
-        state, typical = calls.fit(sampler, state, final=final), self.typical_points(POINTS, dtype)
+        state, typical = calls.fit(sampler, state), self.typical_points(POINTS, dtype)
         return Emulators(self.ledger.outputs, state.fitted, table.held, typical), state
 
     def unfitted(self, sampler: Sampler, runs: Runs, is_warm: bool = True) -> State:

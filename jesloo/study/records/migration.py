@@ -42,12 +42,7 @@ def migrated_record(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def is_a_new_default(stored: Description, place: str, old: object, new: object) -> bool:
-    """Whether a difference is not the user's.
-
-    Before format 3, more axes took the log. Before format 4, the upper levels had a share.
-    """
-    if place == "strategy.upper_share":
-        return (old, new) == (0.3, 0)
+    """Whether a difference is not the user's: before format 3, more axes took the log."""
     inputs = stored["inputs"].items()
     axes = [f"inputs.{name}.scale" for name, entry in inputs if "distribution" in entry]
     return "own_code" not in stored and place in axes and (old, new) == ("log", "linear")

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import GRID, PAPER, afresh, counting, nrmse, paper_study, points_of
 
 import jesloo
+from jesloo.emulators.cokriging import training
 from jesloo.gp import estimation
 from jesloo.problems.paper import coarse, fine
 
@@ -30,8 +31,7 @@ def kinked(x):
         (coarse, {"strategy": "esloo", "explore_every": 5}, {"steps": 8}),
         (
             kinked,
-            # Long chains would magnify the two programs' rounding.
-            {"strategy": "loogain", "model": jesloo.emulators.Cokriging(samples=4, steps=3)},
+            {"strategy": "loogain"},
             {"budget": 75, "steps": 8, "batch_size": 3, "batch": [1, 2]},
         ),
     ],
@@ -76,10 +76,17 @@ def test_vmap_covers_seeds_costs_budgets_and_problem_parameters():
 
 
 @pytest.mark.slow
-def test_mapped_campaigns_evaluate_no_more_than_they_do_in_turn():
+@pytest.mark.parametrize(
+    ("strategy", "module", "likelihood"),
+    [
+        ("esloo", estimation, "negative_log_likelihood"),
+        pytest.param("loogain", training, "negative_log_posterior", marks=pytest.mark.slow),
+    ],
+)
+def test_mapped_campaigns_evaluate_no_more_than_they_do_in_turn(strategy, module, likelihood):
     evaluations, runs = [], ([], [])
     simulators = [counting(kinked, runs[0]), counting(fine, runs[1])]
-    options = {"costs": [1, 8], "steps": 10, "initial_design": "lhs"}
+    options = {"costs": [1, 8], "steps": 10, "strategy": strategy, "initial_design": "lhs"}
 
     def work(width):
         for calls in (evaluations, *runs):
@@ -88,8 +95,8 @@ def test_mapped_campaigns_evaluate_no_more_than_they_do_in_turn():
         found = jax.block_until_ready(play(jax.vmap(jax.random.key)(np.arange(8))))
         return sum(evaluations), [sum(calls) for calls in runs], np.array(found.level)
 
-    counted = counting(estimation.negative_log_likelihood, evaluations)
-    with afresh(), mock.patch.object(estimation, "negative_log_likelihood", counted):
+    counted = counting(getattr(module, likelihood), evaluations)
+    with afresh(), mock.patch.object(module, likelihood, counted):
         (in_turn, needed, levels), (mapped, made, _) = work(1), work(8)
     assert 0 < mapped <= 1.2 * in_turn
     assert needed[1] == 8 * 4 + np.sum(levels == 2)

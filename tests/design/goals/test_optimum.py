@@ -171,7 +171,6 @@ def test_a_campaign_finds_it_too():
     assert LEAST <= jnp.min(masses) < LEAST + 0.02
 
 
-@pytest.mark.core
 def test_a_study_whose_optimum_is_in_a_corner_ends_and_every_step_spends():
     def fine(x):
         return {"mass": x[0] + 2 * x[1], "stress": x[0] * x[1]}

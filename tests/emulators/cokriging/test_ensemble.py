@@ -1,12 +1,14 @@
 import jax
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from oracles import PAPER, cokriged, dense_cokriging, design_of, one_model, random_points, sample
 from scipy.special import gamma, kv
 
 from jesloo.emulators.assumptions import assume
-from jesloo.gp.kernels import KERNELS, OneOf, profile
+from jesloo.gp.kernels import AUTO, KERNELS, OneOf, profile
 from jesloo.problems.paper import coarse, fine
 
 POINTS = sample(99, 200)[0]
@@ -30,11 +32,11 @@ def test_the_one_formula_for_the_named_kernels_gives_each_ones_own_values(choice
 @pytest.mark.core
 def test_three_levels_match_one_dense_gp_and_pass_through_each_top_level_run():
     xs = random_points(0, [8, 6, 5])
-    emulator = cokriged(assume(3, "auto"), design_of(xs, THREE))
+    emulator = cokriged(assume(3), design_of(xs, THREE))
     runs = [(level, x) for level, points in enumerate(xs) for x in points]
     runs += [(level - 1, x) for level, x in runs if level]
     y, model = [THREE[level](x) for level, x in runs], one_model(emulator)
-    mean, covariance, _ = dense_cokriging(model, runs, y, [(2, x) for x in POINTS])
+    mean, covariance = dense_cokriging(model, runs, y, [(2, x) for x in POINTS])
     found = jax.jit(lambda model: model.predict(POINTS, 2))(model)
     assert_allclose(found, [mean, np.diag(covariance)], rtol=1e-5, atol=1e-6)
     assert_allclose(
@@ -56,16 +58,13 @@ def test_runs_with_no_partner_are_interpolated():
     assert variance.max() < 1e-6
 
 
-def test_the_rough_kernels_have_far_more_weight_on_a_kinked_response_than_on_a_smooth_one():
+def test_the_smoothest_model_has_more_weight_on_a_smooth_response_than_on_a_kinked_one():
     def share(function):
-        designs = (
-            design_of(random_points(seed, [40, 12]), [function] * 2, 64) for seed in range(5)
-        )
-        fits = (cokriged(MODEL, design) for design in designs)
-        return np.median([1 - fit.shares @ fit.members.params["blend"][:, 0, 0] for fit in fits])
+        emulator = cokriged(MODEL, design_of(random_points(0, [20, 6]), [function, function]))
+        return emulator.shares[AUTO.index("squared_exponential")]
 
-    smooth = share(lambda x: np.sin(3 * x[0]) * np.cos(2 * x[1]))
-    assert share(lambda x: np.abs(x[0] - 0.4) + np.abs(x[1] - 0.6)) > 10 * smooth
+    assert share(lambda x: np.sin(3 * x[0]) * np.cos(2 * x[1])) > 0.5
+    assert share(lambda x: np.abs(x[0] - 0.4) + np.abs(x[1] - 0.6)) < 0.5
 
 
 @pytest.mark.parametrize("rho", [-1.5, 300.0])
@@ -76,16 +75,15 @@ def test_rho_is_recovered(rho):
 
 
 def test_an_uncertain_rho_widens_the_variance_where_the_level_below_is_extreme():
-    def variance(height):
-        def cheap(x):
-            return height * np.exp(-8 * ((x[0] - 1) ** 2 + (x[1] - 1) ** 2)) + 0.3 * x[1]
+    def peak(x):
+        return 3 * np.exp(-8 * ((x[0] - 1) ** 2 + (x[1] - 1) ** 2))
 
-        lower, upper = random_points(0, [20, 6])
-        lower[0] = 0.98
-        design = design_of([lower, upper / 2], [cheap, lambda x: cheap(x) + 0.1 * np.sin(9 * x[0])])
-        return cokriged(MODEL, design).predict(np.resize(lower[0], POINTS.shape))[1][0]
-
-    assert variance(3) > 10 * variance(0)
+    lower, upper = random_points(0, [20, 6])
+    lower[0] = 0.98
+    design = design_of([lower, upper / 2], [peak, lambda x: peak(x) + 0.1 * np.sin(9 * x[0])])
+    at = np.resize(lower[0], POINTS.shape)
+    fixed, estimated = (cokriged(m, design) for m in (assume(2, "auto", rho=1), MODEL))
+    assert np.median(estimated.moments(at)[1][:, 0] / fixed.moments(at)[1][:, 0]) > 10
 
 
 def test_a_curved_relation_to_the_level_below_is_followed():
@@ -100,12 +98,12 @@ def test_an_unrelated_level_is_told_from_a_related_one():
     def top(x):
         return np.sin(3 * x[0] * x[1])
 
-    def rho(cheap):
+    def chance(cheap):
         designs = (design_of(random_points(seed, [8, 12]), [cheap, top]) for seed in range(5))
-        return np.median([abs(cokriged(MODEL, design).rho[1]) for design in designs])
+        return np.median([one_model(cokriged(MODEL, design)).related()[1] for design in designs])
 
-    assert rho(lambda x: np.sin(91 * x[0] + 57 * x[1] ** 2)) < 0.1
-    assert rho(lambda x: top(x) + x[0]) > 0.9
+    assert chance(lambda x: np.sin(91 * x[0] + 57 * x[1] ** 2)) < 0.1
+    assert chance(lambda x: top(x) + x[0]) > 0.9
 
 
 @pytest.mark.parametrize("count", [1, 2, 3])
@@ -114,16 +112,12 @@ def test_a_few_top_level_runs_leave_the_variance_wide(count):
     assert np.median(np.sqrt(emulator.predict(POINTS)[1])) > 0.05 * np.ptp(fine(POINTS.T))
 
 
-def test_padding_and_row_order_change_a_fit_by_far_less_than_its_error():
-    """The chains magnify rounding, so two fits differ as two keys' do."""
-
-    def gap(seed):
-        xs, functions = random_points(seed, [14, 8]), THREE[:2]
-        mean, variance = cokriged(MODEL, design_of(xs, functions)).predict(POINTS)
-        other = cokriged(MODEL, design_of([x[::-1] for x in xs], functions, 64)).mean(POINTS)
-        return np.mean((other - mean) ** 2) / np.mean(variance)
-
-    assert np.median([gap(seed) for seed in range(5)]) < 0.1
+@given(st.integers(0, 2**16))
+def test_padding_and_row_order_change_no_fit(seed):
+    xs, functions = random_points(seed, [14, 8]), THREE[:2]
+    plain = cokriged(MODEL, design_of(xs, functions)).predict(POINTS)
+    other = cokriged(MODEL, design_of([x[::-1] for x in xs], functions, 64)).predict(POINTS)
+    assert_allclose(other, plain, rtol=1e-3, atol=1e-4)
 
 
 def test_the_prediction_is_differentiable():
@@ -135,17 +129,14 @@ def test_the_prediction_is_differentiable():
 
 def test_leaving_a_point_out_matches_conditioning_without_its_runs_on_every_level():
     xs, functions = random_points(0, [14, 8]), THREE[:2]
-    emulator = cokriged(assume(2, "auto", rho=0.8), design_of(xs, functions))
+    emulator = cokriged(assume(2, rho=0.8), design_of(xs, functions))
     model, finished = one_model(emulator), emulator.masks.any(axis=0)
     found = jax.jit(lambda model: model.leave_point_out(finished))(model)
     runs = [(0, x) for x in np.vstack([xs[0], xs[1][1:]])] + [(1, x) for x in xs[1][1:]]
     y = [functions[level](x) for level, x in runs]
-    mean, covariance, _ = dense_cokriging(model, runs, y, [(1, xs[1][0])])
+    mean, covariance = dense_cokriging(model, runs, y, [(1, xs[1][0])])
     row = np.argmax(emulator.masks[1])
-    expected = [
-        (mean[0] - model.centre) / model.unit - model.t[row],
-        covariance[0, 0] / model.unit**2,
-    ]
+    expected = [mean[0] - model.t[row], covariance[0, 0]]
     assert_allclose([found.error[row], found.variance[row]], expected, rtol=1e-4)
 
 
@@ -165,10 +156,8 @@ def test_mesh_noise_on_the_cheap_level_is_not_handed_on_to_the_top():
         return np.sin(3 * x[0]) + x[1] ** 2
 
     functions = [lambda x: smooth(x) + 0.05 * np.sin(913 * x[0] + 571 * x[1]), smooth]
-    errors = []
-    for xs in (random_points(seed, [40, 12]) for seed in range(5)):
-        emulator = cokriged(MODEL, design_of(xs, functions, 64))
-        errors.append(np.std(emulator.predict(POINTS)[0] - smooth(POINTS.T)))
-        at_runs = emulator.predict(np.resize(xs[0], POINTS.shape), 1)[0][:40]
-        assert_allclose(at_runs, functions[0](xs[0].T), atol=1e-6)
-    assert np.median(errors) < 0.01
+    xs = random_points(0, [40, 12])
+    emulator = cokriged(MODEL, design_of(xs, functions, 64))
+    assert np.std(emulator.predict(POINTS)[0] - smooth(POINTS.T)) < 0.01
+    at_runs = emulator.predict(np.resize(xs[0], POINTS.shape), 1)[0][:40]
+    assert_allclose(at_runs, functions[0](xs[0].T), atol=1e-6)

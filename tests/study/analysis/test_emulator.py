@@ -69,11 +69,8 @@ def test_samples_have_the_posteriors_mean_and_covariance(study):
     covariance, sd = emulator.covariance(x), np.sqrt(variance)
     assert_allclose(np.diag(covariance), variance, rtol=1e-4)
     draws = (emulator.sample(jax.random.key(0), x, 20_000) - mean[None]) / sd[None]
-    # The default's prediction favours its surer samples, so it is not quite the draws' centre.
-    chances = np.linspace(0, 1, 401)[1::2]
-    quantiles = emulator._core.quantiles(emulator._unit(x)[0], chances)
-    assert_allclose(draws.mean(axis=0), (quantiles.mean(axis=0) - mean) / sd, atol=0.03)
-    assert_allclose(draws.T @ draws / len(draws), covariance / np.outer(sd, sd), atol=0.04)
+    assert_allclose(draws.mean(axis=0), 0, atol=0.03)
+    assert_allclose(np.cov(draws.T), covariance / np.outer(sd, sd), atol=0.04)
     assert np.corrcoef(draws.T)[0, 1] > 0.999
 
 

@@ -27,15 +27,11 @@ def test_a_top_level_that_repeats_the_cheap_one_is_redundant(seed):
     assert max(upper.rho_sd, upper.variance_share) < 1e-3
 
 
-def test_an_unrelated_cheap_level_is_useless():
-    """The verdict compares two sampled estimates, so once in a while it is left open."""
-    found = [verdicts(lambda x: np.sin(11 * x[1] + 1) * np.cos(9 * x[0]), seed) for seed in SEEDS]
-    lower = [level.verdict for level, _ in found]
-    assert lower.count("useless") >= 4
-    assert "useful" not in lower
-    for _, upper in found:
-        assert upper.verdict == "useful"
-        assert abs(upper.rho) < 2 * upper.rho_sd
+@pytest.mark.parametrize("seed", SEEDS)
+def test_an_unrelated_cheap_level_is_useless(seed):
+    lower, upper = verdicts(lambda x: np.sin(11 * x[1] + 1) * np.cos(9 * x[0]), seed)
+    assert (lower.verdict, upper.verdict) == ("useless", "useful")
+    assert abs(upper.rho) < 2 * upper.rho_sd
 
 
 @pytest.mark.parametrize("seed", SEEDS)

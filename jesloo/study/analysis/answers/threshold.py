@@ -14,7 +14,7 @@ from jesloo._support.compiling.programs import compiled
 from jesloo._support.compute import CHUNK, in_chunks
 from jesloo._support.errors import InputError
 from jesloo.design.goals.threshold import WIDE, Side, Threshold, number_index
-from jesloo.emulators.cokriging.observations import PLATEAU
+from jesloo.emulators.cokriging.units import PLATEAU
 from jesloo.emulators.interface import UnitEmulator
 from jesloo.space.distributions import FURTHEST_SCORE
 from jesloo.space.domain import systematic, typical_points

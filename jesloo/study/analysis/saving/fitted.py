@@ -8,8 +8,8 @@ import numpy as np
 
 from jesloo._support.compiling.programs import compiled
 from jesloo._support.errors import InputError
+from jesloo.emulators.cokriging.conditioning import Member
 from jesloo.emulators.cokriging.ensemble import Ensemble
-from jesloo.emulators.cokriging.member import Member
 from jesloo.emulators.hierarchy import loadings, top_weights
 from jesloo.emulators.multilevel import MultiLevel
 from jesloo.gp.kernels import COEFFICIENTS, Fixed, OneOf
@@ -59,44 +59,43 @@ def _output(fitter: Fitter, index: int) -> Table:
 
 
 def _ensemble(emulator: Ensemble) -> Table:
-    """The samples that count, on the finished runs. The file factorises their covariances again."""
     found = jax.device_get(emulator)
-    rows, kept = np.asarray(found.points.finished), np.flatnonzero(found.shares)
-    members = (jax.tree.map(lambda part, at=at: part[at], found.members) for at in kept)
-    return {
-        "shares": found.shares[kept],
-        "weights": found.weights[kept],
-        "x": found.points.x[rows],
-        "level": found.points.level[rows],
-        "choices": found.choices,
-        "samples": [_sample(member, rows) for member in members],
-    }
+    rows, count = np.asarray(found.points.finished), len(found.shares)
+    models = (jax.tree.map(lambda part, at=at: part[at], found.models) for at in range(count))
+    tables = [
+        _cokriging(model, rows) | {"widening": widening}
+        for model, widening in zip(models, found.widening, strict=True)
+    ]
+    return {"shares": found.shares, "models": tables}
 
 
-def _sample(member: Member, rows: Any) -> Table:
-    params, level = dict(member.params), np.asarray(member.sites.level)[rows]
-    kernels, loads = params.pop("kernel", None), np.asarray(compiled(loadings)(params["rho"]))
+def _cokriging(model: Member, rows: Any) -> Table:
+    """One model, with only the `rows` that are finished runs."""
+    parameters, sites, units = model.parameters, model.sites, model.units
+    loads = np.asarray(compiled(loadings)(parameters.rho))[np.asarray(sites.level)[rows]]
     levels = [
-        {name: part[at] for name, part in params.items()}
-        | {"loads": loads[level, at], "weights": member.weights[at, rows]}
-        | ({} if kernels is None else {"kernel": _given(kernels, at)})
-        for at in range(len(loads))
+        {
+            "component": [part[at] for part in jax.tree.leaves(parameters.components)],
+            "kernel": _coefficients(model.kernels, at),
+            "rho": parameters.rho[at],
+            "centre": model.centre[at],
+            "below": sites.below[at, rows],
+            "loads": loads[:, at],
+            "weights": model.weights[at, rows],
+        }
+        for at in range(len(model.centre))
     ]
     return {
+        "sites": sites.x[rows],
+        "choices": parameters.warp.features.choices,
+        "warp": parameters.warp.values,
         "levels": levels,
-        "extra": params["nugget"][level] + member.noise[rows],
-        "caution": member.caution[-1],
-        "jitter": member.jitter,
-        "scale": list(member.scale.of(-1)),
-        "centre": member.centre,
-        "unit": member.unit,
+        "inverse_factor": model.inverse_factor[np.ix_(rows, rows)],
+        "jitter": model.jitter,
+        "scale": list(units.scale),
+        "centre": units.centre[-1],
+        "unit": units.unit[-1],
     }
-
-
-def _given(kernels: OneOf, level: int) -> tuple[float, ...] | None:
-    """None on a level that was given no kernel."""
-    first, *_, last = np.asarray(kernels.choice)[level].tolist() * 2
-    return COEFFICIENTS[kernels.options[first]] if first == last else None
 
 
 def _differences(emulator: MultiLevel) -> Table:
@@ -120,7 +119,7 @@ def _differences(emulator: MultiLevel) -> Table:
             }
         )
     return {
-        "samples": None,
+        "models": None,
         "levels": levels,
         "sites": found.points.x[-1],
         "inverse_factor": inverse_factor,

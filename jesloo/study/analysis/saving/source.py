@@ -17,7 +17,7 @@ from typing import Any, cast
 import numpy as np
 
 from jesloo._support.errors import InputError
-from jesloo.emulators.cokriging import ensemble, kernel, member, scale
+from jesloo.emulators.cokriging import component, conditioning, ensemble, features, scale
 from jesloo.emulators.outputs import element_scale
 from jesloo.gp import kernels
 from jesloo.gp.sequence import kronecker
@@ -37,30 +37,31 @@ SHARED: dict[ModuleType, tuple[str, ...]] = {
         "WIDEST_LOG_DEVIATION",
         "exponential_warp",
         "Scale",
-        "expm1_ratio",
+        "_expm1_ratio",
         "_log1p_ratio",
     ),
-    kernel: (
-        "SPACING",
-        "STEEPEST_TILT",
-        "Features",
-        "features",
-        "covariance",
+    features: ("SPACING", "Features", "Warp", "_one_hot"),
+    component: (
+        "Component",
+        "Inputs",
         "variance",
-        "blended",
-        "_root",
-        "polynomial",
-        "squared_distances",
-        "encoded",
+        "covariance",
+        "kernel_of",
+        "_amplitude",
+        "_scaled",
+        "_product",
+        "_trend",
     ),
     kernels: ("named_profile",),
-    member: ("variance_left",),
+    conditioning: ("variance_left",),
     ensemble: ("BISECTIONS", "mixed"),
     element_scale: ("ElementScale",),
 }
 FOR_NUMPY = {
     # A dataclass would fail in a file that is loaded by its path, and not imported by its name.
     r"^class (\w+):": r"class \1(NamedTuple):",
+    r" = field\(.*": "",
+    r"cached_property": "property",
     r"\bjnp\b|\w+\.__array_namespace__\(\)": "np",
     r"\bdot\(": "np.matmul(",
     r'(Float|Bool|Int)\[Array, "[^"]*"\]|\b(Either)?Array\b|NDArray\[np\.\w+\]': "np.ndarray",

@@ -12,20 +12,14 @@ import warnings
 from functools import cache
 from statistics import NormalDist
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from jesloo.emulators.cokriging.component import Component, Inputs, _scaled, covariance, variance
+from jesloo.emulators.cokriging.conditioning import variance_left
 from jesloo.emulators.cokriging.ensemble import BISECTIONS, mixed
-from jesloo.emulators.cokriging.kernel import (
-    blended,
-    covariance,
-    encoded,
-    features,
-    squared_distances,
-    variance,
-)
-from jesloo.emulators.cokriging.member import variance_left
+from jesloo.emulators.cokriging.features import Features, Warp
 from jesloo.emulators.cokriging.scale import Scale
 from jesloo.emulators.outputs.element_scale import ElementScale
 from jesloo.gp.kernels import named_profile
@@ -117,7 +111,7 @@ def _quantiles(own: Any, x: Any, tails: tuple[float, float]) -> Any:
         ends = ElementScale(own.basis.unit, own.basis.is_log).output(
             t + np.multiply.outer(scores, np.sqrt(spread))
         )
-    elif first.samples is None:
+    elif first.models is None:
         centre, spread = _differences(first, x)
         ends = centre + np.outer(scores, np.sqrt(spread))
     else:
@@ -133,16 +127,16 @@ def _elements(own: Any, x: Any) -> tuple[Any, Any]:
 
 
 def _channel(own: Any, x: Any) -> tuple[Any, Any]:
-    """One number's mean and variance: those of a mixture of samples, each on a scale of its own."""
-    if own.samples is None:
+    """One number's mean and variance: those of a mixture of models, each on a scale of its own."""
+    if own.models is None:
         return _differences(own, x)
-    each = [Scale(*sample.scale).moments(*_cokriging(own, sample, x)) for sample in own.samples]
-    return mixed(own.shares, own.weights, *np.swapaxes(each, 0, 1))
+    each = [Scale(*model.scale).moments(*_cokriging(model, x)) for model in own.models]
+    return mixed(own.shares, *np.swapaxes(each, 0, 1))
 
 
 def _mixture_quantiles(own: Any, x: Any, tails: Any, scores: Any) -> Any:
     """Where the mixture's distribution function reaches each of the tails, by bisection."""
-    models = [(Scale(*sample.scale), *_cokriging(own, sample, x)) for sample in own.samples]
+    models = [(Scale(*model.scale), *_cokriging(model, x)) for model in own.models]
     each = np.array([scale.output(m + np.outer(scores, np.sqrt(v))) for scale, m, v in models])
     low, high, erfc = each.min(axis=0), each.max(axis=0), np.vectorize(math.erfc, otypes=[float])
     for _ in range(BISECTIONS):
@@ -156,53 +150,19 @@ def _mixture_quantiles(own: Any, x: Any, tails: Any, scores: Any) -> Any:
     return low
 
 
-def _cokriging(own: Any, sample: Any, x: Any) -> tuple[Any, Any]:
-    """The top level of `f_l = rho_l f_(l-1) + Z_l`, given every run, on the sample's scale."""
-    if not hasattr(sample, "whitener"):
-        among = _through_levels(own, sample, own.x, own.level)[1] + np.diag(sample.extra)
-        sample.whitener = _whitener(among, sample.jitter)
-    top, nugget = len(sample.levels) - 1, sample.levels[-1].nugget
-    prior, shared = _through_levels(own, sample, x, np.full(len(x), top))
-    same = (_distances(x, own.x) <= np.finfo(float).eps ** 0.5) & (own.level == top)
-    shared = shared + nugget * same
-    left = variance_left(prior + nugget, shared @ sample.whitener.T, sample.jitter)
-    left *= sample.caution**2
-    return sample.centre + sample.unit * shared @ sample.levels[-1].weights, sample.unit**2 * left
-
-
-def _through_levels(own: Any, sample: Any, x: Any, level: Any) -> tuple[Any, Any]:
-    """The prior variance, and the covariance with the runs. The first call must be at the runs."""
-    zero: Any = np.zeros(len(x))
-    x, centre, change, prior, shared = encoded(x, own.choices), zero, zero, zero, zero[:, None]
-    for index, entries in enumerate(sample.levels):
-        p = vars(entries)
-        given = (x - 0.5)[:, : len(p["regressors"]) - 5]  # Those of a linear mean, if it has one.
-        ours, rho = features(p, x, given, centre, change), np.where(level >= index, p["rho"], 1)
-        added = covariance(p, ours, p.setdefault("theirs", ours))
-        shared = rho[:, None] * shared + np.outer(level >= index, p["loads"]) * added
-        prior, below, centre = rho**2 * prior + variance(p, ours), centre, shared @ p["weights"]
-        change = (centre - rho * below) * (p["rho"] != 0)
-    return prior, shared
-
-
-def _whitener(matrix: Any, jitter: float) -> Any:
-    """The inverse Cholesky factor, with the least jitter that gives one."""
-    scale = np.diag(matrix) ** -0.5
-    try:
-        factor = np.linalg.cholesky(matrix * np.outer(scale, scale) + jitter * np.eye(len(scale)))
-    except np.linalg.LinAlgError:
-        return _whitener(matrix, 10 * jitter)
-    return np.linalg.inv(factor) * scale
-
-
-def given_correlation(p: Any, a: Any, b: Any) -> Any:
-    if p["kernel"] is None:
-        return blended(p["blend"], squared_distances(a, b))
-    return _kernel(p["kernel"], a, b)
-
-
-def given_variance(p: Any, a: Any) -> float:
-    return 1.0
+def _cokriging(model: Any, x: Any) -> tuple[Any, Any]:
+    """The top level of `f_l = rho_l f_(l-1) + Z_l`, given every run, on the model's scale."""
+    warp = Warp(model.warp, Features(tuple(model.choices)))
+    ours, theirs = ((warp.features.centred(at), warp.of(at)) for at in (x, model.sites))
+    centre, prior, shared = np.zeros((3, len(x)))
+    shared = shared[:, None]
+    for level in model.levels:
+        part, at = Component(*level.component), Inputs(*ours, centre - level.centre)
+        own = covariance(part, level.kernel, at, Inputs(*theirs, level.below)) * level.loads
+        prior, shared = level.rho**2 * prior + variance(part, at), level.rho * shared + own
+        centre = shared @ level.weights
+    left = variance_left(cast(Any, prior), shared @ model.inverse_factor.T, model.jitter)
+    return model.centre + model.unit * centre, model.widening * model.unit**2 * left
 
 
 def _differences(own: Any, x: Any) -> tuple[Any, Any]:
@@ -222,11 +182,12 @@ def _differences(own: Any, x: Any) -> tuple[Any, Any]:
 
 
 def _kernel(coefficients: Any, a: Any, b: Any) -> Any:
-    return named_profile(coefficients, _distances(a, b))
+    squares = sum(np.subtract.outer(u, v) ** 2 for u, v in zip(a.T, b.T, strict=True))
+    return named_profile(coefficients, np.sqrt(squares))
 
 
-def _distances(a: Any, b: Any) -> Any:
-    return np.sqrt(sum(np.subtract.outer(u, v) ** 2 for u, v in zip(a.T, b.T, strict=True)))
+def _correlation(part: Any, kernel: Any, a: Any, b: Any) -> Any:
+    return _kernel(kernel, _scaled(part, a), _scaled(part, b))
 
 
 @cache

@@ -139,7 +139,7 @@ def test_a_held_out_table_gives_its_finished_top_level_runs(tmp_path):
 
 def test_verdicts_follow_the_figures():
     def estimate(nrmse, own=None):
-        return ErrorEstimate("y", nrmse, 1, own is not None, own or nrmse, own or nrmse, 0.4)
+        return ErrorEstimate("y", nrmse, 1, own is not None, own or nrmse, own or nrmse, 0.4, 0.1)
 
     def forecast(nrmse):
         return Forecast("y", 200, nrmse, nrmse, (nrmse / 2, 2 * nrmse), (20, 0, 10))
