@@ -22,7 +22,7 @@ MOST_LEVERAGE = 0.95
 # A few runs say little of each element's leftover, so all levels' runs count as this many more.
 BORROWED_RUNS = 4.0
 # With this many top-level runs, a correction counts as much as the array's own variation. With
-# fewer it counts for more: on real arrays that gained a tenth, and with many runs it lost 6%.
+# fewer it counts for more. With many, a high weight only mixes modes that were simple apart.
 AMPLE_RUNS = 30.0
 
 
