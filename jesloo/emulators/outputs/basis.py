@@ -24,6 +24,7 @@ BORROWED_RUNS = 4.0
 # With this many top-level runs, a correction counts as much as the array's own variation. With
 # fewer it counts for more. With many, a high weight only mixes modes that were simple apart.
 AMPLE_RUNS = 30.0
+PAIRED_AT_ONCE = 256  # Replicates can make far too many rows for a matrix of all their pairs.
 
 
 class Basis(NamedTuple):
@@ -104,8 +105,8 @@ def reduced(
     freedom = counts * (1 - dot(averaging, leverage))
     leftover = _pooled(side_by_side(missed, size), freedom, spread, varies)
     centre, widening = means - dot(mean, modes), (counts / jnp.maximum(counts - 1, 1)) ** 2
-    pairs = coincide(x, x) & (level[:, None] == level[None] + 1) & jnp.outer(given, given)
-    changes = _changes(mean[level] + scores, pairs) * AMPLE_RUNS / jnp.maximum(counts[-1], 1)
+    changes = _changes(mean[level] + scores, x, level, given)
+    changes = changes * AMPLE_RUNS / jnp.maximum(counts[-1], 1)
     # Each mode's correction is learnt alone. One that was spread over many modes would not cancel
     # in the elements where the levels agree, so the modes are turned to give it some of its own.
     moments = dot(scores.T * jnp.mean(averaging, axis=0)[None], scores) + dot(changes.T, changes)
@@ -149,10 +150,16 @@ def _principal(
     return side_by_side(lambda columns: dot(mixing, centred(columns)), size), squares
 
 
-def _changes(values: Float[Array, "runs k"], pairs: Bool[Array, "runs runs"]) -> Array:
+def _changes(values: Float[Array, "runs k"], x: Array, level: Array, given: Array) -> Array:
     """From each run's partner to it, over the root of the number of pairs; or zero."""
-    is_paired = jnp.any(pairs, axis=1)
-    changes = jnp.where(is_paired[:, None], values - values[jnp.argmax(pairs, axis=1)], 0)
+
+    def partner(run: tuple[Array, Array]) -> tuple[Array, Array]:
+        below = coincide(run[0][None], x)[0] & given & (level == run[1] - 1)
+        return jnp.any(below), jnp.argmax(below)
+
+    has_one, rows = jax.lax.map(partner, (x, level), batch_size=PAIRED_AT_ONCE)
+    is_paired = given & has_one
+    changes = jnp.where(is_paired[:, None], values - values[rows], 0)
     return changes * jax.lax.rsqrt(jnp.maximum(jnp.sum(is_paired, dtype=values.dtype), 1))
 
 
